@@ -1,0 +1,1 @@
+"""Uplink receiver for massive MIMO with few-bit ADCs."""

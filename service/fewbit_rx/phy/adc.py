@@ -1,0 +1,60 @@
+"""The b-bit uniform mid-rise ADC. Codes are offset binary: 0 is the most negative bin."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fewbit_rx.phy.arrays import Array
+
+# Least-distortion steps for a real Gaussian input of unit variance (Max, 1960).
+UNIT_STEP = {1: float(np.sqrt(8 / np.pi)), 2: 0.996, 3: 0.586, 4: 0.335}
+
+
+def noise_variance(snr_db: ArrayLike) -> Array:
+    """N0, the power of the complex noise at one antenna."""
+    return np.asarray(10.0 ** (-np.asarray(snr_db, dtype=np.float64) / 10))
+
+
+def default_step(bits: int, users: int, snr_db: ArrayLike) -> Array:
+    """The step Δ that gain control settles on.
+
+    >>> float(default_step(2, users=1, snr_db=0))
+    0.996
+    """
+    return np.asarray(UNIT_STEP[bits] * np.sqrt((users + noise_variance(snr_db)) / 2))
+
+
+def quantize(analog: Array, bits: int, step: ArrayLike) -> Array:
+    """Real values to uint8 codes. A value on a threshold falls in the bin below it.
+
+    >>> quantize(np.array([-9.0, -0.5, 0.0, 0.5, 9.0]), bits=2, step=1.0)
+    array([0, 1, 1, 2, 3], dtype=uint8)
+    """
+    codes = np.ceil(analog / np.asarray(step, dtype=analog.dtype)) + (2 ** (bits - 1) - 1)
+    return np.asarray(codes.clip(0, 2**bits - 1).astype(np.uint8))
+
+
+def thresholds(bits: int) -> Array:
+    """The 2^b - 1 finite thresholds, in steps."""
+    return np.arange(1.0, 2**bits) - 2 ** (bits - 1)
+
+
+def levels(codes: Array, bits: int, step: ArrayLike) -> Array:
+    """The paper's output values: odd multiples of Δ/2."""
+    return np.asarray((codes - (2**bits - 1) / 2) * step)
+
+
+def bin_bounds(codes: Array, bits: int, step: ArrayLike) -> tuple[Array, Array]:
+    """float32 (q_up, q_low) of each code's bin, infinite at the two ends.
+
+    `step` is a scalar or broadcasts against `codes`.
+
+    >>> bin_bounds(np.array([0, 2], dtype=np.uint8), bits=2, step=0.5)
+    (array([-0.5,  0.5], dtype=float32), array([-inf,   0.], dtype=float32))
+    """
+    edges = np.concatenate([[-np.inf], thresholds(bits), [np.inf]]).astype(np.float32)
+    step = np.asarray(step, dtype=np.float32)
+    index = codes.astype(np.intp, order="C")
+    if step.size == 1:
+        edges *= step.item()
+        return edges[1:].take(index, mode="wrap"), edges.take(index, mode="wrap")
+    return edges[1:].take(index, mode="wrap") * step, edges.take(index, mode="wrap") * step

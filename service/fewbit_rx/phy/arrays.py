@@ -1,0 +1,51 @@
+"""Complex arrays and the real-valued layouts that the networks use.
+
+Real and imaginary parts are interleaved: real row 2n is Re of complex row n, and 2n + 1 is Im.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def to_pairs(values: Array) -> Array:
+    """Complex [...] to real [..., 2], without a copy where the memory allows."""
+    return np.ascontiguousarray(values)[..., None].view(values.real.dtype)
+
+
+def from_pairs(pairs: Array) -> Array:
+    """Real [..., 2] to complex64 [...]."""
+    return np.ascontiguousarray(pairs, dtype=np.float32).view(np.complex64)[..., 0]
+
+
+def pairs_to_rows(pairs: Array) -> Array:
+    """[..., M, T, 2] to [..., 2M, T]."""
+    return pairs.swapaxes(-1, -2).reshape(*pairs.shape[:-3], -1, pairs.shape[-2])
+
+
+def to_rows(values: Array) -> Array:
+    """Complex [..., M, T] to real [..., 2M, T]."""
+    return pairs_to_rows(to_pairs(values))
+
+
+def from_rows(rows: Array) -> Array:
+    """Real [..., 2M, T] to complex64 [..., M, T]."""
+    values = np.empty((*rows.shape[:-2], rows.shape[-2] // 2, rows.shape[-1]), np.complex64)
+    values.real, values.imag = rows[..., 0::2, :], rows[..., 1::2, :]
+    return values
+
+
+def real_matrix(h: Array) -> Array:
+    """Complex [..., N, K] to the real [..., 2N, 2K] that acts on `to_rows` as `h` acts.
+
+    >>> real_matrix(np.array([[1 + 2j]]))
+    array([[ 1., -2.],
+           [ 2.,  1.]])
+    """
+    rows = np.empty((*h.shape[:-1], 2, h.shape[-1]), h.dtype)
+    np.conjugate(h, out=rows[..., 0, :])
+    np.multiply(rows[..., 0, :], 1j, out=rows[..., 1, :])
+    return rows.view(h.real.dtype).reshape(*h.shape[:-2], -1, 2 * h.shape[-1])

@@ -1,0 +1,77 @@
+"""The Bussgang linearisation y = A·x + n of a quantized Gaussian signal, in real form.
+
+The paper prints the complex-valued constants beside real-valued covariances; these are the real
+ones.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fewbit_rx.phy.adc import thresholds
+from fewbit_rx.phy.arrays import Array
+
+_erfc = np.vectorize(math.erfc, otypes=[float])
+
+
+def gain(variance: Array, bits: int, step: ArrayLike) -> Array:
+    """E[Q(r)·r] / E[r²] for a real Gaussian r of the given variance."""
+    ratio = np.asarray(step / np.sqrt(variance))
+    density = np.exp(-0.5 * (ratio[..., None] * thresholds(bits)) ** 2).sum(axis=-1)
+    return np.asarray(ratio * density / math.sqrt(2 * math.pi))
+
+
+def distortion_power(variance: Array, bits: int, step: ArrayLike) -> Array:
+    """E[Q(r)²] - gain²·variance, exactly."""
+    ratio = np.asarray(step / np.sqrt(2 * variance))
+    outer = thresholds(bits)[2 ** (bits - 1) :]
+    # Crossing the threshold i·Δ raises Q(r)² by 2i·Δ².
+    power = np.square(step) * (0.25 + (2 * outer * _erfc(ratio[..., None] * outer)).sum(axis=-1))
+    return np.asarray(power - gain(variance, bits, step) ** 2 * variance)
+
+
+def linearize(
+    matrix: Array, noise_var: ArrayLike, bits: int, step: ArrayLike
+) -> tuple[Array, Array]:
+    """Linearise y = Q(matrix·x + z), for x of covariance I/2 and z of covariance N0·I/2.
+
+    matrix is [B, M, D]; noise_var (N0) and step are scalars or [B]. Returns A [B, M, D] and the
+    covariance of n: [B, M, M] by the arcsine law at one bit, otherwise its diagonal [B, M].
+    """
+    matrix = matrix.astype(np.float64)
+    noise, step = np.reshape(noise_var, (-1, 1)) / 2, np.reshape(step, (-1, 1))
+    variance = np.einsum("bmd,bmd->bm", matrix, matrix) / 2 + noise
+    gains = gain(variance, bits, step)
+    effective = gains[..., None] * matrix
+    if bits > 1:
+        return effective, gains**2 * noise + distortion_power(variance, bits, step)
+    unit = matrix / np.sqrt(2 * variance)[..., None]
+    correlation = (unit @ unit.mT).clip(-1, 1)
+    covariance = np.arcsin(correlation) - correlation
+    # The noise makes each sample's correlation with itself 1.
+    np.einsum("bmm->bm", covariance)[:] = math.pi / 2 - 1 + noise / variance
+    return effective, covariance * (step[..., None] ** 2 / (2 * math.pi))
+
+
+def matched_filter(effective: Array, covariance: Array) -> Array:
+    """Aᵀ·Σ⁻¹, [B, D, M], for the two results of `linearize`."""
+    if covariance.ndim == 2:
+        return np.asarray((effective / covariance[..., None]).mT)
+    return np.linalg.solve(covariance, effective).mT
+
+
+def b_detnet_weights(
+    channel: Array, noise_var: ArrayLike, bits: int, step: ArrayLike
+) -> tuple[Array, Array]:
+    """B-DetNet's float32 weights A [B, 2N, 2K] and Aᵀ·Σ⁻¹ [B, 2K, 2N], from a real channel.
+
+    Σ is scaled so that Aᵀ·Σ⁻¹·A has a mean diagonal of N/(N + K). That leaves the objective's
+    minimum where it is, and lets one set of steps serve every antenna count.
+    """
+    effective, covariance = linearize(channel, noise_var, bits, step)
+    matched = matched_filter(effective, covariance)
+    rows, columns = channel.shape[1:]
+    diagonal = np.einsum("bdm,bmd->b", matched, effective) / columns
+    matched = matched * (rows / (rows + columns) / (diagonal + 1e-30))[:, None, None]
+    return effective.astype(np.float32), matched.astype(np.float32, order="C")

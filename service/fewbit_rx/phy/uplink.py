@@ -1,0 +1,59 @@
+"""A simulated uplink: flat block fading, white noise and the ADC."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fewbit_rx.phy.adc import default_step, noise_variance, quantize
+from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+
+
+@dataclass(frozen=True)
+class Uplink:
+    """What was sent, and the offset-binary codes that the ADCs gave."""
+
+    h: Array  # complex64 [B, N, K]
+    bits: Array  # uint8 [B, K, T, Q]
+    symbols: Array  # complex64 [B, K, T]
+    y_pilot: Array  # uint8 [B, N, pilot length, 2]
+    y_data: Array  # uint8 [B, N, T, 2]
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> Array:
+    """Unit-power circular Gaussian values; with shape (B, N, K), a Rayleigh channel."""
+    return from_pairs(rng.standard_normal((*shape, 2), dtype=np.float32) * np.float32(0.5**0.5))
+
+
+def digitize(
+    rng: np.random.Generator, signal: Array, users: int, adc_bits: int, snr_db: ArrayLike
+) -> Array:
+    """Complex [B, N, T] to codes [B, N, T, 2], under gain control. snr_db is a scalar or [B]."""
+    snr_db = np.reshape(snr_db, (-1, 1, 1))
+    noise = complex_normal(rng, *signal.shape) * np.sqrt(noise_variance(snr_db), dtype=np.float32)
+    step = default_step(adc_bits, users, snr_db[..., None])
+    return quantize(to_pairs(signal + noise), adc_bits, step)
+
+
+def transmit(
+    rng: np.random.Generator,
+    h: Array,
+    pilot: Array,
+    *,
+    adc_bits: int,
+    snr_db: ArrayLike,
+    modulation: str,
+    data_symbols: int,
+) -> Uplink:
+    """Send `pilot` [K, length] and random data over the channels `h` [B, N, K].
+
+    The data are drawn first, so that one seed gives the same data under any pilot.
+    """
+    blocks, _, users = h.shape
+    constellation = CONSTELLATIONS[modulation]
+    shape = (blocks, users, data_symbols, constellation.bits_per_symbol)
+    bits = rng.integers(2, size=shape, dtype=np.uint8)
+    symbols = constellation.modulate(bits)
+    y_data = digitize(rng, h @ symbols, users, adc_bits, snr_db)
+    return Uplink(h, bits, symbols, digitize(rng, h @ pilot, users, adc_bits, snr_db), y_data)

@@ -1,0 +1,1 @@
+"""Offline side of fewbit-rx: training, ONNX export, baselines and evaluation."""

@@ -1,0 +1,81 @@
+"""Channel models. Each returns complex64 [B, N, K] with mean power 1 per antenna and user."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.phy.uplink import complex_normal
+
+
+def few_path(rng: np.random.Generator, blocks: int, antennas: int, users: int) -> Array:
+    """A half-wavelength linear array that sees up to six paths from each user.
+
+    Each block has its own sector width and angular spread, and each user a dominant path, so
+    that neighbouring users are often nearly parallel.
+    """
+    shape = (blocks, users, 6)
+    sector = rng.uniform(0.3, np.pi / 2, (blocks, 1, 1))
+    spread = np.exp(rng.uniform(np.log(0.02), np.log(0.8), (blocks, 1, 1)))
+    angle = sector * rng.uniform(-1, 1, (blocks, users, 1)) + spread * rng.standard_normal(shape)
+    decay = np.exp(-rng.uniform(0.1, 1.5, (blocks, users, 1)) * np.arange(shape[-1]))
+    gains = complex_normal(rng, *shape) * decay.astype(np.float32)
+    phase = np.sin(angle, dtype=np.float32)[..., None] * np.arange(antennas, dtype=np.float32)
+    phase *= np.pi
+    steering = from_pairs(np.stack([np.cos(phase), np.sin(phase)], axis=-1))
+    return unit_power((gains[:, :, None] @ steering)[:, :, 0].mT)
+
+
+def unit_power(h: Array) -> Array:
+    """Scale each user's column to mean power 1."""
+    power = np.mean(abs(h) ** 2, axis=-2, keepdims=True)
+    return np.asarray(h / np.sqrt(power), dtype=np.complex64, order="C")
+
+
+def spread_power(rng: np.random.Generator, h: Array, spread_db: float | Array) -> Array:
+    """Give each user a power uniform within ±spread_db (a scalar or [B]); the mean stays 1."""
+    offset_db = rng.uniform(-1, 1, (len(h), 1, h.shape[2])) * np.reshape(spread_db, (-1, 1, 1))
+    power = 10 ** (offset_db / 10)
+    return np.asarray(h * np.sqrt(power / power.mean(axis=2, keepdims=True)), dtype=np.complex64)
+
+
+def training_mix(rng: np.random.Generator, blocks: int, antennas: int, users: int) -> Array:
+    """Rayleigh, few-path and blended channels, with unequal users and unequal antennas."""
+    kind = rng.random((blocks, 1, 1))
+    scattered = np.where(kind < 0.45, 1, np.where(kind < 0.8, 0, rng.random(kind.shape) ** 2))
+    paths = few_path(rng, blocks, antennas, users)
+    h = np.sqrt(scattered) * complex_normal(rng, *paths.shape) + np.sqrt(1 - scattered) * paths
+    # Real arrays have elements that face away from a user, or are simply weaker.
+    ripple_db = rng.uniform(0, 5, kind.shape) * (rng.random(kind.shape) < 0.25)
+    ripple = rng.standard_normal((blocks, antennas, 1)) + rng.standard_normal(h.shape) / 2
+    h = np.where(ripple_db > 0, unit_power(h * 10 ** (ripple_db * ripple / 20)), h)
+    return spread_power(rng, h, rng.uniform(-3, 10, blocks).clip(0, 8))
+
+
+def load_positions(path: Path) -> Array:
+    """Read a measured complex [positions, antennas] array from a .npy file."""
+    try:
+        positions = np.load(path, allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InvalidInputError(f"{path} is not a readable .npy array: {error}") from error
+    if not isinstance(positions, np.ndarray):
+        positions.close()
+        raise InvalidInputError(f"{path} is an .npz archive; save the one array with numpy.save")
+    if positions.ndim != 2 or positions.dtype.kind != "c":
+        raise InvalidInputError(
+            f"{path} holds {positions.dtype} {list(positions.shape)}; "
+            "expected complex [positions, antennas]"
+        )
+    if not np.isfinite(positions).all() or not abs(positions).any(axis=1).all():
+        raise InvalidInputError(f"{path} has a position that is all zeros, NaN or infinite")
+    return positions.astype(np.complex128)
+
+
+def measured(
+    rng: np.random.Generator, positions: Array, blocks: int, antennas: int, users: int
+) -> Array:
+    """Users at distinct random positions, on the first N antennas, under power control."""
+    picks = np.array([rng.choice(len(positions), users, replace=False) for _ in range(blocks)])
+    phases = np.exp(2j * np.pi * rng.random((blocks, 1, users)))
+    return unit_power(positions[picks, :antennas].mT * phases)

@@ -1,0 +1,1 @@
+"""The unfolded networks, one a file, and the pieces that they share."""

@@ -1,0 +1,1 @@
+"""Training stages: each draws its own batches and gives one network its loss."""

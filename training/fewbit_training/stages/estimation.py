@@ -1,0 +1,52 @@
+"""Losses of FBM-CENet, with its pilot fixed or trained."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fewbit_rx.phy.arrays import Array, from_rows, to_pairs
+from fewbit_rx.phy.uplink import complex_normal, digitize
+from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_training.networks.fbm_cenet import FbmCeNet, pilot_weights
+from fewbit_training.networks.soft_quantizer import soft_bounds
+from fewbit_training.stages.batches import Adc, mean_log, stratified_snr, tensor
+
+# At lower SNRs any orthogonal pilot does as well, so they would only add gradient noise.
+PILOT_SNRS_DB = np.array([5.0, 15.0, 30.0])
+
+
+def pilot_of(network: FbmCeNet) -> Array:
+    """The complex pilot [K, T]."""
+    return from_rows(network.pilot().detach().numpy())
+
+
+def estimate(network: FbmCeNet, adc: Adc, y_pilot: Array) -> Tensor:
+    """Codes [B, N, T, 2] to h [B, N, 2K]."""
+    h: Tensor = network(*adc.estimator_bounds(y_pilot), tensor(adc.snr_db))
+    return h
+
+
+def estimation_errors(
+    rng: np.random.Generator, network: FbmCeNet, bits: int, snr_db: Array, rows: int
+) -> Tensor:
+    """Errors [len(snr_db), rows, 2K] on Rayleigh channels, through the hard quantizer."""
+    pilot = pilot_of(network)
+    h = complex_normal(rng, len(snr_db), rows, len(pilot))
+    codes = digitize(rng, h @ pilot, len(pilot), bits, snr_db)
+    return estimate(network, Adc(bits, len(pilot), snr_db), codes) - tensor(to_pairs(h)).flatten(2)
+
+
+def fixed_pilot_loss(rng: np.random.Generator, network: FbmCeNet, bits: int, rows: int) -> Tensor:
+    errors = estimation_errors(rng, network, bits, stratified_snr(rng, 1), rows)
+    return mean_log(errors, len(SNR_GRID_DB))
+
+
+def trained_pilot_loss(rng: np.random.Generator, network: FbmCeNet, bits: int, rows: int) -> Tensor:
+    """The error through the soft quantizer, whose gradient reaches the pilot."""
+    weights = pilot_weights(network.pilot())
+    adc = Adc(bits, len(weights) // 2, PILOT_SNRS_DB)
+    h = tensor(to_pairs(complex_normal(rng, len(PILOT_SNRS_DB), rows, adc.users))).flatten(2)
+    noise = tensor(rng.standard_normal((*h.shape[:2], weights.shape[1]), dtype=np.float32))
+    analog = h @ weights + noise * torch.sqrt(adc.noise_var / 2)[:, None, None]
+    bounds = soft_bounds(analog, bits, adc.step[:, None, None])
+    return mean_log(network(*bounds, tensor(PILOT_SNRS_DB)) - h, len(PILOT_SNRS_DB))

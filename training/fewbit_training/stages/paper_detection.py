@@ -1,0 +1,50 @@
+"""Losses of the paper's detectors: Rayleigh channels, estimated by the trained FBM-CENet."""
+
+import numpy as np
+from torch import Tensor
+
+from fewbit_rx.phy.adc import levels
+from fewbit_rx.phy.arrays import pairs_to_rows, to_rows
+from fewbit_rx.phy.bussgang import b_detnet_weights
+from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_training.networks.b_detnet import BDetNet
+from fewbit_training.networks.fbm_detnet import FbmDetNet
+from fewbit_training.stages.batches import channel_matrix, mean_log, stratified_snr, tensor
+from fewbit_training.stages.scenes import FrontEnd
+
+DATA_SYMBOLS = 16
+ERROR_FLOOR = 3e-4  # keeps SNRs with almost no errors from drowning the rest in gradient noise
+
+
+def paper_antennas(users: int, modulation: str) -> int:
+    """The paper's 32 antennas for QPSK and 64 for QAM, and in proportion beyond 16 users."""
+    return max(16, users) * (2 if modulation == "qpsk" else 4)
+
+
+def detection_loss(
+    rng: np.random.Generator, network: FbmDetNet | BDetNet, front: FrontEnd, vectors: int
+) -> Tensor:
+    """The squared symbol error, on about `vectors` received vectors at each SNR."""
+    snr_db = stratified_snr(rng, max(1, round(vectors / DATA_SYMBOLS)))
+    modulation = network.constellation.name
+    h = complex_normal(rng, len(snr_db), paper_antennas(front.users, modulation), front.users)
+    sent = transmit(
+        rng,
+        h,
+        front.pilot,
+        adc_bits=front.bits,
+        snr_db=snr_db,
+        modulation=modulation,
+        data_symbols=DATA_SYMBOLS,
+    )
+    scene = front.observe(sent, snr_db)
+    adc, channel = scene.adc, channel_matrix(scene.h)
+    if isinstance(network, FbmDetNet):
+        x = network(channel, *adc.detector_bounds(sent.y_data), tensor(snr_db))
+    else:
+        noise_var, step = (adc.noise_var + adc.users * scene.h_error_var).numpy(), adc.step.numpy()
+        weights = b_detnet_weights(channel.numpy(), noise_var, adc.bits, step)
+        y = levels(pairs_to_rows(sent.y_data), adc.bits, step[:, None, None])
+        x = network(*map(tensor, (*weights, y, snr_db)))
+    return mean_log(x - tensor(to_rows(sent.symbols)), len(SNR_GRID_DB), ERROR_FLOOR)

@@ -1,0 +1,90 @@
+"""Simulated uplinks with their channel estimates: what the detectors train on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fewbit_rx.phy.arrays import Array, to_pairs
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.pilots import pilot_modes
+from fewbit_rx.phy.uplink import Uplink, transmit
+from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_training.channels import training_mix
+from fewbit_training.networks.ep_estimator import EpEstimator
+from fewbit_training.networks.fbm_cenet import FbmCeNet
+from fewbit_training.stages.batches import Adc, tensor
+from fewbit_training.stages.estimation import estimate, estimation_errors, pilot_of
+
+
+@dataclass(frozen=True)
+class Scene:
+    sent: Uplink
+    adc: Adc
+    pilot: Array  # complex [K, T]
+    h: Tensor  # the estimate, [B, N, 2K]
+    h_error_var: Tensor  # [B]
+
+    @property
+    def true_h(self) -> Tensor:
+        return tensor(to_pairs(self.sent.h)).flatten(2)
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> int:
+    return round(float(np.exp(rng.uniform(np.log(low), np.log(high)))))
+
+
+class FrontEnd:
+    """A trained estimator, with its pilot and its measured error power at each grid SNR."""
+
+    def __init__(self, network: FbmCeNet, bits: int, seed: int) -> None:
+        self.network, self.bits, self.pilot = network, bits, pilot_of(network)
+        self.users = len(self.pilot)
+        rng = np.random.default_rng(seed)
+        errors = estimation_errors(rng, network, bits, np.array(SNR_GRID_DB), 32768 // self.users)
+        self.error_var: list[float] = (2 * (errors * errors).mean(dim=(1, 2))).tolist()
+
+    def observe(self, sent: Uplink, snr_db: Array) -> Scene:
+        """Estimate the channel of an uplink that sent this estimator's pilot."""
+        adc = Adc(self.bits, self.users, snr_db)
+        error_var = np.exp(np.interp(snr_db, SNR_GRID_DB, np.log(self.error_var)))
+        h = estimate(self.network, adc, sent.y_pilot)
+        return Scene(sent, adc, self.pilot, h, tensor(error_var))
+
+    def draw(
+        self, rng: np.random.Generator, modulation: str, data_symbols: int, samples: int
+    ) -> Scene:
+        """A batch of about `samples` real data samples from the whole range of conditions.
+
+        One batch in five has a random pilot, and often fewer users.
+        """
+        own_pilot = rng.random() < 0.2
+        users, pilot = self.users, self.pilot
+        if own_pilot:
+            users = min(users, int(rng.integers(1, 1.5 * users + 1)))
+            shape = (users, log_uniform(rng, 1.5 * users, 8 * users), 2)
+            pilot = CONSTELLATIONS["qpsk"].modulate(rng.integers(2, size=shape))
+        usual = max(16, users) * (2 if modulation == "qpsk" else 4)
+        if rng.random() < 0.75:
+            antennas = log_uniform(rng, usual / 1.5, usual * 1.5)
+        else:
+            antennas = log_uniform(rng, users, usual * 8)
+        blocks = int(np.clip(samples // (2 * antennas * max(data_symbols, users)), 4, 256))
+        snr_db = rng.uniform(-12, 32, blocks).clip(SNR_GRID_DB[0], SNR_GRID_DB[-1])
+        sent = transmit(
+            rng,
+            training_mix(rng, blocks, antennas, users),
+            pilot,
+            adc_bits=self.bits,
+            snr_db=snr_db,
+            modulation=modulation,
+            data_symbols=data_symbols,
+        )
+        if not own_pilot:
+            return self.observe(sent, snr_db)
+        adc = Adc(self.bits, users, snr_db)
+        bounds = [q / adc.step[:, None, None] for q in adc.estimator_bounds(sent.y_pilot)]
+        modes = map(torch.from_numpy, pilot_modes(pilot[None]))
+        posterior = EpEstimator(self.bits)(*modes, *bounds, adc.noise_var, adc.step)
+        return Scene(sent, adc, pilot, posterior.h, posterior.h_error_var)
