@@ -91,3 +91,9 @@ class ModelError(FewbitError):
 
 class SetupError(FewbitError):
     """A setting or an optional dependency is wrong or missing."""
+
+
+def error_for_status(status: int) -> type[FewbitError]:
+    """The class that reports this HTTP status, or the base class."""
+    kinds = (kind for kind in FewbitError.__subclasses__() if kind.status == status != 500)
+    return next(kinds, FewbitError)

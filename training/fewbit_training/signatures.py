@@ -32,7 +32,7 @@ SIGNATURES = {
         {"h": "B N 2K", "pilot": "P 2K Tp", "x": "B 2K T", "x_var": "B 2K T"}
         | _ANTENNA_ROWS
         | _PER_BLOCK,
-        {"new_h": "B N 2K", "new_h_error_var": "B", "llr_scale": "B"},
+        {"new_h": "B N 2K", "h_detect": "B N 2K", "new_h_error_var": "B", "llr_scale": "B"},
     ),
 }
 

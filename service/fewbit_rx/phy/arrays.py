@@ -23,7 +23,14 @@ def from_pairs(pairs: Array) -> Array:
 
 def pairs_to_rows(pairs: Array) -> Array:
     """[..., M, T, 2] to [..., 2M, T]."""
-    return pairs.swapaxes(-1, -2).reshape(*pairs.shape[:-3], -1, pairs.shape[-2])
+    shape = (*pairs.shape[:-3], -1, pairs.shape[-2])
+    if pairs.dtype != np.uint8 or pairs.strides[-1] != 1:
+        return pairs.swapaxes(-1, -2).reshape(shape)
+    # Splitting 16-bit words is vectorised, where a strided copy of bytes is not.
+    words = pairs.view("<u2")[..., 0]
+    rows = np.empty((*pairs.shape[:-2], 2, pairs.shape[-2]), np.uint8)
+    rows[..., 0, :], rows[..., 1, :] = words, words >> 8
+    return rows.reshape(shape)
 
 
 def to_rows(values: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import Array, to_pairs
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,17 @@ class Constellation:
             position += sign * 2 ** (self.bits_per_axis - 1 - depth)
         return (position * np.float32(self.spacing / 2)).view(np.complex64)[..., 0]
 
+    def margins(self, rows: Array) -> Array:
+        """Real [B, M, T] to [B, Q/2, M, T]: each bit's distance from its edge, negative for a 1."""
+        margins = [rows]
+        for depth in reversed(range(self.bits_per_axis - 1)):
+            margins.append(self.spacing * 2**depth - abs(margins[-1]))
+        return np.stack(margins, axis=1)
+
     def decide(self, symbols: Array) -> Array:
         """Complex symbols [...] to the uint8 bits [..., Q] of the nearest point."""
-        bits = np.empty((*symbols.shape, self.bits_per_symbol), np.uint8)
-        for axis, margin in enumerate((symbols.real, symbols.imag)):
-            for depth in range(self.bits_per_axis):
-                if depth:
-                    margin = self.spacing * 2 ** (self.bits_per_axis - 1 - depth) - abs(margin)
-                bits[..., 2 * depth + axis] = margin < 0
-        return bits
+        margins = self.margins(to_pairs(symbols).reshape(-1, 2, 1))
+        return (margins < 0).astype(np.uint8).reshape(*symbols.shape, -1)
 
 
 CONSTELLATIONS = {

@@ -30,12 +30,14 @@ class FbmCeNet(nn.Module):
     Antennas are independent rows, so the Kronecker product in the paper's P is never built.
     """
 
-    def __init__(self, pilot_rows: Tensor, bits: int, layers: int) -> None:
-        """pilot_rows: [2K, T]. It is trained only if its `requires_grad` is switched on."""
+    def __init__(
+        self, pilot_rows: Tensor, bits: int, layers: int, train_pilot: bool = False
+    ) -> None:
+        """pilot_rows: [2K, T]; with `train_pilot`, only the starting point."""
         super().__init__()
         users, length = pilot_rows.shape[0] // 2, pilot_rows.shape[1]
         self.one_bit = bits == 1
-        self.raw_pilot = nn.Parameter(pilot_rows.clone(), requires_grad=False)
+        self.raw_pilot = nn.Parameter(pilot_rows.clone(), requires_grad=train_pilot)
         beta, width = initial_sharpness(users, bits)
         steps = width / length * torch.linspace(1.0, 0.3, layers) * (4 / layers) ** 0.5
         self.table = SnrTable(torch.cat([beta, steps], dim=1))

@@ -19,6 +19,7 @@ LAYERS = 4
 
 class Refined(NamedTuple):
     h: Tensor  # [B, N, 2K]
+    h_detect: Tensor  # the same, scaled to detect the very symbols that it was fitted to
     h_error_var: Tensor  # [B], the value that suits the next detection
     llr_scale: Tensor  # [B]; discounts LLRs for the channel's having been fitted to the symbols
 
@@ -35,7 +36,7 @@ class Refiner(nn.Module):
     def __init__(self, bits: int) -> None:
         super().__init__()
         self.one_bit = bits == 1
-        self.per_user = Coefficients(9, 4 * LAYERS)
+        self.per_user = Coefficients(9, 4 * LAYERS + 1)
         self.per_block = Coefficients(9, LAYERS + 4)
         self.register_buffer("annealing", torch.linspace(0.7, 0.3, LAYERS))
 
@@ -87,9 +88,9 @@ class Refiner(nn.Module):
         gain = 0.7 * curvature * bracket_width(beta, step, self.one_bit)
         one = torch.ones_like(energy) * torch.ones_like(gain)
         starts = [gain * one, 0.5 * prior * one, 0.3 * curvature * doubt * one, 0.2 * one]
-        gains, priors, doubts, momenta = (
-            (torch.cat(starts, dim=2) * self.per_user(ratios)).permute(2, 0, 1)[:, :, None]
-        ).split(LAYERS)
+        learned = self.per_user(ratios)
+        coefficients = torch.cat(starts, dim=2) * learned[:, :, :-1]
+        gains, priors, doubts, momenta = coefficients.permute(2, 0, 1)[:, :, None].split(LAYERS)
         likelihood = BinLikelihood(q_up, q_low, lambda g: g @ transposed, self.one_bit)
         move = torch.zeros_like(h)
         for layer, sharpness in enumerate(beta.permute(2, 0, 1)[..., None].unbind(0)):
@@ -98,9 +99,14 @@ class Refiner(nn.Module):
             move = (pull - (priors[layer] + doubts[layer]) * h) @ inverse + momenta[layer] * move
             h = h + move
 
-        error = 2 * (inverse * identity).sum(dim=2).mean(dim=1) * block[:, 0, LAYERS]
+        errors = 2 * (inverse * identity).sum(dim=2, keepdim=True)
+        # The fit has absorbed each symbol's own noise, which would push that symbol outwards.
+        stretch = 1 + errors / power * learned[:, :, -1:]
+        error = errors.mean(dim=(1, 2)) * block[:, 0, LAYERS]
         error = error + 0.1 * h_error_var[:, 0, 0] * block[:, 0, LAYERS + 1]
-        return Refined(h, error.clamp(max=1.0), block[:, 0, LAYERS + 2])
+        return Refined(
+            h, h * stretch.transpose(1, 2), error.clamp(max=1.0), block[:, 0, LAYERS + 2]
+        )
 
     @staticmethod
     def _per_user(column: Tensor) -> Tensor:

@@ -18,12 +18,10 @@ def staircase(x: Tensor, bits: int, step: Tensor | float, width: Tensor) -> Tens
     return total * (step / (2 * width))
 
 
-def soft_bounds(
-    r: Tensor, bits: int, step: Tensor | float, c1: float = 0.01, c2: float = 1000.0
-) -> tuple[Tensor, Tensor]:
+def soft_bounds(r: Tensor, bits: int, step: Tensor, c1: Tensor, c2: float) -> tuple[Tensor, Tensor]:
     """Differentiable (q_up, q_low). The outer bins reach 2·c1·c2 further, in place of infinity."""
-    level = staircase(r, bits, step, torch.tensor(c1))
+    level = staircase(r, bits, step, c1)
     last_edge = (2 ** (bits - 1) - 1) * step
-    above = (r - last_edge + c1).clamp(0, 2 * c1)
-    below = (-r - last_edge + c1).clamp(0, 2 * c1)
+    above = torch.clamp(r - last_edge, -c1, c1) + c1
+    below = torch.clamp(-r - last_edge, -c1, c1) + c1
     return level + step / 2 + c2 * above, level - step / 2 - c2 * below

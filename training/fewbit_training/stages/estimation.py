@@ -13,6 +13,9 @@ from fewbit_training.stages.batches import Adc, mean_log, stratified_snr, tensor
 
 # At lower SNRs any orthogonal pilot does as well, so they would only add gradient noise.
 PILOT_SNRS_DB = np.array([5.0, 15.0, 30.0])
+# The soft quantizer's c1, in steps, and its c2. The paper's 0.01 and 1000 give noisier
+# gradients and a pilot 0.1 dB worse; a c1 of 0.15 steps biases them, and costs 0.4 dB.
+RAMP_STEPS, OUTER_SLOPE = 0.06, 20.0
 
 
 def pilot_of(network: FbmCeNet) -> Array:
@@ -36,17 +39,18 @@ def estimation_errors(
     return estimate(network, Adc(bits, len(pilot), snr_db), codes) - tensor(to_pairs(h)).flatten(2)
 
 
-def fixed_pilot_loss(rng: np.random.Generator, network: FbmCeNet, bits: int, rows: int) -> Tensor:
+def fixed_pilot_loss(rng: np.random.Generator, network: FbmCeNet, rows: int, bits: int) -> Tensor:
     errors = estimation_errors(rng, network, bits, stratified_snr(rng, 1), rows)
     return mean_log(errors, len(SNR_GRID_DB))
 
 
-def trained_pilot_loss(rng: np.random.Generator, network: FbmCeNet, bits: int, rows: int) -> Tensor:
+def trained_pilot_loss(rng: np.random.Generator, network: FbmCeNet, rows: int, bits: int) -> Tensor:
     """The error through the soft quantizer, whose gradient reaches the pilot."""
     weights = pilot_weights(network.pilot())
     adc = Adc(bits, len(weights) // 2, PILOT_SNRS_DB)
     h = tensor(to_pairs(complex_normal(rng, len(PILOT_SNRS_DB), rows, adc.users))).flatten(2)
     noise = tensor(rng.standard_normal((*h.shape[:2], weights.shape[1]), dtype=np.float32))
     analog = h @ weights + noise * torch.sqrt(adc.noise_var / 2)[:, None, None]
-    bounds = soft_bounds(analog, bits, adc.step[:, None, None])
+    step = adc.step[:, None, None]
+    bounds = soft_bounds(analog, bits, step, RAMP_STEPS * step, OUTER_SLOPE)
     return mean_log(network(*bounds, tensor(PILOT_SNRS_DB)) - h, len(PILOT_SNRS_DB))

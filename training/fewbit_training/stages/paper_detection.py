@@ -23,7 +23,7 @@ def paper_antennas(users: int, modulation: str) -> int:
 
 
 def detection_loss(
-    rng: np.random.Generator, network: FbmDetNet | BDetNet, front: FrontEnd, vectors: int
+    rng: np.random.Generator, network: FbmDetNet | BDetNet, vectors: int, front: FrontEnd
 ) -> Tensor:
     """The squared symbol error, on about `vectors` received vectors at each SNR."""
     snr_db = stratified_snr(rng, max(1, round(vectors / DATA_SYMBOLS)))

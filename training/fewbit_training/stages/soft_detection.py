@@ -32,7 +32,7 @@ def bit_loss(llr: Tensor, bits: Array) -> Tensor:
 
 
 def p_detnet_loss(
-    rng: np.random.Generator, network: PDetNet, front: FrontEnd, samples: int
+    rng: np.random.Generator, network: PDetNet, samples: int, front: FrontEnd
 ) -> Tensor:
     scene = front.draw(rng, network.constellation.name, DATA_SYMBOLS, samples)
     # Some blocks get a better estimate, as after refinement, or the true channel.
@@ -49,13 +49,13 @@ def p_detnet_loss(
 def refiner_loss(
     rng: np.random.Generator,
     network: Refiner,
+    samples: int,
     detectors: Sequence[PDetNet],
     front: FrontEnd,
-    samples: int,
 ) -> Tensor:
     """The bit loss and the log channel error after one to three rounds; only the last learns."""
     detector = detectors[rng.integers(len(detectors))]
-    times = log_uniform(rng, 64, 400) if rng.random() < 0.55 else log_uniform(rng, 1, 64)
+    times = log_uniform(rng, *((64, 400) if rng.random() < 0.5 else (front.users, 64)))
     scene = front.draw(rng, detector.constellation.name, times, samples)
     sent, adc = scene.sent, scene.adc
     data_bounds = adc.detector_bounds(sent.y_data)
@@ -65,8 +65,9 @@ def refiner_loss(
     soft: SoftSymbols = detector(channel_matrix(h), *data_bounds, *noise, error_var)
     for rounds_left in reversed(range(rng.choice([1, 2, 3], p=[0.45, 0.45, 0.1]))):
         with torch.set_grad_enabled(rounds_left == 0):
-            h, error_var, scale = network(h, pilot, soft.x, soft.x_var, *bounds, *noise, error_var)
-            soft = detector(channel_matrix(h), *data_bounds, *noise, error_var)
+            inputs = (h, pilot, soft.x, soft.x_var, *bounds, *noise, error_var)
+            h, h_detect, error_var, scale = network(*inputs)
+            soft = detector(channel_matrix(h_detect), *data_bounds, *noise, error_var)
     before, after = ((v - scene.true_h).square().mean(dim=(1, 2)) for v in (scene.h, h))
     bits = bit_loss(soft.llr * scale[:, None, None, None], sent.bits)
     return bits + 0.3 * (after / before).log().mean()

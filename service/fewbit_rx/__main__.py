@@ -1,0 +1,3 @@
+from fewbit_rx.cli import main
+
+main()

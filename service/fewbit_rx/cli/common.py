@@ -1,0 +1,52 @@
+"""Options and helpers that several commands share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from fewbit_rx import Client, Receiver
+from fewbit_rx.errors import SetupError
+from fewbit_rx.runtime.model import unknown_model
+
+ModelName = Annotated[str, typer.Option(help="The model's name, such as k4-b1.")]
+Models = Annotated[
+    Path | None,
+    typer.Option(envvar="FEWBIT_MODELS", help="A folder of models; the shipped ones by default."),
+]
+Url = Annotated[str | None, typer.Option(help="Use the service at this URL.")]
+ApiKey = Annotated[str | None, typer.Option(envvar="FEWBIT_API_KEY", help="The service's key.")]
+Modulation = Annotated[str, typer.Option(help="qpsk, 16qam or 64qam.")]
+SnrDb = Annotated[float, typer.Option(min=-100, max=200, help="SNR of one user at one antenna.")]
+Antennas = Annotated[int, typer.Option(min=1, max=1024, help="Base-station antennas.")]
+Blocks = Annotated[int, typer.Option(min=1, help="Coherence blocks.")]
+DataSymbols = Annotated[int, typer.Option(min=1, help="Data symbol times in a block.")]
+Seed = Annotated[int, typer.Option(min=0, help="Seeds every random draw.")]
+
+
+def progress_bar() -> Progress:
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
+    return Progress(*columns, console=Console(stderr=True), refresh_per_second=2)
+
+
+@contextmanager
+def open_receiver(
+    model: str, models: Path | None, url: str | None, api_key: str | None
+) -> Iterator[tuple[Receiver | Client, int]]:
+    """A receiver in this process or behind `url`, and its ADC's bits."""
+    if url is None:
+        receiver = Receiver.load(model, models)
+        yield receiver, receiver.bits
+        return
+    with Client(url, model, api_key=api_key) as client:
+        try:
+            served = client.models()
+        except (KeyError, TypeError, ValueError) as error:
+            raise SetupError(f"{url} does not answer as fewbit-rx does") from error
+        if model not in served:
+            raise unknown_model(model, list(served))
+        yield client, served[model]["bits"]

@@ -1,0 +1,1 @@
+"""The HTTP service: routes, schemas, body formats, errors, limits and metrics."""

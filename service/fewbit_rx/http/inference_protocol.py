@@ -1,0 +1,142 @@
+"""The Open Inference Protocol (KServe, Triton) under /v2, over the same service."""
+
+import re
+import zlib
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+
+from fewbit_rx.errors import InvalidInputError, UnknownModelError, quoted
+from fewbit_rx.http import bodies, tensors
+from fewbit_rx.http.routes import check_ready
+from fewbit_rx.http.service import Service
+from fewbit_rx.runtime.outputs import OUTPUTS
+from fewbit_rx.runtime.receiver import Receiver
+from fewbit_rx.runtime.slicing import Supervision
+
+_CODES, _COMPLEX = ("UINT8", [-1, -1, -1, 2]), ("FP32", [-1, -1, -1, 2])
+TENSORS = {
+    **dict.fromkeys(("y", "y_pilot", "y_data"), _CODES),
+    **dict.fromkeys(("h", "symbols"), _COMPLEX),
+    **dict.fromkeys(("h_error_var", "snr_db"), ("FP32", [-1])),
+    "pilot": ("FP32", [-1, -1, 2]),
+    "bits": ("UINT8", [-1] * 4),
+    "llr": ("FP32", [-1] * 4),
+}
+OPERATIONS = {  # required inputs, and outputs
+    "pilot": ((), ("pilot",)),
+    "estimate": (("y",), ("h", "h_error_var")),
+    "detect": (("y", "h"), OUTPUTS),
+    "receive": (("y_pilot", "y_data"), (*OUTPUTS, "h", "snr_db")),
+}
+TRITON_PARAMETERS = ("binary_data_output", "priority", "timeout")
+WINDOW_BITS = {"gzip": 31, "deflate": 15}
+
+
+def add_protocol_routes(app: FastAPI, service: Service) -> None:
+    async def server_metadata() -> dict[str, Any]:
+        extensions = ["binary_tensor_data"]
+        return {"name": "fewbit-rx", "version": version("fewbit-rx"), "extensions": extensions}
+
+    async def live() -> dict[str, bool]:
+        return {"live": True}
+
+    async def ready() -> dict[str, bool]:
+        check_ready(service)
+        return {"ready": True}
+
+    async def model_metadata(request: Request) -> dict[str, Any]:
+        receiver, operation = _resolve(service, request)
+        inputs, outputs = (
+            [{"name": n, "datatype": TENSORS[n][0], "shape": TENSORS[n][1]} for n in names]
+            for names in OPERATIONS[operation]
+        )
+        identity = {"name": request.path_params["name"], "versions": [receiver.version]}
+        return {**identity, "platform": "onnxruntime_onnx", "inputs": inputs, "outputs": outputs}
+
+    async def model_ready(request: Request) -> dict[str, Any]:
+        _resolve(service, request)
+        check_ready(service)
+        return {"name": request.path_params["name"], "ready": True}
+
+    async def infer(request: Request) -> Response:
+        return await service.admission.run(request, lambda *job: _infer(service, request, *job))
+
+    def add(path: str, endpoint: Any, method: str = "GET") -> None:
+        text = {"in": "path", "required": True, "schema": {"type": "string"}}
+        extra: dict[str, Any] = {
+            "parameters": [{"name": n, **text} for n in re.findall(r"{(\w+)}", path)]
+        }
+        app.add_api_route(
+            f"/v2{path}",
+            endpoint,
+            methods=[method],
+            tags=["inference protocol"],
+            openapi_extra=extra,
+        )
+
+    add("", server_metadata)
+    add("/health/live", live)
+    add("/health/ready", ready)
+    for model in ("/models/{name}", "/models/{name}/versions/{version}"):
+        add(model, model_metadata)
+        add(f"{model}/ready", model_ready)
+        add(f"{model}/infer", infer, "POST")
+
+
+def _resolve(service: Service, request: Request) -> tuple[Receiver, str]:
+    """The model and operation that the path names. A stale version in it is a 409."""
+    name = request.path_params["name"]
+    model, _, operation = name.rpartition("-")
+    if operation not in OPERATIONS:
+        raise UnknownModelError(
+            f"there is no model {quoted(name)}; names are like k4-b1-detect, and end in one of "
+            f"{', '.join(OPERATIONS)}"
+        )
+    receiver = service.registry.get(model)
+    receiver.check_identity(model, request.path_params.get("version"))
+    return receiver, operation
+
+
+def _infer(service: Service, request: Request, body: bytes, watcher: Supervision) -> Response:
+    receiver, operation = _resolve(service, request)
+    settings, headers = service.settings, request.headers
+    body = bodies.decompress(body, headers, settings.max_body_bytes)
+    message, arrays = tensors.read_request(
+        body, headers.get(tensors.LENGTH_HEADER), settings.max_json_depth
+    )
+    parameters, offered = message.parameters or {}, OPERATIONS[operation][1]
+    options = [(k, v) for k, v in parameters.items() if k not in TRITON_PARAMETERS]
+    options += [("model", receiver.name), ("version", request.path_params.get("version"))]  # type: ignore[list-item]
+    wanted = {output.name: output.parameters or {} for output in message.outputs or []}
+    for name, details in wanted.items():
+        if name not in offered or set(details) - {"binary_data"}:
+            raise InvalidInputError(
+                f"output {quoted(name)} cannot be given as asked; {operation} has "
+                f"{', '.join(offered)}, and their one parameter is binary_data"
+            )
+    if wanted and "bits" in offered:
+        options = [option for option in options if option[0] != "outputs"]
+        options.append(("outputs", ",".join(n for n in OUTPUTS if n in wanted) or "bits"))
+    all_binary = parameters.get("binary_data_output", False)
+    binary = {n for n in offered if wanted.get(n, {}).get("binary_data", all_binary)}
+    if not binary.issuperset(wanted or offered):
+        watcher.expansion = bodies.JSON_EXPANSION
+
+    result = service.perform(operation, arrays, [*options, *request.query_params.items()], watcher)
+    header = {"model_name": request.path_params["name"], "model_version": result["version"]}
+    if message.id is not None:
+        header["id"] = message.id.encode(errors="replace").decode()
+    chosen = {name: result[name] for name in wanted or offered if name in result}
+    return _reply(*tensors.write_response(header, chosen, binary), request)
+
+
+def _reply(content: bytes, json_length: int | None, request: Request) -> Response:
+    headers = {} if json_length is None else {tensors.LENGTH_HEADER: str(json_length)}
+    accepted = request.headers.get("accept-encoding", "").lower().replace(" ", "").split(",")
+    if encoding := next((name for name in accepted if name in WINDOW_BITS), None):
+        content = zlib.compress(content, 1, WINDOW_BITS[encoding])
+        headers["Content-Encoding"] = encoding
+    media_type = bodies.JSON if json_length is None else "application/octet-stream"
+    return Response(content, headers=headers, media_type=media_type)

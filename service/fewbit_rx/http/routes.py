@@ -1,0 +1,85 @@
+"""The native routes."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from fewbit_rx.errors import OverloadedError
+from fewbit_rx.http import bodies
+from fewbit_rx.http.service import Service
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS, SNR_GRID_DB
+from fewbit_rx.runtime.receiver import Receiver
+from fewbit_rx.runtime.slicing import Supervision
+
+POSTS = {
+    "estimate": "Estimate the channel from pilot samples",
+    "detect": "Detect symbols on a given channel",
+    "receive": "Estimate and detect jointly",
+}
+
+
+def add_native_routes(app: FastAPI, service: Service) -> None:
+    @app.get("/pilot", summary="The pilot that the users transmit", tags=["receiver"])
+    async def pilot(request: Request) -> Response:
+        fields = service.perform("pilot", {}, request.query_params.multi_items())
+        return bodies.write_reply(fields, bodies.reply_type(request.headers, bodies.JSON))
+
+    for operation, summary in POSTS.items():
+        route = app.post(f"/{operation}", name=operation, summary=summary, tags=["receiver"])
+        route(_computation(service, operation))
+
+    @app.get("/models", summary="The loaded models, and any that are refused", tags=["receiver"])
+    async def models() -> dict[str, Any]:
+        registry = service.registry
+        described = [_describe(receiver) for receiver in registry.receivers.values()]
+        return {"default": registry.default, "models": described, "refused": registry.refused}
+
+    @app.get("/healthz", summary="Liveness", tags=["operation"])
+    async def healthz() -> dict[str, str]:
+        return {"status": "ok"}
+
+    @app.get("/readyz", summary="Readiness: 503 while shutting down", tags=["operation"])
+    async def readyz() -> dict[str, str]:
+        check_ready(service)
+        return {"status": "ready"}
+
+    @app.get("/metrics", summary="Prometheus metrics", tags=["operation"], response_class=Response)
+    def metrics() -> Response:
+        return Response(service.metrics.render(), media_type=CONTENT_TYPE_LATEST)
+
+
+def check_ready(service: Service) -> None:
+    if not service.ready:
+        raise OverloadedError("shutting down" if service.draining else "no model is loaded")
+
+
+def _computation(service: Service, operation: str) -> Callable[[Request], Awaitable[Response]]:
+    async def endpoint(request: Request) -> Response:
+        def job(body: bytes, watcher: Supervision) -> Response:
+            fields, media_type = bodies.read_fields(body, request.headers, service.settings)
+            media_type = bodies.reply_type(request.headers, media_type)
+            if media_type == bodies.JSON:
+                watcher.expansion = bodies.JSON_EXPANSION
+            result = service.perform(operation, fields, request.query_params.multi_items(), watcher)
+            return bodies.write_reply(result, media_type)
+
+        return await service.admission.run(request, job)
+
+    return endpoint
+
+
+def _describe(receiver: Receiver) -> dict[str, Any]:
+    return {
+        "name": receiver.name,
+        "version": receiver.version,
+        "users": receiver.users,
+        "bits": receiver.bits,
+        "methods": list(METHODS),
+        "modulations": list(CONSTELLATIONS),
+        "modulations_by_method": METHODS,
+        "pilots": PILOT_KINDS,
+        "snr_range_db": [SNR_GRID_DB[0], SNR_GRID_DB[-1]],
+    }

@@ -1,0 +1,135 @@
+"""The fields of each request. Pydantic checks names and scalars; arrays pass through to NumPy."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
+
+from fewbit_rx.errors import InvalidInputError, quoted
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS
+from fewbit_rx.runtime.receiver import MAX_ROUNDS
+from fewbit_rx.runtime.samples import ENCODINGS
+
+
+def nested(axes: int, item: str = "number") -> dict[str, Any]:
+    """The JSON schema of an array with so many axes."""
+    return {"type": "array", "items": nested(axes - 1, item)} if axes else {"type": item}
+
+
+def _one_or_batch(axes: int) -> WithJsonSchema:
+    return WithJsonSchema({"anyOf": [nested(axes), nested(axes - 1)]})
+
+
+def _number_from_text(value: Any) -> Any:
+    return float(value) if isinstance(value, str) else value
+
+
+def _joined(value: Any) -> Any:
+    listed = isinstance(value, list) and all(isinstance(entry, str) for entry in value)
+    return ",".join(value) if listed else value
+
+
+def _option(default: str, options: Iterable[str], description: str) -> Any:
+    return Field(default, description=description, json_schema_extra={"enum": list(options)})
+
+
+Codes = Annotated[Any, _one_or_batch(4), Field(description="ADC codes [B, N, T, 2], I then Q.")]
+PerBlock = Annotated[Any, BeforeValidator(_number_from_text), _one_or_batch(1)]
+PilotChoice = Annotated[
+    Any,
+    WithJsonSchema({"anyOf": [{"type": "string", "enum": list(PILOT_KINDS)}, nested(3)]}),
+    Field(description="The pilot that was sent: its name, or your own as complex [K, T, 2]."),
+]
+
+
+class ModelRequest(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    model: str | None = Field(None, description="A name from /models.")
+    version: str | None = Field(None, description="Answer 409 unless this version is loaded.")
+
+
+class PilotRequest(ModelRequest):
+    pilot: str = _option("learned", PILOT_KINDS, "Which pilot.")
+
+
+class SamplesRequest(ModelRequest):
+    snr_db: PerBlock = Field(description="One user's SNR at one antenna: a number, or [B].")
+    encoding: str = _option("offset", ENCODINGS, "How the ADC codes are written.")
+    step: PerBlock = Field(None, description="The ADC step; by default, that of gain control.")
+
+
+class EstimateRequest(SamplesRequest):
+    y: Codes
+    pilot: PilotChoice = "learned"
+
+
+class SymbolsRequest(SamplesRequest):
+    modulation: str = _option("qpsk", CONSTELLATIONS, "The users' constellation.")
+    outputs: Annotated[str, BeforeValidator(_joined)] = Field(
+        "symbols,bits", description="Comma-separated, of symbols, bits and llr."
+    )
+    llr_positive: int = Field(0, ge=0, le=1, description="The bit that a positive LLR favours.")
+
+
+class DetectRequest(SymbolsRequest):
+    y: Codes
+    h: Annotated[Any, _one_or_batch(4), Field(description="The channel, complex [B, N, K, 2].")]
+    method: str = _option("p-detnet", METHODS, "The detector. Only p-detnet has llr and 64qam.")
+    h_error_var: PerBlock = Field(
+        None, description="Error power of one entry of h; by default /estimate's, 0 if exact."
+    )
+
+
+class ReceiveRequest(SymbolsRequest):
+    y_pilot: Codes
+    y_data: Codes
+    snr_db: PerBlock = Field(None, description="A number, or [B]. Estimated when it is absent.")
+    pilot: PilotChoice = "learned"
+    rounds: int = Field(2, ge=0, le=MAX_ROUNDS, description="Rounds of data-aided refinement.")
+
+
+REQUESTS: dict[str, type[ModelRequest]] = {
+    "pilot": PilotRequest,
+    "estimate": EstimateRequest,
+    "detect": DetectRequest,
+    "receive": ReceiveRequest,
+}
+
+
+def check_fields(
+    operation: str, body: Mapping[str, Any], query: Iterable[tuple[str, Any]]
+) -> dict[str, Any]:
+    """The Receiver's keywords, from the body's fields and the query's. null means absent."""
+    schema, fields = REQUESTS[operation], {}
+    pairs = [*body.items(), *query]
+    known = list(schema.model_fields)
+    for name, _ in pairs:
+        if name not in known:
+            close = difflib.get_close_matches(name[:40].lower(), known, 1)
+            advice = f"did you mean {close[0]}?" if close else f"expected {', '.join(known)}"
+            raise InvalidInputError(f"{quoted(name)} is not a field of {operation}; {advice}", name)
+    for name, value in pairs:
+        if value is not None and not _agree(fields.setdefault(name, value), value):
+            raise InvalidInputError(f"{name} is given twice, with different values", name)
+    try:
+        return dict(schema.model_validate(fields))
+    except ValidationError as error:
+        first = error.errors(include_url=False)[0]
+        name, came = str(first["loc"][0]), first["input"]
+        if first["type"] == "missing":
+            raise InvalidInputError(f"{name} is missing; {operation} needs it", name) from None
+        shown = quoted(came) if isinstance(came, str | int | float) else "an array or object"
+        expected = "expected a number" if first["type"] == "value_error" else first["msg"].lower()
+        raise InvalidInputError(f"{name} is {shown}; {expected}", name) from None
+
+
+def _agree(first: Any, second: Any) -> bool:
+    if first is second or not all(isinstance(v, str | int | float) for v in (first, second)):
+        return first is second
+    try:
+        return bool(first == second or float(first) == float(second))
+    except (ValueError, OverflowError):
+        return False

@@ -1,0 +1,49 @@
+"""One worker's state, and the one path from a request's fields to the Receiver."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from fewbit_rx.http.admission import Admission
+from fewbit_rx.http.metrics import Metrics
+from fewbit_rx.http.schemas import check_fields
+from fewbit_rx.http.settings import Settings
+from fewbit_rx.runtime.registry import Registry
+from fewbit_rx.runtime.results import Result
+from fewbit_rx.runtime.slicing import Supervision, supervision
+
+
+class Service:
+    def __init__(self, settings: Settings, spares: Path | None = None) -> None:
+        """Load the models. `spares` is where workers keep copies of good ones for each other."""
+        self.settings, self.metrics, self.draining = settings, Metrics(), False
+        self.admission = Admission(settings, self.metrics.queue_depth)
+        self.registry = Registry(settings.models, settings.default_model, settings.provider, spares)
+        self.metrics.refused_models.set(len(self.registry.refused))
+
+    @property
+    def ready(self) -> bool:
+        return bool(self.registry.receivers) and not self.draining
+
+    def reload(self) -> None:
+        self.registry.refresh()
+        self.metrics.refused_models.set(len(self.registry.refused))
+
+    def perform(
+        self,
+        operation: str,
+        fields: Mapping[str, Any],
+        query: Iterable[tuple[str, Any]] = (),
+        watcher: Supervision | None = None,
+    ) -> dict[str, Any]:
+        """Run one call of the Receiver. It is looked up once, so versions never mix."""
+        keywords = check_fields(operation, fields, query)
+        receiver = self.registry.get(keywords.pop("model"))
+        token = supervision.set(watcher)
+        try:
+            result: Result = getattr(receiver, operation)(**keywords)
+        finally:
+            supervision.reset(token)
+        if watcher and watcher.vectors:
+            self.metrics.count_work(receiver.name, operation, watcher)
+        return result.fields()

@@ -1,0 +1,1 @@
+"""Users' files: arrays, SigMF recordings and raw IQ streams."""

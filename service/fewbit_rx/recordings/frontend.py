@@ -1,0 +1,35 @@
+"""What a capture needs before the receiver: gain control and the ADC, and a check of alignment."""
+
+import numpy as np
+
+from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.phy.adc import UNIT_STEP, quantize
+from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.runtime.checks import numeric_array
+
+# Noise puts K/T of its power in the pilot's span. A pilot at -10 dB puts over 1.3 times that.
+PILOT_MARGIN = 1.15
+
+
+def requantize(y_pilot: Array, y_data: Array, bits: int) -> tuple[Array, Array]:
+    """Samples [B, N, T, 2] in any unit to offset codes. Each block has one gain for all antennas."""
+    analog = numeric_array("the capture", np.concatenate([y_pilot, y_data], axis=2))
+    if analog.dtype.kind == "u":
+        analog = analog - np.iinfo(analog.dtype).max / 2
+    rms = np.sqrt(np.mean(np.square(analog, dtype=np.float64), axis=(1, 2, 3), keepdims=True))
+    if not rms.all():
+        raise InvalidInputError("a block is all zeros, so it has no gain; skip it with --offset")
+    codes = quantize(analog / rms, bits, UNIT_STEP[bits])
+    return codes[:, :, : y_pilot.shape[2]], codes[:, :, y_pilot.shape[2] :]
+
+
+def lacks_pilot(y_pilot: Array, pilot: Array) -> Array:
+    """[B]: whether a block's samples hold no more of the pilot [K, T] than noise would."""
+    users, length = pilot.shape
+    if 3 * users > length:
+        return np.zeros(len(y_pilot), bool)
+    values = y_pilot.astype(np.float32)
+    received = from_pairs(values - values.mean(axis=(1, 2, 3), keepdims=True))
+    span = np.linalg.qr(pilot.conj().T)[0]
+    inside, total = (np.sum(abs(part) ** 2, axis=(1, 2)) for part in (received @ span, received))
+    return np.asarray(inside <= PILOT_MARGIN * users / length * total)

@@ -1,0 +1,94 @@
+"""Checks of options and plain arrays. Every refusal names the field, what came and what fits."""
+
+import re
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from fewbit_rx.errors import InvalidInputError, quoted
+from fewbit_rx.phy.arrays import Array, from_pairs
+
+LARGEST_VALUE = 1e30  # keeps a cast to float32 finite
+
+
+def refuse(field: str, problem: str) -> InvalidInputError:
+    return InvalidInputError(f"{field} {problem}", field)
+
+
+def _plain(option: str) -> str:
+    return re.sub(r"[-_ ']", "", option.lower())
+
+
+def choice(field: str, value: object, options: Collection[str]) -> str:
+    """The option that `value` names, ignoring case, hyphens and underscores."""
+    if isinstance(value, str):
+        if value in options:
+            return value
+        for option in options:
+            if _plain(option) == _plain(value[:64]):
+                return option
+    raise refuse(field, f"is {quoted(value)}; expected one of {', '.join(options)}")
+
+
+def choices(field: str, value: object, options: Collection[str]) -> set[str]:
+    """The options in a comma-separated string or in a list."""
+    names = value.split(",", 16) if isinstance(value, str) else value
+    chosen = {choice(field, n, options) for n in names} if isinstance(names, Iterable) else set()
+    if not chosen:
+        raise refuse(field, f"names nothing; expected some of {', '.join(options)}")
+    return chosen
+
+
+def whole_number(field: str, value: object, highest: int) -> int:
+    if isinstance(value, int | float | np.number | np.bool_) and value in range(highest + 1):
+        return int(value.real)
+    raise refuse(field, f"is {quoted(value)}; expected a whole number from 0 to {highest}")
+
+
+def numeric_array(field: str, value: object) -> Array:
+    """A rectangular, finite, non-empty array of numbers."""
+    if value is None:
+        raise refuse(field, "is missing")
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise refuse(field, "is ragged or too deep: its rows must all have one length") from error
+    if array.dtype.kind not in "biufc":
+        held = "text" if array.dtype.kind in "US" else "nulls, objects or oversized integers"
+        raise refuse(field, f"holds {held}; expected finite numbers only (JSON has no NaN)")
+    if array.size == 0:
+        raise refuse(field, f"is empty, with shape {list(array.shape)}")
+    if array.dtype.kind in "fc":
+        parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+        for extreme in (float(find(part)) for part in parts for find in (np.min, np.max)):
+            if not abs(extreme) < LARGEST_VALUE:
+                kind = "an absurdly large value" if np.isfinite(extreme) else "NaN or infinity"
+                raise refuse(field, f"holds {kind}; expected finite numbers")
+    return array
+
+
+def complex_array(field: str, value: object, axes: str) -> Array:
+    """complex64 with the named axes, from complex values or a trailing axis of 2."""
+    array, rank = numeric_array(field, value), len(axes.split(","))
+    if array.dtype.kind == "c" and array.ndim == rank:
+        return np.ascontiguousarray(array, dtype=np.complex64)
+    if array.dtype.kind != "c" and array.ndim == rank + 1 and array.shape[-1] == 2:
+        return from_pairs(array)
+    kind = "complex" if array.dtype.kind == "c" else "real"
+    raise refuse(
+        field, f"is {kind} {list(array.shape)}; expected complex [{axes}] or real [{axes}, 2]"
+    )
+
+
+def per_block(field: str, value: object, blocks: int) -> Array:
+    """float64: a scalar, or [B] with one value a block."""
+    array = numeric_array(field, value)
+    if array.dtype.kind in "bc":
+        raise refuse(field, f"is {array.dtype}; expected a real number")
+    if array.size == 1 and array.shape != (blocks,):
+        array = array.reshape(())
+    if array.shape not in ((), (blocks,)):
+        raise refuse(
+            field, f"has shape {list(array.shape)}; expected a number, or one a block: [{blocks}]"
+        )
+    return array.astype(np.float64)

@@ -1,0 +1,264 @@
+"""The Receiver: checked arrays in, channel estimates and symbols out."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fewbit_rx.errors import VersionConflictError, quoted
+from fewbit_rx.phy.adc import default_step, saturated_count
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.runtime import matrices, operators
+from fewbit_rx.runtime.checks import choice, per_block, refuse, whole_number
+from fewbit_rx.runtime.conditions import Conditions, read_step, stated_step
+from fewbit_rx.runtime.manifest import MANIFEST_FILE, PILOT_KINDS
+from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, find_models, unknown_model
+from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, allocate
+from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
+from fewbit_rx.runtime.samples import ENCODINGS, Samples
+from fewbit_rx.runtime.sessions import CPU_PROVIDER
+from fewbit_rx.runtime.slicing import Piece, Runner, block_slices, supervision, time_slices
+
+MAX_ROUNDS = 8
+REFINING_TIMES = 512  # more symbols than this hardly improve the channel further
+ALL = slice(None)
+
+
+class Receiver:
+    """One model, in-process. Calls are thread-safe, and never change their arguments.
+
+    The signal model is y = Q(H·x + z), with unit-power symbols x, channel entries of mean power
+    1, and noise of power 10^(-snr_db/10). Samples are ADC codes [B, N, T, 2] or complex
+    [B, N, T]; B may be left out. snr_db, step and h_error_var are numbers, or [B].
+    """
+
+    def __init__(self, model: Model, threads: int = 1) -> None:
+        self.model, self._runner = model, Runner(threads)
+        self.name, self.version = model.name, model.manifest.version
+        self.users, self.bits = model.users, model.bits
+
+    @classmethod
+    def load(
+        cls,
+        model: str | os.PathLike[str] = DEFAULT_MODEL,
+        models: str | os.PathLike[str] | None = None,
+        *,
+        threads: int = 1,
+        provider: str = CPU_PROVIDER,
+    ) -> Self:
+        """Load a model by its name in `models` (the shipped ones by default), or by its folder."""
+        known = find_models(None if models is None else Path(models))
+        folder = known.get(model) if isinstance(model, str) else None
+        if folder is None and models is None and os.path.isdir(model):
+            inside = list(find_models(Path(model)).values())
+            whole = len(inside) == 1 and (inside[0] / MANIFEST_FILE).exists()
+            folder = inside[0] if whole else Path(model)
+        if folder is None:
+            raise unknown_model(os.fspath(model), list(known))
+        return cls(Model(folder, provider), threads)
+
+    def pilot(
+        self, pilot: str = "learned", *, model: str | None = None, version: str | None = None
+    ) -> Pilot:
+        """The pilot [K, 5K] that the users transmit: "learned" or "dft"."""
+        self.check_identity(model, version)
+        sequence = self.model.pilots[choice("pilot", pilot, PILOT_KINDS)].copy()
+        return Pilot(model=self.name, version=self.version, pilot=sequence)
+
+    def estimate(
+        self,
+        y: ArrayLike,
+        *,
+        snr_db: ArrayLike,
+        pilot: str | ArrayLike = "learned",
+        encoding: str = "offset",
+        step: ArrayLike | None = None,
+        model: str | None = None,
+        version: str | None = None,
+    ) -> Estimate:
+        """Estimate h [B, N, K] from the samples of a named pilot, or of a complex [K, T] one."""
+        self.check_identity(model, version)
+        samples = Samples.read("y", y)
+        estimator = operators.Estimator(
+            self.model, *matrices.read_pilot(self.model, pilot, samples)
+        )
+        blocks, antennas, users = samples.blocks, samples.antennas, len(estimator.pilot)
+        at = Conditions.read(self.bits, users, blocks, snr_db, step)
+        (codes,) = self._decode([samples], users, 1, encoding, snr_db, step)
+        h, error_var = _new_channel(blocks, antennas, users), np.empty(blocks)
+
+        def work(piece: Piece) -> None:
+            part = piece[0]
+            h[part], error_var[part] = estimator.channel(codes[part], at[part])
+
+        parts = block_slices(blocks, antennas, users, samples.times)
+        self._runner.run(work, [(part, ALL) for part in parts])
+        varies = samples.batched and any(np.shape(v) == (blocks,) for v in (snr_db, step))
+        reported = error_var if varies else float(error_var.mean())
+        return Estimate(**self._reply(samples, {"h": h}), h_error_var=reported)
+
+    def detect(
+        self,
+        y: ArrayLike,
+        h: ArrayLike,
+        *,
+        snr_db: ArrayLike,
+        modulation: str = "qpsk",
+        method: str = SOFT_METHOD,
+        h_error_var: ArrayLike | None = None,
+        outputs: str | Iterable[str] = "symbols,bits",
+        llr_positive: int = 0,
+        encoding: str = "offset",
+        step: ArrayLike | None = None,
+        model: str | None = None,
+        version: str | None = None,
+    ) -> Detection:
+        """Detect on the channel h [B, N, K], whose error power defaults to `estimate`'s."""
+        self.check_identity(model, version)
+        samples = Samples.read("y", y)
+        channel = matrices.read_channel(self.model, h, samples)
+        (blocks, antennas, users), times = channel.shape, samples.times
+        at = Conditions.read(self.bits, users, blocks, snr_db, step)
+        matrices.check_channel_power(channel, at.step_ratio)
+        error_var = self._error_var(h_error_var, at)
+        out = Outputs((blocks, users, times), method, modulation, outputs, llr_positive)
+        parts, passes = block_slices(blocks, antennas, users, times), 1.0
+        if out.method != SOFT_METHOD:
+            at = at.nearest_trained()
+            arcsine = out.method == "b-detnet" and self.bits == 1  # a 2N by 2N system a block
+            if arcsine:
+                parts = block_slices(blocks, antennas, users, max(times, 4 * antennas))
+                passes += 4 * antennas * (1 + antennas / 500) / times
+            if np.ptp(at.snr_db):
+                parts = [slice(block, block + 1) for block in range(blocks)]
+        (codes,) = self._decode([samples], users, passes, encoding, snr_db, step)
+
+        def work(piece: Piece) -> None:
+            part, span = piece
+            inputs = (codes[part, :, span], channel[part], at[part], error_var[part])
+            soft = operators.detect(self.model, out.method, out.modulation, *inputs)
+            out.store(part, span, soft, None)
+
+        spans = time_slices(antennas, times)
+        if passes > 1:
+            spans = time_slices(min(antennas, 32), times)  # each span solves the system anew
+        self._runner.run(work, [(part, span) for part in parts for span in spans])
+        return Detection(**self._reply(samples, out.arrays))
+
+    def receive(
+        self,
+        y_pilot: ArrayLike,
+        y_data: ArrayLike,
+        *,
+        snr_db: ArrayLike | None = None,
+        modulation: str = "qpsk",
+        pilot: str | ArrayLike = "learned",
+        rounds: int = 2,
+        outputs: str | Iterable[str] = "symbols,bits",
+        llr_positive: int = 0,
+        encoding: str = "offset",
+        step: ArrayLike | None = None,
+        model: str | None = None,
+        version: str | None = None,
+    ) -> Reception:
+        """Estimate and detect jointly. Without snr_db, each block's SNR is estimated too."""
+        self.check_identity(model, version)
+        training, data = Samples.read("y_pilot", y_pilot), Samples.read("y_data", y_data)
+        estimator = operators.Estimator(
+            self.model, *matrices.read_pilot(self.model, pilot, training)
+        )
+        matrices.check_same_blocks(training, data)
+        blocks, antennas, users = data.blocks, data.antennas, len(estimator.pilot)
+        rounds = whole_number("rounds", rounds, MAX_ROUNDS)
+        out = Outputs((blocks, users, data.times), SOFT_METHOD, modulation, outputs, llr_positive)
+        known, steps = None, np.zeros(blocks, np.float32)
+        if snr_db is not None:
+            known = Conditions.read(self.bits, users, blocks, snr_db, step)
+        elif step is not None:
+            steps[:] = read_step(step, blocks, default_step(self.bits, users, 0))
+        pilot_codes, data_codes = self._decode(
+            [training, data], users, 1 + 1.5 * rounds, encoding, snr_db, step
+        )
+        h, found_db = _new_channel(blocks, antennas, users), np.empty(blocks)
+        head = slice(min(data.times, REFINING_TIMES))
+
+        def work(piece: Piece) -> None:
+            part = piece[0]
+            if known is None:
+                found_db[part] = estimator.snr_db(pilot_codes[part], steps[part])
+                at = Conditions.estimated(self.bits, users, found_db[part], steps[part])
+            else:
+                at = known[part]
+            inputs = (pilot_codes[part], data_codes[part, :, head], at, rounds)
+            h[part], error_var, scale, soft = operators.refine(estimator, out.modulation, *inputs)
+            out.store(part, head, soft, scale)
+            for span in time_slices(antennas, data.times, head.stop):
+                rest = (data_codes[part, :, span], h[part], at, error_var)
+                soft = operators.detect(self.model, SOFT_METHOD, out.modulation, *rest)
+                out.store(part, span, soft, scale)
+
+        parts = block_slices(blocks, antennas, users, max(training.times, data.times))
+        self._runner.run(work, [(part, ALL) for part in parts])
+        reported = found_db if snr_db is None else per_block("snr_db", snr_db, blocks)
+        return Reception(
+            **self._reply(data, {"h": h, **out.arrays}),
+            snr_db=reported if data.batched and reported.ndim else reported.item(),
+        )
+
+    def check_identity(self, model: str | None, version: str | None) -> None:
+        """Raise unless this is the model and version that the caller expects, where stated."""
+        if model is not None and model != self.name:
+            raise unknown_model(model, [self.name])
+        if version is not None and version != self.version:
+            raise VersionConflictError(
+                f"version is {quoted(version)}, but model {quoted(self.name)} is at "
+                f"{self.version}. Its pilot may have changed: fetch it again",
+                "version",
+            )
+
+    def _error_var(self, stated: ArrayLike | None, at: Conditions) -> Array:
+        if stated is None:
+            return self.model.h_error_var("learned", at.snr_db)
+        values = per_block("h_error_var", stated, len(at.snr_db))
+        if values.min() < 0 or values.max() > 100:
+            raise refuse(
+                "h_error_var",
+                f"is {values.flat[np.abs(values - 50).argmax()]:.3g}; expected a linear power "
+                "from 0 to about 1, not dB",
+            )
+        return np.full(len(at.snr_db), values, np.float32)
+
+    def _decode(
+        self,
+        fields: list[Samples],
+        users: int,
+        passes: float,
+        encoding: str,
+        snr_db: ArrayLike | None,
+        step: ArrayLike | None,
+    ) -> list[Array]:
+        """Offset codes of each field, once a supervising server has admitted the work."""
+        encoding = choice("encoding", encoding, ENCODINGS)
+        blocks, watcher = fields[0].blocks, supervision.get()
+        times = sum(field.times for field in fields)
+        if watcher:
+            watcher.admit_work(passes * blocks * 2 * fields[0].antennas * (times + 4 * users))
+        unit = stated_step(self.bits, users, blocks, snr_db, step)
+        if encoding == "levels" and unit is None:
+            raise refuse("step", "is missing: encoding=levels needs step or snr_db")
+        codes = [field.codes(encoding, self.bits, unit) for field in fields]
+        if watcher:
+            watcher.vectors, watcher.samples = blocks * times, sum(part.size for part in codes)
+            watcher.saturated = sum(saturated_count(part, self.bits) for part in codes)
+        return codes
+
+    def _reply(self, samples: Samples, arrays: dict[str, Array]) -> dict[str, Any]:
+        shaped = arrays if samples.batched else {name: a[0] for name, a in arrays.items()}
+        return {"model": self.name, "version": self.version, **shaped}
+
+
+def _new_channel(*shape: int) -> Array:
+    return allocate({"h": (shape, "c8")})["h"]

@@ -1,0 +1,52 @@
+"""What the Receiver and the Client return. Attributes have the names of the reply's fields.
+
+Shapes are given for a batch. One block passed without the B axis is answered without it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fewbit_rx.phy.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    model: str
+    version: str
+
+    def fields(self) -> dict[str, Any]:
+        """The fields that are present, by name."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Pilot(Result):
+    """NumPy functions take it as its array, so `h @ receiver.pilot()` works."""
+
+    pilot: Array  # complex64 [K, 5K]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.pilot, dtype=dtype, copy=copy)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate(Result):
+    h: Array  # complex64 [B, N, K]
+    h_error_var: float | Array  # [B] where snr_db or step was [B]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Detection(Result):
+    """An output that was not asked for is None."""
+
+    symbols: Array | None = None  # complex64 [B, K, T]
+    bits: Array | None = None  # uint8 [B, K, T, Q]
+    llr: Array | None = None  # float32 [B, K, T, Q]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reception(Detection):
+    h: Array  # complex64 [B, N, K]
+    snr_db: float | Array  # as it was given, or estimated: [B]

@@ -1,0 +1,144 @@
+"""The settings of a training run, and the stages that turn them into trained networks."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+
+from fewbit_rx.phy.arrays import to_rows
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.pilots import dft_pilot
+from fewbit_rx.runtime.manifest import METHODS, SNR_GRID_DB
+from fewbit_training.networks.b_detnet import BDetNet
+from fewbit_training.networks.ep_estimator import EpEstimator
+from fewbit_training.networks.fbm_cenet import FbmCeNet
+from fewbit_training.networks.fbm_detnet import FbmDetNet
+from fewbit_training.networks.p_detnet import PDetNet
+from fewbit_training.networks.refiner import Refiner
+from fewbit_training.stages.batches import tensor
+from fewbit_training.stages.estimation import fixed_pilot_loss, trained_pilot_loss
+from fewbit_training.stages.fit import Fitter, Preset, Schedule
+from fewbit_training.stages.paper_detection import detection_loss
+from fewbit_training.stages.scenes import FrontEnd
+from fewbit_training.stages.soft_detection import p_detnet_loss, refiner_loss
+
+Network = TypeVar("Network", bound=nn.Module)
+PAPER_BATCH = 1000
+QUICK_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A stage's steps, peak learning rate and batch size.
+
+    A batch counts antenna rows or received vectors at each SNR for the paper's networks, and
+    real samples in all for the others.
+    """
+
+    steps: int
+    rate: float
+    batch: int
+
+
+BUDGETS = {
+    "fbm-cenet": Budget(600, 0.04, 384),
+    "pilot": Budget(2000, 0.03, 512),
+    "fbm-detnet": Budget(400, 0.04, 96),
+    "b-detnet": Budget(300, 0.04, 96),
+    "p-detnet": Budget(1500, 0.03, 80_000),
+    "refiner": Budget(1000, 0.03, 120_000),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    users: int
+    bits: int
+    seed: int = 0
+    preset: Preset = "fast"
+    quick: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"k{self.users}-b{self.bits}"
+
+    @property
+    def layers(self) -> dict[str, int]:
+        """The paper's 8, 16 and 24 layers for up to 4, up to 8, and more users."""
+        size = (self.users > 4) + (self.users > 8)
+        return {"paper": (8, 16, 24)[size], "p-detnet": (8, 12, 16)[size]}
+
+    def budget(self, family: str) -> Budget:
+        budget = BUDGETS[family]
+        steps, batch = budget.steps, budget.batch
+        if family in ("pilot", "fbm-cenet"):
+            batch = min(batch, 4 * batch // self.users)  # a row holds 5K samples
+        if self.preset_of(family) == "paper":
+            steps, batch = 10 * steps, PAPER_BATCH // len(SNR_GRID_DB)
+        if self.quick:
+            steps, batch = QUICK_STEPS, batch // 4
+        return Budget(steps, budget.rate, batch)
+
+    def preset_of(self, family: str) -> Preset:
+        """The paper's schedule applies to the paper's networks only."""
+        return "fast" if family in ("p-detnet", "refiner") else self.preset
+
+    def describe(self) -> dict[str, Any]:
+        """Everything that decides the weights, as JSON."""
+        budgets = {family: asdict(self.budget(family)) for family in BUDGETS}
+        return {**asdict(self), "layers": self.layers, "budgets": budgets}
+
+
+@dataclass(frozen=True)
+class Trained:
+    networks: dict[str, nn.Module]  # by graph name
+    front_ends: dict[str, FrontEnd]  # by pilot kind
+
+
+def train_networks(settings: Settings, fitter: Fitter) -> Trained:
+    """Run every stage. Detectors train on the estimates of the learned pilot, so it comes first."""
+    users, bits, layers = settings.users, settings.bits, settings.layers["paper"]
+    networks: dict[str, nn.Module] = {}
+
+    def stage(
+        name: str, family: str, build: Callable[[], Network], loss: Callable[..., torch.Tensor]
+    ) -> Network:
+        torch.manual_seed(zlib.crc32(f"{settings.seed} {name}".encode()))
+        network, budget = build(), settings.budget(family)
+        schedule = Schedule(budget.steps, budget.rate, settings.preset_of(family))
+        fitter.fit(name, network, lambda rng: loss(rng, network, budget.batch), schedule)
+        networks[name] = network
+        return network
+
+    dft = tensor(to_rows(dft_pilot(users)))
+    build_joint = partial(FbmCeNet, dft, bits, layers, train_pilot=True)
+    joint = stage("pilot", "pilot", build_joint, partial(trained_pilot_loss, bits=bits))
+    del networks["pilot"]
+    front_ends = {}
+    for kind, pilot in (("learned", joint.pilot()), ("dft", dft)):
+        build = partial(FbmCeNet, pilot, bits, layers)
+        loss = partial(fixed_pilot_loss, bits=bits)
+        estimator = stage(f"fbm-cenet-{kind}", "fbm-cenet", build, loss)
+        front_ends[kind] = FrontEnd(estimator, bits, settings.seed)
+
+    front = front_ends["learned"]
+    builders: dict[str, Callable[..., nn.Module]] = {
+        "fbm-detnet": partial(FbmDetNet, users, bits, layers),
+        "b-detnet": partial(BDetNet, layers),
+        "p-detnet": partial(PDetNet, bits, settings.layers["p-detnet"]),
+    }
+    for method, builder in builders.items():
+        loss = partial(p_detnet_loss if method == "p-detnet" else detection_loss, front=front)
+        for name in METHODS[method]:
+            stage(f"{method}-{name}", method, partial(builder, CONSTELLATIONS[name]), loss)
+
+    detectors = [network for network in networks.values() if isinstance(network, PDetNet)]
+    loss = partial(refiner_loss, detectors=detectors, front=front)
+    stage("refiner", "refiner", partial(Refiner, bits), loss)
+    networks["ep-estimator"] = EpEstimator(bits)
+    networks["snr-estimator"] = EpEstimator(bits, learn_noise=True)
+    return Trained(networks, front_ends)
