@@ -35,7 +35,7 @@ class Client:
         max_request_bytes: int = 8 << 20,
         ca_file: str | None = None,
     ) -> None:
-        """Without `model`, the server's default. Larger batches than max_request_bytes are split."""
+        """Without `model`, the server's default. Batches over max_request_bytes are split."""
         self._connection = Connection(url, api_key, timeout, retries, ca_file)
         self._model, self._max_request_bytes = model, max_request_bytes
         self._pins: dict[str | None, str] = {}
@@ -91,7 +91,7 @@ class Client:
         first = next(iter(fields))
         samples = Samples.read(first, fields[first])
         arrays = [fields[name] for name in BLOCK_ARRAYS if name in fields]
-        numbers = [fields.get(name) for name in PER_BLOCK_NUMBERS]
+        numbers = [fields[name] for name in PER_BLOCK_NUMBERS if name in fields]
         whole = (samples.blocks,)
         aligned = all(array.shape[:1] == whole for array in arrays) and all(
             np.shape(number) in ((), whole) for number in numbers
@@ -105,7 +105,9 @@ class Client:
     def _call_in_parts(
         self, operation: str, fields: dict[str, Any], parts: list[slice]
     ) -> dict[str, Any]:
-        sliced = [name for name in (*BLOCK_ARRAYS, *PER_BLOCK_NUMBERS) if np.ndim(fields.get(name))]
+        sliced = [
+            name for name in (*BLOCK_ARRAYS, *PER_BLOCK_NUMBERS) if np.ndim(fields.get(name, 0))
+        ]
         replies: list[dict[str, Any]] = []
         while parts:
             part = parts[0]

@@ -40,8 +40,19 @@ def spread_power(rng: np.random.Generator, h: Array, spread_db: float | Array) -
     return np.asarray(h * np.sqrt(power / power.mean(axis=2, keepdims=True)), dtype=np.complex64)
 
 
+def crowd(rng: np.random.Generator, h: Array, share: float) -> Array:
+    """In that share of the blocks, move a user or two next to another: nearly the same channel."""
+    blocks, _, users = h.shape
+    shape = (blocks, 1, users)
+    moved = (rng.random((blocks, 1, 1)) < share) & (rng.random(shape) < min(0.4, 1.5 / users))
+    own = np.exp(rng.uniform(np.log(0.002), np.log(0.6), shape))
+    other = np.take_along_axis(h, rng.integers(users, size=shape), axis=2)
+    other = other * np.exp(2j * np.pi * rng.random(shape))
+    return np.where(moved, unit_power(np.sqrt(own) * h + np.sqrt(1 - own) * other), h)
+
+
 def training_mix(rng: np.random.Generator, blocks: int, antennas: int, users: int) -> Array:
-    """Rayleigh, few-path and blended channels, with unequal users and unequal antennas."""
+    """Rayleigh, few-path and blended channels, with neighbours, unequal users and antennas."""
     kind = rng.random((blocks, 1, 1))
     scattered = np.where(kind < 0.45, 1, np.where(kind < 0.8, 0, rng.random(kind.shape) ** 2))
     paths = few_path(rng, blocks, antennas, users)
@@ -50,7 +61,7 @@ def training_mix(rng: np.random.Generator, blocks: int, antennas: int, users: in
     ripple_db = rng.uniform(0, 5, kind.shape) * (rng.random(kind.shape) < 0.25)
     ripple = rng.standard_normal((blocks, antennas, 1)) + rng.standard_normal(h.shape) / 2
     h = np.where(ripple_db > 0, unit_power(h * 10 ** (ripple_db * ripple / 20)), h)
-    return spread_power(rng, h, rng.uniform(-3, 10, blocks).clip(0, 8))
+    return spread_power(rng, crowd(rng, h, 0.25), rng.uniform(-3, 10, blocks).clip(0, 8))
 
 
 def load_positions(path: Path) -> Array:

@@ -47,9 +47,9 @@ class Budget:
 BUDGETS = {
     "fbm-cenet": Budget(600, 0.04, 384),
     "pilot": Budget(2000, 0.03, 512),
-    "fbm-detnet": Budget(400, 0.04, 96),
+    "fbm-detnet": Budget(800, 0.04, 112),
     "b-detnet": Budget(300, 0.04, 96),
-    "p-detnet": Budget(1500, 0.03, 80_000),
+    "p-detnet": Budget(1800, 0.03, 80_000),
     "refiner": Budget(1000, 0.03, 120_000),
 }
 

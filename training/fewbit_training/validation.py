@@ -1,5 +1,7 @@
 """A model's validation figures, measured through the Receiver that will serve it."""
 
+from typing import Any
+
 import numpy as np
 
 from fewbit_rx import Receiver
@@ -20,8 +22,12 @@ def validate(receiver: Receiver, seed: int, blocks: int) -> Validation:
         figures.nmse_db[kind] = []
         for snr_db in SNR_GRID_DB:
             h = complex_normal(rng, blocks, 32, users)
-            link = {"adc_bits": receiver.bits, "modulation": "qpsk", "data_symbols": 1}
-            sent = transmit(rng, h, receiver.pilot(kind).pilot, snr_db=snr_db, **link)  # type: ignore[arg-type]
+            link: dict[str, Any] = {
+                "adc_bits": receiver.bits,
+                "modulation": "qpsk",
+                "data_symbols": 1,
+            }
+            sent = transmit(rng, h, receiver.pilot(kind).pilot, snr_db=snr_db, **link)
             error = receiver.estimate(sent.y_pilot, snr_db=snr_db, pilot=kind).h - h
             figures.nmse_db[kind].append(round(10 * float(np.log10(np.mean(abs(error) ** 2))), 3))
     for modulation, snrs_db in SNRS_DB.items():

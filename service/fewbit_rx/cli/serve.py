@@ -29,7 +29,7 @@ def _with_settings(without: tuple[str, ...] = ()) -> Callable[[Command], Command
                 help=field.description,
                 show_default=False if field.default is None else str(field.default),
             )
-            annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+            annotation = Annotated[kind | None, option]
             keyword = inspect.Parameter.KEYWORD_ONLY
             parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

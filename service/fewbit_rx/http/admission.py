@@ -39,7 +39,7 @@ class Admission:
             await self._upload(request.receive, chunks)
             self._check_queue()
             chunks[:] = [b"".join(chunks)]
-            reply = await self._compute(request.receive, job, chunks[0])
+            reply = await self._compute(request.receive, job, chunks)
         finally:
             self.buffered -= sum(map(len, chunks))
             chunks.clear()  # an error's traceback would keep them until the next collection
@@ -57,11 +57,12 @@ class Admission:
             raise OverloadedError("the service is overloaded: its queue is full. Retry shortly")
 
     async def _upload(self, receive: Receive, chunks: list[bytes]) -> None:
-        size, message = 0, {"more_body": True}
+        size, more = 0, True
         try:
             async with asyncio.timeout(self.settings.upload_timeout):
-                while message.get("more_body"):
+                while more:
                     message = await _next_message(receive)
+                    more = message.get("more_body", False)
                     chunks.append(chunk := message.get("body", b""))
                     size, self.buffered = size + len(chunk), self.buffered + len(chunk)
                     self._check_size(size)
@@ -74,9 +75,9 @@ class Admission:
                 f"the body did not arrive within {self.settings.upload_timeout:g} seconds"
             ) from None
 
-    async def _compute(self, receive: Receive, job: Job, body: bytes) -> Response:
+    async def _compute(self, receive: Receive, job: Job, body: list[bytes]) -> Response:
         watcher = Supervision(self.settings.max_work, self.settings.max_reply_bytes)
-        work = self._pool.submit(job, body, watcher)
+        work = self._pool.submit(_attempt, job, body[0], watcher)
 
         async def drop_when_caller_leaves() -> None:
             while (await receive())["type"] != "http.disconnect":
@@ -87,7 +88,7 @@ class Admission:
         self._count(+1)
         watch = asyncio.create_task(drop_when_caller_leaves())
         try:
-            return await asyncio.wrap_future(work)
+            outcome = await asyncio.wrap_future(work)
         except asyncio.CancelledError:
             if not watcher.abandoned:
                 watcher.abandoned = True
@@ -96,11 +97,21 @@ class Admission:
         finally:
             watch.cancel()
             self._count(-1)
-            del work  # it refers to any error, whose traceback refers to this frame
+        if isinstance(outcome, FewbitError):
+            raise outcome
+        return outcome
 
     def _count(self, change: int) -> None:
         self._queued += change
         self._gauge.set(self._queued)
+
+
+def _attempt(job: Job, body: bytes, watcher: Supervision) -> Response | FewbitError:
+    """A refusal comes back as a copy, because its traceback holds the request's arrays."""
+    try:
+        return job(body, watcher)
+    except FewbitError as error:
+        return type(error)(str(error), error.field)
 
 
 async def _next_message(receive: Receive) -> Message:

@@ -107,8 +107,10 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
         body, headers.get(tensors.LENGTH_HEADER), settings.max_json_depth
     )
     parameters, offered = message.parameters or {}, OPERATIONS[operation][1]
-    options = [(k, v) for k, v in parameters.items() if k not in TRITON_PARAMETERS]
-    options += [("model", receiver.name), ("version", request.path_params.get("version"))]  # type: ignore[list-item]
+    options: list[tuple[str, Any]] = [
+        p for p in parameters.items() if p[0] not in TRITON_PARAMETERS
+    ]
+    options += [("model", receiver.name), ("version", request.path_params.get("version"))]
     wanted = {output.name: output.parameters or {} for output in message.outputs or []}
     for name, details in wanted.items():
         if name not in offered or set(details) - {"binary_data"}:

@@ -66,7 +66,8 @@ def _as_utf8(body: bytes) -> bytes:
 
 def _lift_arrays(text: bytes) -> tuple[bytes, dict[str, bytes]]:
     """Replace each long numeric array with a random string; give their texts by those strings."""
-    pieces, arrays, done, lifted = [], {}, 0, 0
+    arrays: dict[str, bytes] = {}
+    pieces, done, lifted = [], 0, 0
     for match in _STRING_OR_LONG_ARRAY.finditer(text):
         if match.start() - lifted > MAX_OUTLINE_BYTES or len(arrays) == MAX_LONG_ARRAYS:
             break

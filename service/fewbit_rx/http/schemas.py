@@ -103,8 +103,8 @@ def check_fields(
     operation: str, body: Mapping[str, Any], query: Iterable[tuple[str, Any]]
 ) -> dict[str, Any]:
     """The Receiver's keywords, from the body's fields and the query's. null means absent."""
-    schema, fields = REQUESTS[operation], {}
-    pairs = [*body.items(), *query]
+    schema, pairs = REQUESTS[operation], [*body.items(), *query]
+    fields: dict[str, Any] = {}
     known = list(schema.model_fields)
     for name, _ in pairs:
         if name not in known:

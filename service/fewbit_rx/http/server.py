@@ -9,7 +9,6 @@ import ssl
 import sys
 import tempfile
 import threading
-from multiprocessing import parent_process
 from pathlib import Path
 from types import FrameType
 
@@ -23,6 +22,7 @@ from fewbit_rx.errors import FewbitError, SetupError
 from fewbit_rx.http.logs import log_config
 from fewbit_rx.http.metrics import SHARED_FOLDER_VARIABLE
 from fewbit_rx.http.settings import Settings
+from fewbit_rx.processes import stop_with_parent
 
 KEEP_ALIVE_SECONDS = 75  # longer than a proxy's, so that the proxy is the one to close
 log = logging.getLogger("fewbit_rx")
@@ -95,18 +95,10 @@ def worker_app() -> ASGIApp:
         signal.signal(stop, drain)
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, lambda *_: threading.Thread(target=service.reload).start())
-    if parent_process():
-        threading.Thread(target=_stop_with_supervisor, daemon=True).start()
+    stop_with_parent()  # an orphan would keep the port from a new supervisor
     app = build_app(service)
     gc.freeze()  # collections would otherwise walk every module, in the middle of requests
     return app
-
-
-def _stop_with_supervisor() -> None:
-    """Orphaned workers would keep the port from a new supervisor."""
-    if supervisor := parent_process():
-        supervisor.join()
-        os.kill(os.getpid(), signal.SIGTERM)
 
 
 class Supervisor(Multiprocess):

@@ -35,7 +35,7 @@ def quantize(analog: Array, bits: int, step: ArrayLike) -> Array:
 
 def thresholds(bits: int) -> Array:
     """The 2^b - 1 finite thresholds, in steps."""
-    return np.arange(1.0, 2**bits) - 2 ** (bits - 1)
+    return np.arange(1.0, 2**bits) - (1 << bits - 1)
 
 
 def levels(codes: Array, bits: int, step: ArrayLike) -> Array:

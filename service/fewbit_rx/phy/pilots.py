@@ -11,7 +11,7 @@ def dft_pilot(users: int) -> Array:
     """The paper's given pilot: columns 1 to K of the 5K-point DFT matrix."""
     length = PILOT_TIMES_PER_USER * users
     turns = np.outer(np.arange(1, users + 1), np.arange(length)) / length
-    return np.exp(-2j * np.pi * turns).astype(np.complex64)
+    return np.asarray(np.exp(-2j * np.pi * turns), dtype=np.complex64)
 
 
 def pilot_matrix(pilot: Array) -> Array:

@@ -45,15 +45,16 @@ def transmit(
     snr_db: ArrayLike,
     modulation: str,
     data_symbols: int,
+    bits: Array | None = None,
 ) -> Uplink:
-    """Send `pilot` [K, length] and random data over the channels `h` [B, N, K].
+    """Send `pilot` [K, length] and `bits`, random by default, over the channels `h` [B, N, K].
 
     The data are drawn first, so that one seed gives the same data under any pilot.
     """
     blocks, _, users = h.shape
     constellation = CONSTELLATIONS[modulation]
     shape = (blocks, users, data_symbols, constellation.bits_per_symbol)
-    bits = rng.integers(2, size=shape, dtype=np.uint8)
+    bits = rng.integers(2, size=shape, dtype=np.uint8) if bits is None else bits.reshape(shape)
     symbols = constellation.modulate(bits)
     y_data = digitize(rng, h @ symbols, users, adc_bits, snr_db)
     return Uplink(h, bits, symbols, digitize(rng, h @ pilot, users, adc_bits, snr_db), y_data)

@@ -22,7 +22,7 @@ def open_arrays(path: Path, layout: Layout) -> Recording:
     fields, names = load_named(path, WANTED)
     if missing := [name for name in SAMPLES if name not in fields]:
         raise InvalidInputError(
-            f"{path} has no {' and no '.join(missing)}; it holds {ascii(names[:12])}"
+            f"{path} has no {' and no '.join(missing)}; it holds {names[:12]!a}"
         )
     pilot, data = (fields.pop(name) for name in SAMPLES)
     if np.iscomplexobj(data) and np.ndim(pilot) == 3 and np.shape(data) == np.shape(pilot)[:2]:
@@ -36,7 +36,7 @@ def open_arrays(path: Path, layout: Layout) -> Recording:
         if said not in (None, found):
             raise InvalidInputError(f"{flag} is {said}, but y_data has shape {y_data.shape}")
     for name in ("snr_db", "step"):
-        if np.ndim(fields.get(name)):
+        if np.ndim(fields.get(name, 0)):
             fields[name] = np.squeeze(fields[name])  # MATLAB has no 1-D arrays
     return Recording(
         y_data.blocks,

@@ -12,7 +12,7 @@ PILOT_MARGIN = 1.15
 
 
 def requantize(y_pilot: Array, y_data: Array, bits: int) -> tuple[Array, Array]:
-    """Samples [B, N, T, 2] in any unit to offset codes. Each block has one gain for all antennas."""
+    """Samples [B, N, T, 2] in any unit to offset codes. A block has one gain for all antennas."""
     analog = numeric_array("the capture", np.concatenate([y_pilot, y_data], axis=2))
     if analog.dtype.kind == "u":
         analog = analog - np.iinfo(analog.dtype).max / 2

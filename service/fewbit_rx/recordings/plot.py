@@ -18,7 +18,7 @@ def plot_reception(path: Path, symbols: Array, h: Array, modulation: str) -> Non
     columns = min(users, 4 if users <= 16 else 8)
     rows = -(-users // columns)
     figure = Figure(figsize=(max(8, 2.6 * columns), 2.6 * rows + 3), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[2.6 * rows, 3])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[2.6 * rows, 3])[:, 0]
     top.suptitle(f"Soft symbols ({modulation}); crosses mark the constellation")
     grid = np.meshgrid(*[CONSTELLATIONS[modulation].levels] * 2)
     for user in range(users):
@@ -33,7 +33,7 @@ def plot_reception(path: Path, symbols: Array, h: Array, modulation: str) -> Non
     panels.append((np.degrees(np.angle(h[0].T)), "phase (degrees)", "twilight", -180, 180))
     for index, (values, label, colours, low, high) in enumerate(panels, 1):
         axes = bottom.add_subplot(1, 2, index, xlabel="antenna", ylabel="user")
-        axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        axes.locator_params(integer=True)
         image = axes.imshow(values, colours, vmin=low, vmax=high, aspect="auto")
         bottom.colorbar(image, label=label)
     with atomic_file(path) as temporary:

@@ -104,7 +104,7 @@ def _parse(text: bytes) -> Manifest:
     if found != FORMAT_VERSION:
         advice = "; upgrade fewbit-rx" if isinstance(found, int) and found > FORMAT_VERSION else ""
         raise ValueError(
-            f"its format version is {quoted(found)}, and this release reads {FORMAT_VERSION}{advice}"
+            f"its format version is {quoted(found)}; this release reads {FORMAT_VERSION}{advice}"
         )
     try:
         manifest = Manifest.model_validate(fields)

@@ -96,7 +96,7 @@ class Receiver:
 
         parts = block_slices(blocks, antennas, users, samples.times)
         self._runner.run(work, [(part, ALL) for part in parts])
-        varies = samples.batched and any(np.shape(v) == (blocks,) for v in (snr_db, step))
+        varies = samples.batched and any(np.asarray(v).shape == (blocks,) for v in (snr_db, step))
         reported = error_var if varies else float(error_var.mean())
         return Estimate(**self._reply(samples, {"h": h}), h_error_var=reported)
 

@@ -16,6 +16,13 @@ def pilot_weights(rows: Tensor) -> Tensor:
     return stacked.reshape(*rows.shape[:-1], -1)
 
 
+def unit_power_pilot(rows: Tensor) -> Tensor:
+    """The power constraint: scale each user of [2K, T] to mean power 1."""
+    per_user = rows.reshape(len(rows) // 2, 2, -1)
+    power = 2 * (per_user * per_user).mean(dim=(1, 2), keepdim=True)
+    return (per_user / power.sqrt()).flatten(0, 1)
+
+
 def initial_sharpness(users: int, bits: int) -> tuple[Tensor, Tensor]:
     """A starting β and the bracket's width at that β, each [len(SNR_GRID_DB), 1]."""
     step = torch.tensor(default_step(bits, users, SNR_GRID_DB))[:, None]
@@ -43,10 +50,8 @@ class FbmCeNet(nn.Module):
         self.table = SnrTable(torch.cat([beta, steps], dim=1))
 
     def pilot(self) -> Tensor:
-        """The pilot as real rows [2K, T], each user scaled to mean power 1."""
-        per_user = self.raw_pilot.reshape(len(self.raw_pilot) // 2, 2, -1)
-        power = 2 * (per_user * per_user).mean(dim=(1, 2), keepdim=True)
-        return (per_user / power.sqrt()).flatten(0, 1)
+        """The pilot as real rows [2K, T]."""
+        return unit_power_pilot(self.raw_pilot)
 
     def forward(self, q_up: Tensor, q_low: Tensor, snr_db: Tensor) -> Tensor:
         """Bounds [B, N, 2T] (all I, then all Q) and snr_db [B] to h [B, N, 2K]."""
@@ -58,7 +63,7 @@ class FbmCeNet(nn.Module):
         likelihood = BinLikelihood(q_up, q_low, lambda g: g @ transposed, one_bit)
         likelihood.sharpen(beta)
         # The state is β·h, which saves scaling P·h in every layer.
-        scaled = (beta * steps[0]) * likelihood.direction(torch.zeros_like(q_up))
+        scaled = (beta * steps[0]) * likelihood.direction(torch.zeros_like(q_up[:, :1]))
         for step in steps[1:]:
             scaled = scaled + (beta * step) * likelihood.direction(scaled @ weights)
         estimate: Tensor = scaled / beta

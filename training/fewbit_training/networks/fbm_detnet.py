@@ -32,7 +32,7 @@ class FbmDetNet(nn.Module):
         likelihood.sharpen(beta)
         depth, spacing = self.constellation.bits_per_axis, self.constellation.spacing
         steps, ramps = values[: self.layers], values[self.layers :]
-        first = steps[0] * likelihood.direction(torch.zeros_like(q_up))
+        first = steps[0] * likelihood.direction(torch.zeros_like(h[:, :, :1]))
         x = staircase(first, depth, spacing, ramps[0])
         for step, ramp in zip(steps[1:], ramps[1:], strict=True):
             x = staircase(x + step * likelihood.direction(sharp @ x), depth, spacing, ramp)

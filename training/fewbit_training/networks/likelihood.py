@@ -29,7 +29,7 @@ class BinLikelihood:
             self.scaled_bounds = (beta * self.bounds[0], beta * self.bounds[1])
 
     def direction(self, scaled_mean: Tensor) -> Tensor:
-        """The direction at β·r = scaled_mean."""
+        """The direction at β·r = scaled_mean, which broadcasts against the bounds."""
         if self.positive is not None:
             return self.positive - self.adjoint(scaled_mean.sigmoid())
         q_up, q_low = self.scaled_bounds
@@ -37,6 +37,6 @@ class BinLikelihood:
 
 
 def bracket_width(beta: Tensor, step: Tensor, one_bit: bool) -> Tensor:
-    """Roughly the reciprocal of the bracket's mean slope in r: it turns the bracket into units of r."""
+    """Roughly one over the bracket's mean slope in r: it turns the bracket into units of r."""
     smooth, coarse = (16.0, 2.5) if one_bit else (4.0, 1.0)
     return torch.sqrt(smooth / (beta * beta) + coarse * step * step)

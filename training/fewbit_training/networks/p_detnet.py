@@ -49,7 +49,7 @@ class PDetNet(nn.Module):
         self.one_bit, self.layers, self.constellation = bits == 1, layers, constellation
         self.stage_of = [layer * STAGES // layers for layer in range(layers)]
         self.regularizer = Coefficients(6, STAGES + 1, hidden=16)
-        self.per_user = Coefficients(6 + STAGES, USER_FACTORS * layers + 1)
+        self.per_user = Coefficients(6 + STAGES, USER_FACTORS * layers + 2)
         self.per_block = Coefficients(6 + STAGES, layers, hidden=16)
         half = 2 ** (constellation.bits_per_axis - 1)
         self.register_buffer("edges", torch.arange(1.0 - half, half)[:, None, None])
@@ -106,29 +106,28 @@ class PDetNet(nn.Module):
         starts = [0.8 * gain * one, 0.8 * prior, slope, slope * reach, 0.9 * one]
         starts += [0.5 + 0.25 / (reach + 0.5), slope]
         learned = self.per_user(ratios)
-        coefficients = (torch.cat(starts, dim=2) * learned[:, :, :-1]).permute(2, 0, 1)[..., None]
+        coefficients = (torch.cat(starts, dim=2) * learned[:, :, :-2]).permute(2, 0, 1)[..., None]
         return self._unfold(
             h,
             BinLikelihood(q_up, q_low, lambda g: transposed @ g, self.one_bit),
-            torch.zeros_like(q_up),
             inverses.unbind(1),
             beta.permute(2, 0, 1)[..., None].unbind(0),
             coefficients.unbind(0),
-            learned[:, :, -1:],
+            learned[:, :, -2:],
         )
 
     def _unfold(
         self,
         h: Tensor,
         likelihood: BinLikelihood,
-        origin: Tensor,
         inverses: tuple[Tensor, ...],
         betas: tuple[Tensor, ...],
         coefficients: tuple[Tensor, ...],
-        tail: Tensor,
+        trust: Tensor,
     ) -> SoftSymbols:
         spaced = h * self.constellation.spacing
         likelihood.sharpen(betas[0])
+        origin = torch.zeros_like(h[:, :, :1])
         z = offset = inverses[0] @ (coefficients[0] * likelihood.direction(origin))
         for layer, beta in enumerate(betas):
             gain, prior, slope, reach, decay, feedback, edge = coefficients[layer :: self.layers]
@@ -143,7 +142,7 @@ class PDetNet(nn.Module):
         spacing = self.constellation.spacing
         spread = above * (1 - above)
         x_var = spread if self.constellation.bits_per_axis == 1 else spread.sum(dim=1)
-        return SoftSymbols(x * spacing, x_var * spacing**2, self._llr(logit, edge, tail))
+        return SoftSymbols(x * spacing, x_var * spacing**2, self._llr(logit, edge, trust))
 
     def _denoise(self, logit: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
         """The mean level in spacings, and the probabilities of lying above each decision edge."""
@@ -153,10 +152,11 @@ class PDetNet(nn.Module):
         above = (logit[:, None] - edge[:, None] * self.edges).sigmoid()
         return above.sum(dim=1) - (2**self.constellation.bits_per_axis - 1) / 2, above
 
-    def _llr(self, logit: Tensor, edge: Tensor, tail: Tensor) -> Tensor:
+    def _llr(self, logit: Tensor, edge: Tensor, trust: Tensor) -> Tensor:
         """Each bit's distance from its nearest edge, compressed because errors have heavy tails."""
         margins = [logit]
         for depth in reversed(range(self.constellation.bits_per_axis - 1)):
             margins.append(2**depth * edge - margins[-1].abs())
         llr = torch.stack(margins, dim=1)
-        return llr / torch.sqrt(1 + llr.abs() * (0.02 * tail[:, None]))
+        overall, tail = trust[:, None].split(1, dim=3)
+        return llr / torch.sqrt(overall + llr.abs() * (0.02 * tail))

@@ -53,5 +53,5 @@ class Coefficients(nn.Module):
 
 
 def side_by_side(*columns: Tensor) -> Tensor:
-    """Broadcast [B, D or 1, 1] columns to the shape of the first, and join them on the last axis."""
+    """Broadcast [B, D or 1, 1] columns to the shape of the first, and join them side by side."""
     return torch.cat([column.expand_as(columns[0]) for column in columns], dim=-1)

@@ -62,7 +62,7 @@ class FrontEnd:
         own_pilot = rng.random() < 0.2
         users, pilot = self.users, self.pilot
         if own_pilot:
-            users = min(users, int(rng.integers(1, 1.5 * users + 1)))
+            users = min(users, int(rng.integers(1, int(1.5 * users) + 1)))
             shape = (users, log_uniform(rng, 1.5 * users, 8 * users), 2)
             pilot = CONSTELLATIONS["qpsk"].modulate(rng.integers(2, size=shape))
         usual = max(16, users) * (2 if modulation == "qpsk" else 4)

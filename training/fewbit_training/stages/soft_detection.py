@@ -54,7 +54,7 @@ def refiner_loss(
     front: FrontEnd,
 ) -> Tensor:
     """The bit loss and the log channel error after one to three rounds; only the last learns."""
-    detector = detectors[rng.integers(len(detectors))]
+    detector = detectors[int(rng.integers(len(detectors)))]
     times = log_uniform(rng, *((64, 400) if rng.random() < 0.5 else (front.users, 64)))
     scene = front.draw(rng, detector.constellation.name, times, samples)
     sent, adc = scene.sent, scene.adc

@@ -1,0 +1,11 @@
+"""The container's health check: exits 0 while the service on this host is ready."""
+
+import os
+import sys
+
+import httpx
+
+scheme = "https" if os.environ.get("FEWBIT_TLS_CERT") else "http"
+url = f"{scheme}://127.0.0.1:{os.environ.get('FEWBIT_PORT', '8000')}/readyz"
+# The certificate names the public host, and the probe carries nothing.
+sys.exit(not httpx.get(url, verify=False, trust_env=False, timeout=4).is_success)

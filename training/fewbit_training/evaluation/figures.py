@@ -1,0 +1,103 @@
+"""What an accuracy run measures: figures, their panels, and the methods in each."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+SNRS_DB = tuple(range(-10, 31, 5))
+CODED_SNRS_DB = tuple(range(-9, 8))
+SPREAD_DB = 6
+SLOT_SYMBOLS = 168
+PAPER_MODELS = ("k4-b1", "k8-b2", "k16-b3")
+PEER_METHODS = ("Sionna LMMSE", "Sionna EP")
+CHANNELS = {
+    "rayleigh": "Rayleigh",
+    "unequal": f"Rayleigh, ±{SPREAD_DB} dB",
+    "few-path": "few-path",
+    "measured": "your channels",
+}
+Metric = Literal["nmse", "ber", "bler"]
+
+
+@dataclass(frozen=True)
+class Study:
+    seed: int = 0
+    quick: bool = False
+    models: Path | None = None
+    channels: Path | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    metric: Metric
+    model: str
+    methods: tuple[str, ...]
+    antennas: int = 32
+    modulation: str = "qpsk"
+    channel: str = "rayleigh"
+    pilot: str = "learned"
+    data_symbols: int = 32
+
+    @property
+    def title(self) -> str:
+        middle = f"{self.pilot} pilot" if self.metric == "nmse" else self.modulation
+        return f"{self.model}, N={self.antennas}, {middle}, {CHANNELS[self.channel]}"
+
+    def snrs_db(self, quick: bool) -> tuple[int, ...]:
+        if self.metric == "bler":
+            return CODED_SNRS_DB[::6] if quick else CODED_SNRS_DB
+        return (-5, 10) if quick else SNRS_DB
+
+
+def plan(peer: bool, measured_antennas: int | None) -> dict[str, list[Panel]]:
+    """Panels by figure name."""
+    peers = PEER_METHODS if peer else ()
+    given, trained = ("BMMSE", "BWZF", "FBM-CENet", "EP"), ("DNN", "FBM-CENet, DFT pilot")
+    figures = {
+        "nmse_given_pilot": [
+            Panel("nmse", f"k4-b{bits}", ("SVM",) * (bits == 1) + given, pilot="dft")
+            for bits in (1, 2, 3)
+        ],
+        "nmse_trained_pilot": [
+            Panel("nmse", f"k4-b{bits}", (*trained, "FBM-CENet", "EP")) for bits in (1, 2, 3)
+        ],
+        "nmse_own_pilot": [
+            Panel("nmse", model, ("BMMSE", "/estimate", "EP"), pilot=pilot)
+            for pilot in ("Zadoff-Chu", "random QPSK")
+            for model in PAPER_MODELS
+        ],
+    }
+    networks = ("B-DetNet", "FBM-DetNet", "P-DetNet", "EP")
+    for modulation, antennas in (("qpsk", 32), ("16qam", 64)):
+        common = ("BZF", "BMMSE", "BWZF", *peers, *networks)
+        one_bit = ("SVM", *common, *("ML",) * (modulation == "qpsk"))
+        figures[f"ber_{modulation}"] = [
+            Panel("ber", model, one_bit if model == "k4-b1" else common, antennas, modulation)
+            for model in PAPER_MODELS
+        ]
+    channels = {"unequal": 64, "few-path": 64}
+    if measured_antennas:
+        channels["measured"] = min(64, measured_antennas)
+    for channel, antennas in channels.items():
+        base = Panel("ber", "", ("BMMSE", *peers, *networks), antennas, "16qam", channel)
+        dense = ("BMMSE", *peers, "P-DetNet", "EP")
+        figures[f"ber_{channel.replace('-', '_')}"] = [
+            *(replace(base, model=model) for model in PAPER_MODELS),
+            replace(base, model="k8-b4", modulation="64qam", methods=dense),
+        ]
+    joint = (
+        "FBM-DetNet",
+        "P-DetNet",
+        "/receive",
+        "/receive, SNR unknown",
+        "P-DetNet, true channel",
+    )
+    coded = ("FBM-DetNet", "Sionna LMMSE", "P-DetNet", "/receive")
+    slots = [
+        Panel("ber", "k8-b2", joint, antennas, "16qam", channel, data_symbols=SLOT_SYMBOLS)
+        for channel, antennas in {"rayleigh": 64, **channels}.items()
+    ]
+    figures["ber_joint"] = slots
+    if peer:
+        figures["bler"] = [replace(panel, metric="bler", methods=coded) for panel in slots]
+    return figures

@@ -1,0 +1,1 @@
+"""`fewbit-rx bench`."""

@@ -1,0 +1,27 @@
+"""Rows of results, and their CSV files."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fewbit_rx.files import atomic_file
+
+Row = Mapping[str, Any]
+
+
+def cell(value: Any) -> str:
+    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def write_csv(path: Path, rows: Sequence[Row]) -> None:
+    with atomic_file(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
+
+
+def verdict(what: str, value: float, limit: float, at_least: bool) -> Row:
+    met = value >= limit if at_least else value <= limit
+    target = f"{'>=' if at_least else '<='} {limit}"
+    return {"what": what, "measured": value, "target": target, "met": "yes" if met else "NO"}

@@ -1,0 +1,145 @@
+"""One batch of draws, and what each method makes of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fewbit_rx import Estimate, Receiver
+from fewbit_rx.phy.arrays import Array, to_rows
+from fewbit_rx.phy.constellations import CONSTELLATIONS, Constellation
+from fewbit_rx.phy.uplink import Uplink, complex_normal, transmit
+from fewbit_training import channels
+from fewbit_training.baselines.bmmse import bmmse
+from fewbit_training.baselines.bwzf import bwzf
+from fewbit_training.baselines.bzf import bzf
+from fewbit_training.baselines.dnn import DnnEstimator
+from fewbit_training.baselines.expectation_propagation import expectation_propagation
+from fewbit_training.baselines.maximum_likelihood import maximum_likelihood
+from fewbit_training.baselines.observation import Observation, as_channel
+from fewbit_training.baselines.sionna_peer import sionna_llr
+from fewbit_training.baselines.svm import svm
+from fewbit_training.evaluation.figures import SPREAD_DB, Panel
+
+Solver = Callable[[Observation], Array]
+SOLVERS: dict[str, Solver] = {"BZF": bzf, "BWZF": bwzf, "SVM": svm}
+
+
+def zadoff_chu(users: int, length: int) -> Array:
+    """Evenly spaced cyclic shifts of the first root, [K, T]."""
+    times = np.arange(length)
+    root = np.exp(-1j * np.pi * times * (times + length % 2) / length)
+    return np.array([np.roll(root, user * (length // users)) for user in range(users)], "c8")
+
+
+def pilot_named(name: str, receiver: Receiver) -> Array:
+    users = receiver.users
+    if name == "Zadoff-Chu":
+        return zadoff_chu(users, 4 * users - 1)
+    if name == "random QPSK":
+        bits = np.random.default_rng(users).integers(2, size=(users, 3 * users, 2))
+        return CONSTELLATIONS["qpsk"].modulate(bits)
+    return receiver.pilot(name).pilot
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The seed fixes the channels, data and noise, whichever pilot is sent over them."""
+
+    panel: Panel
+    receiver: Receiver
+    snr_db: float
+    seed: tuple[int, ...]
+    blocks: int
+    positions: Array | None = None
+    bits: Array | None = None  # to send in place of random ones
+
+    @property
+    def constellation(self) -> Constellation:
+        return CONSTELLATIONS[self.panel.modulation]
+
+    def send(self, pilot: Array) -> Uplink:
+        rng, kind = np.random.default_rng(self.seed), self.panel.channel
+        shape = (self.blocks, self.panel.antennas, self.receiver.users)
+        if kind == "measured" and self.positions is not None:
+            h = channels.measured(rng, self.positions, *shape)
+        else:
+            h = (channels.few_path if kind == "few-path" else complex_normal)(rng, *shape)
+        return transmit(
+            rng,
+            channels.spread_power(rng, h, SPREAD_DB) if kind == "unequal" else h,
+            pilot,
+            adc_bits=self.receiver.bits,
+            snr_db=self.snr_db,
+            modulation=self.panel.modulation,
+            data_symbols=self.panel.data_symbols,
+            bits=self.bits,
+        )
+
+    @cached_property
+    def pilot(self) -> Array:
+        return pilot_named(self.panel.pilot, self.receiver)
+
+    @cached_property
+    def sent(self) -> Uplink:
+        return self.send(self.pilot)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return self.receiver.estimate(self.sent.y_pilot, snr_db=self.snr_db, pilot=self.panel.pilot)
+
+    @cached_property
+    def seen(self) -> Observation:
+        link = (self.receiver.bits, self.snr_db, float(self.estimate.h_error_var))
+        return Observation.of_data(self.sent.y_data, self.estimate.h, *link)
+
+    def channel_by(self, method: str, dnn: DnnEstimator | None = None) -> Array:
+        """[B, N, K]."""
+        estimate = partial(self.receiver.estimate, snr_db=self.snr_db)
+        if method == "FBM-CENet":
+            return self.estimate.h
+        if method == "FBM-CENet, DFT pilot":
+            return estimate(self.send(pilot_named("dft", self.receiver)).y_pilot, pilot="dft").h
+        if method == "/estimate":
+            return estimate(self.sent.y_pilot, pilot=self.pilot).h
+        if method == "DNN" and dnn:
+            return dnn.estimate(self.send(dnn.pilot).y_pilot)
+        solvers: dict[str, Solver] = {**SOLVERS, "BMMSE": bmmse, "EP": expectation_propagation}
+        seen = Observation.of_pilot(self.sent.y_pilot, self.pilot, self.receiver.bits, self.snr_db)
+        return as_channel(solvers[method](seen), self.blocks)
+
+    def margins_by(self, method: str) -> Array:
+        """[B, K, T, Q], negative for a 1: LLRs, or else distances from the decision edges."""
+        constellation, sent = self.constellation, self.sent
+        solvers: dict[str, Solver] = {
+            **SOLVERS,
+            "BMMSE": partial(bmmse, unbiased=True),
+            "EP": partial(expectation_propagation, constellation=constellation),
+            "ML": partial(maximum_likelihood, constellation=constellation),
+        }
+        if method in solvers:
+            return self._margins(solvers[method](self.seen))
+        if method.startswith("Sionna"):
+            return sionna_llr(method.split()[1].lower(), self.seen, constellation)
+        options: dict[str, Any] = {"modulation": constellation.name, "snr_db": self.snr_db}
+        if method in ("B-DetNet", "FBM-DetNet"):
+            found = self.receiver.detect(sent.y_data, self.estimate.h, method=method, **options)
+            return self._margins(to_rows(np.asarray(found.symbols)))
+        options["outputs"] = "llr"
+        if method == "/receive, SNR unknown":
+            del options["snr_db"]
+        if method.startswith("/receive"):
+            return np.asarray(self.receiver.receive(sent.y_pilot, sent.y_data, **options).llr)
+        known = {"P-DetNet": (self.estimate.h, None), "P-DetNet, true channel": (sent.h, 0.0)}
+        h, error_var = known[method]
+        return np.asarray(
+            self.receiver.detect(sent.y_data, h, h_error_var=error_var, **options).llr
+        )
+
+    def _margins(self, rows: Array) -> Array:
+        margins = self.constellation.margins(rows)
+        blocks, depth, _, times = margins.shape
+        arranged = margins.reshape(blocks, depth, -1, 2, times).transpose(0, 2, 4, 1, 3)
+        return arranged.reshape(blocks, -1, times, 2 * depth)
