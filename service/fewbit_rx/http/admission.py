@@ -9,7 +9,13 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
-from fewbit_rx.errors import AbandonedError, OverloadedError, TooLargeError, UploadTimeoutError
+from fewbit_rx.errors import (
+    AbandonedError,
+    FewbitError,
+    OverloadedError,
+    TooLargeError,
+    UploadTimeoutError,
+)
 from fewbit_rx.http.settings import Settings
 from fewbit_rx.runtime.slicing import Supervision
 
