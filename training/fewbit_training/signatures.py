@@ -14,7 +14,7 @@ _SAMPLE_ROWS = dict.fromkeys(("q_up", "q_low"), "B 2N T")
 _ANTENNA_ROWS = dict.fromkeys(("q_up", "q_low"), "B N samples")
 _EP = Signature(
     {"modes": "P 2K samples", "basis": "P 2K 2K", **_ANTENNA_ROWS, "noise_var": "B", "step": "B"},
-    {"h": "B N 2K", "h_error_var": "B", "new_noise_var": "B"},
+    {"h": "B N 2K", "h_error_var": "B", "new_noise_var": "B", "amplitude_var": "B"},
 )
 SIGNATURES = {
     "fbm-cenet": Signature({**_ANTENNA_ROWS, "snr_db": "B"}, {"h": "B N 2K"}),

@@ -142,11 +142,5 @@ def _report(out: Path, blocks: int, leftover: str, summary: Summary) -> None:
     if summary.compared:
         ber = summary.errors / summary.compared
         print(f"BER {ber:.2e} ({summary.errors} of {summary.compared} bits)")
-    warnings = [*summary.warnings, leftover]
-    if 2 * summary.without_pilot > blocks:
-        warnings.append(
-            f"the pilot does not show in {summary.without_pilot} of {blocks} blocks, so their "
-            "bits are likely noise. Check --model, --pilot, --offset, --data-symbols and --antennas"
-        )
-    for warning in filter(None, warnings):
+    for warning in filter(None, [*sorted(summary.warnings), leftover]):
         print(f"warning: {warning}", file=sys.stderr)

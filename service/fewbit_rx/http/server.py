@@ -23,6 +23,8 @@ from fewbit_rx.http.logs import log_config
 from fewbit_rx.http.metrics import SHARED_FOLDER_VARIABLE
 from fewbit_rx.http.settings import Settings
 from fewbit_rx.processes import stop_with_parent
+from fewbit_rx.runtime.model import find_models
+from fewbit_rx.runtime.sessions import check_provider
 
 KEEP_ALIVE_SECONDS = 75  # longer than a proxy's, so that the proxy is the one to close
 log = logging.getLogger("fewbit_rx")
@@ -30,6 +32,9 @@ log = logging.getLogger("fewbit_rx")
 
 def serve(settings: Settings) -> int:
     """Serve until SIGTERM or SIGINT, and return the exit status."""
+    # Checked here too, since a supervisor is slow to learn that its workers cannot start.
+    check_provider(settings.provider)
+    find_models(settings.models)
     os.environ.update(settings.environment())
     config = uvicorn.Config(
         f"{__name__}:worker_app",
@@ -45,7 +50,7 @@ def serve(settings: Settings) -> int:
         proxy_headers=False,
         timeout_keep_alive=KEEP_ALIVE_SECONDS,
         timeout_lame_duck=settings.drain_seconds,
-        timeout_worker_healthcheck=30,
+        timeout_worker_healthcheck=15,
         ssl_certfile=settings.tls_cert,
         ssl_keyfile=settings.tls_key,
     )
@@ -55,7 +60,10 @@ def serve(settings: Settings) -> int:
         # uvicorn raises the signal again once it has drained, which would look like a crash.
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, lambda *_: None)
-        uvicorn.Server(config).run()
+        try:
+            uvicorn.Server(config).run()
+        except SystemExit:  # it could not start, and has logged why
+            return 1
         return 0
     with tempfile.TemporaryDirectory(prefix="fewbit-rx-") as shared:
         os.environ[SHARED_FOLDER_VARIABLE] = shared

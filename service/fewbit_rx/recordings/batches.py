@@ -10,7 +10,7 @@ from fewbit_rx import Client, Receiver
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.recordings.frontend import lacks_pilot, requantize
+from fewbit_rx.recordings.frontend import pilot_strength, requantize
 from fewbit_rx.recordings.recording import Recording
 from fewbit_rx.recordings.writing import ResultFile
 from fewbit_rx.runtime.checks import choice, choices, per_block
@@ -18,6 +18,7 @@ from fewbit_rx.runtime.outputs import OUTPUTS
 from fewbit_rx.runtime.slicing import even_slices
 
 BATCH_VALUES = 1 << 20
+FAINTEST_PILOT = 1.35  # noise gives 1; four users at -10 dB and one bit give 1.7
 
 
 @dataclass
@@ -26,7 +27,6 @@ class Summary:
     symbols: Array = field(default_factory=lambda: np.empty(0))  # of the first batch
     h: Array = field(default_factory=lambda: np.empty(0))
     snr_sum: float = 0.0
-    without_pilot: int = 0
     errors: int = 0
     compared: int = 0
     warnings: set[str] = field(default_factory=set)
@@ -52,7 +52,7 @@ def receive_recording(
         for name in ("snr_db", "step")
         if name in options
     }
-    task = progress.add_task("blocks", total=recording.blocks)
+    task, strength = progress.add_task("blocks", total=recording.blocks), 0.0
     for part in even_slices(0, recording.blocks, BATCH_VALUES // recording.block_values):
         samples = recording.read(part)
         options |= {name: value[part] if value.ndim else value for name, value in numbers.items()}
@@ -68,10 +68,15 @@ def receive_recording(
         if not part.start:
             summary.symbols, summary.h = fields["symbols"], reply.h
         summary.snr_sum += float(np.mean(reply.snr_db)) * len(reply.h)
-        summary.without_pilot += int(lacks_pilot(samples[0], pilot).sum())
+        strength += pilot_strength(samples[0], pilot).sum() / recording.blocks
         if true_bits is not None:
             _compare(summary, fields["bits"], np.asarray(true_bits), recording, part)
         progress.advance(task, len(reply.h))
+    if strength < FAINTEST_PILOT:
+        summary.warnings.add(
+            "the pilot does not show in the samples, so the bits are likely noise. Check --model, "
+            "--pilot, --offset, --data-symbols and --antennas"
+        )
     return summary
 
 

@@ -7,9 +7,6 @@ from fewbit_rx.phy.adc import UNIT_STEP, quantize
 from fewbit_rx.phy.arrays import Array, from_pairs
 from fewbit_rx.runtime.checks import numeric_array
 
-# Noise puts K/T of its power in the pilot's span. A pilot at -10 dB puts over 1.3 times that.
-PILOT_MARGIN = 1.15
-
 
 def requantize(y_pilot: Array, y_data: Array, bits: int) -> tuple[Array, Array]:
     """Samples [B, N, T, 2] in any unit to offset codes. A block has one gain for all antennas."""
@@ -23,13 +20,16 @@ def requantize(y_pilot: Array, y_data: Array, bits: int) -> tuple[Array, Array]:
     return codes[:, :, : y_pilot.shape[2]], codes[:, :, y_pilot.shape[2] :]
 
 
-def lacks_pilot(y_pilot: Array, pilot: Array) -> Array:
-    """[B]: whether a block's samples hold no more of the pilot [K, T] than noise would."""
+def pilot_strength(y_pilot: Array, pilot: Array) -> Array:
+    """[B]: the samples' power in the span of the pilot [K, T], over what noise would put there.
+
+    It is infinite for a pilot too short to tell.
+    """
     users, length = pilot.shape
     if 3 * users > length:
-        return np.zeros(len(y_pilot), bool)
+        return np.full(len(y_pilot), np.inf)
     values = y_pilot.astype(np.float32)
     received = from_pairs(values - values.mean(axis=(1, 2, 3), keepdims=True))
     span = np.linalg.qr(pilot.conj().T)[0]
     inside, total = (np.sum(abs(part) ** 2, axis=(1, 2)) for part in (received @ span, received))
-    return np.asarray(inside <= PILOT_MARGIN * users / length * total)
+    return np.asarray(inside / (total + 1e-20) * length / users)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fewbit_rx.errors import quoted
+from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array, to_pairs
 from fewbit_rx.runtime.checks import choice, complex_array, refuse
 from fewbit_rx.runtime.manifest import PILOT_KINDS
@@ -72,15 +72,15 @@ def read_channel(model: Model, value: object, y: Samples) -> Array:
     h = complex_array("h", value, "B, N, K" if y.batched else "N, K")
     shape, h = list(h.shape), h if y.batched else h[None]
     if h.shape[:2] != y.values.shape[:2]:
-        cause = ""
+        field, cause = "h", ""
         if h.shape[2] == y.antennas:
             cause = ". The axes of h look swapped"
         elif h.shape[1] in (y.times, y.blocks):
-            cause = ". The axes of y look swapped"
-        raise refuse(
-            "h",
-            f"has shape {shape} and y has {y.shape}; expected [B, N, K] and [B, N, T, 2] with "
+            field, cause = "y", ". The axes of y look swapped"
+        raise InvalidInputError(
+            f"h has shape {shape} and y has {y.shape}; expected [B, N, K] and [B, N, T, 2] with "
             f"the same blocks B and antennas N{cause}",
+            field,
         )
     if h.shape[2] > model.users:
         raise refuse(

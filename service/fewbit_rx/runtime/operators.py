@@ -13,7 +13,8 @@ from fewbit_rx.runtime.model import Model
 
 GAIN_CONTROL_TOLERANCE = 0.1  # FBM-CENet's parameters suit steps this close to gain control
 START_NOISE_VAR = 0.3
-SHORTEST_REFINED = 0.4  # of the pilot's length; fewer symbols bias the fit more than they add
+# In pilot lengths. Fewer symbols bias the fit by more than they improve it, amplitudes most.
+SHORTEST_REFINED = {"qpsk": 0.4, "16qam": 1.0, "64qam": 1.0}
 
 
 class Soft(NamedTuple):
@@ -45,22 +46,25 @@ class Estimator:
         """h [B, N, K] and its error power [B]."""
         usual = np.abs(np.log(at.step_ratio)) <= GAIN_CONTROL_TOLERANCE
         if self.kind is None or not usual.any():
-            h, error_var, _ = self._propagate("ep-estimator", codes, at.noise_var, at.step)
+            h, error_var = self._by_propagation(codes, at.noise_var, at.step)
             return h.view(np.complex64), error_var
         trained = at.nearest_trained()
         bounds = antenna_bounds(codes, at.bits, trained.step)
         (h,) = self.model.graphs[f"fbm-cenet-{self.kind}"](*bounds, trained.snr_db)
         error_var = self.model.h_error_var(self.kind, trained.snr_db)
         if not usual.all():
-            h[~usual], error_var[~usual], _ = self._propagate(
-                "ep-estimator", codes[~usual], at.noise_var[~usual], at.step[~usual]
-            )
+            others = (codes[~usual], at.noise_var[~usual], at.step[~usual])
+            h[~usual], error_var[~usual] = self._by_propagation(*others)
         return h.view(np.complex64), error_var
 
     def snr_db(self, codes: Array, step: Array) -> Array:
         """Each block's SNR, [B]. A step of 0 stands for gain control."""
         start = np.full(len(codes), START_NOISE_VAR, np.float32)
         return np.asarray(-10 * np.log10(self._propagate("snr-estimator", codes, start, step)[2]))
+
+    def _by_propagation(self, codes: Array, noise_var: Array, step: Array) -> tuple[Array, Array]:
+        h, error_var, _, amplitude_var = self._propagate("ep-estimator", codes, noise_var, step)
+        return h, error_var + amplitude_var
 
     def _propagate(self, graph: str, codes: Array, noise_var: Array, step: Array) -> list[Array]:
         self._modes = self._modes or pilot_modes(self.pilot[None])
@@ -111,7 +115,7 @@ def refine(
     h, error_var = estimator.channel(pilot_codes, at)
     bounds = sample_bounds(data_codes, at.bits, at.step)
     x, x_var, llr = detector(real_matrix(h), *bounds, *noise, error_var)
-    if data_codes.shape[2] < SHORTEST_REFINED * pilot_codes.shape[2]:
+    if data_codes.shape[2] < SHORTEST_REFINED[modulation] * pilot_codes.shape[2]:
         rounds = 0
     if rounds:
         pilot = to_rows(estimator.pilot)[None]

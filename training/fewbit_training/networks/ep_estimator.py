@@ -14,6 +14,7 @@ from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
 
 PRIOR_PRECISION = 2.0  # of one real axis of a unit-power channel entry
+SIZE_PRECISION = 4.0  # the norm of a Gaussian vector varies half as much as one axis
 FARTHEST = 3.5  # standard deviations; beyond it float32 Erf has no digits left
 
 
@@ -21,6 +22,7 @@ class ChannelPosterior(NamedTuple):
     h: Tensor  # [B, N, 2K]
     h_error_var: Tensor  # [B]
     noise_var: Tensor  # [B]
+    amplitude_var: Tensor  # [B]; further error, along each antenna's own channel
 
 
 def truncated_moments(upper: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,7 +90,12 @@ class EpEstimator(nn.Module):
             mean = variance * (natural @ transposed)
             if self.learn_noise and iteration:
                 noise_var = self._rescore(noise_var, excess / total)
-        return ChannelPosterior(mean @ basis, 2 * variance.mean(dim=(1, 2)), noise_var[:, 0, 0])
+        # Saturated samples say little of the channel's size, which one shared precision hides.
+        size = (mean * mean).sum(dim=2) + 1e-6
+        along = 1 / (SIZE_PRECISION + (curvature * cavity * cavity).sum(dim=2) / size)
+        amplitude_var = (along - variance.mean(dim=2)).relu().mean(dim=1) * 2 / modes.size(1)
+        error_var = 2 * variance.mean(dim=(1, 2))
+        return ChannelPosterior(mean @ basis, error_var, noise_var[:, 0, 0], amplitude_var)
 
     def _rescore(self, noise_var: Tensor, scores: Tensor) -> Tensor:
         """One step on log N0 up the samples' leave-one-out likelihood."""

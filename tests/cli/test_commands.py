@@ -1,0 +1,70 @@
+import re
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import sigmf
+
+from fewbit_rx.http.settings import Settings
+from support import ROOT, cli, receiver_of
+
+
+def test_demo_starts_its_own_server():
+    table = cli("demo", "--blocks", 16).stdout
+    rates = [float(rate) for rate in re.findall(r"\d\.\d\de-\d\d", table)]
+    assert len(rates) == 4
+    assert rates[-1] < min(rates[:-1]) < 0.02
+
+
+@pytest.mark.parametrize("name", ["a b.npz", "a.mat", "a.sigmf", "a.sigmf-meta", "a.iq"])
+def test_simulate_prints_a_command_that_receives_it(tmp_path, name):
+    printed = cli("simulate", "--out", name, "--blocks", 2, "--snr-db", 15, cwd=tmp_path).stdout
+    _, *arguments = shlex.split(printed.splitlines()[-1])
+    assert "(0 of 2688 bits)" in cli(*arguments, cwd=tmp_path).stdout
+
+
+READERS = {
+    "p.npy": np.load,
+    "p.mat": lambda path: scipy.io.loadmat(path)["pilot"],
+    "p.csv": lambda path: np.loadtxt(path, delimiter=",", skiprows=1).view(complex).T,
+    "p.sigmf-meta": lambda path: sigmf.fromfile(path).read_samples().T,
+    "p.sigmf": lambda path: sigmf.fromfile(path).read_samples().T,
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_pilot_files_read_back_exactly(tmp_path, name):
+    cli("pilot", "--model", "k8-b2", "--out", tmp_path / name)
+    found = READERS[name](tmp_path / name).astype(np.complex64)
+    assert np.array_equal(found, receiver_of("k8-b2").pilot().pilot)
+
+
+def test_errors_are_one_printable_line(tmp_path):
+    done = cli("pilot", "--out", tmp_path / "a\x1b\n.txt", status=1)
+    assert re.fullmatch(r"error: --out is .*a\\x1b\\n\.txt; expected \.npy.*\n", done.stderr)
+
+
+def test_every_setting_is_documented():
+    page = (ROOT / "docs/operations.md").read_text()
+    assert [
+        name for name in Settings.model_fields if f"--{name.replace('_', '-')}`" not in page
+    ] == []
+
+
+def test_a_bounded_locust_run_has_no_failures(server, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "locust",
+        "-f",
+        ROOT / "tests/load/locustfile.py",
+        "--headless",
+    ]
+    command += ["-H", server.url, "-u", "4", "-r", "4", "-t", "4s", "--only-summary"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    for route in ("/pilot", "/estimate", "/detect", "/receive"):
+        assert re.search(rf"{route}\S* +[1-9]\d* +0\(0\.00%\)", done.stdout + done.stderr)

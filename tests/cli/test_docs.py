@@ -1,0 +1,56 @@
+"""The documentation's examples, run as they are printed."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from support import ROOT, system_tool
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_blocks(page, language, interpreter, server, folder):
+    blocks = re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    script = "\n".join(blocks).replace("127.0.0.1:8000", f"127.0.0.1:{server.port}")
+    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    done = subprocess.run(
+        [*interpreter, script], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_quick_start_in_curl(server, tmp_path):
+    system_tool("curl")
+    printed = run_blocks("docs/quickstart.md", "bash", ["bash", "-euc"], server, tmp_path)
+    assert "bit errors: 0 of 128" in printed
+
+
+def test_quick_start_in_python(server, tmp_path):
+    printed = run_blocks("docs/quickstart.md", "python", [sys.executable, "-c"], server, tmp_path)
+    plain, joint = map(float, re.findall(r"BER (\S+)", printed))
+    assert joint < plain < 0.02
+
+
+def test_triton_example(server, tmp_path):
+    page = "docs/inference-protocol.md"
+    assert "(16, 4, 168, 2) 0" in run_blocks(
+        page, "python", [sys.executable, "-c"], server, tmp_path
+    )
+
+
+def test_ldpc_example():
+    command = [sys.executable, ROOT / "examples/ldpc_decoding.py"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    before, after = map(float, re.findall(r"decoding: (\S+)", printed))
+    assert after == 0 < 0.01 < before
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,42 @@
+import os
+
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["no_proxy"] = os.environ["NO_PROXY"] = "127.0.0.1,localhost"
+
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fewbit_rx.http.local import local_server
+from support import ROOT, connect
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def server():
+    with local_server() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def http(server):
+    with connect(server) as client:
+        yield client
+
+
+@pytest.fixture
+def models(tmp_path):
+    """A folder with a copy of k4-b1, free to damage."""
+    shutil.copytree(ROOT / "models/k4-b1", tmp_path / "models/k4-b1")
+    return tmp_path / "models"

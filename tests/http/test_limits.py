@@ -1,0 +1,175 @@
+import gzip
+import io
+import resource
+import socket
+import urllib.error
+import urllib.request
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import numpy as np
+import psutil
+import pytest
+
+from fewbit_rx import Client
+from fewbit_rx.errors import OverloadedError
+from fewbit_rx.http.local import local_server
+from support import (
+    ROOT,
+    assert_problem,
+    ber,
+    connect,
+    eventually,
+    log_entries,
+    metric,
+    npz,
+    raw_post,
+    uplink,
+)
+
+MIB = 1 << 20
+MODEL = ROOT / "models/k4-b1"
+SENT = uplink(snr_db=15, blocks=12)
+SMALL = npz(y=SENT.y_pilot[0], snr_db=15)
+
+
+@pytest.fixture(scope="module")
+def capped():
+    """Default limits, in a process that can map only 500 MiB more than it does at rest."""
+    with local_server(models=MODEL) as server, connect(server) as http:
+        http.post("/estimate", content=SMALL).raise_for_status()
+        process = psutil.Process(server.process.pid)
+        if hasattr(process, "rlimit"):
+            process.rlimit(resource.RLIMIT_AS, (process.memory_info().vms + 500 * MIB,) * 2)
+        yield http
+        http.post("/estimate", content=SMALL).raise_for_status()
+
+
+def zipped(members):
+    with zipfile.ZipFile(
+        buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as file:
+        for name, pieces in members.items():
+            with file.open(name, "w") as member:
+                member.writelines(pieces)
+    return buffer.getvalue()
+
+
+def npy_header(shape):
+    header = {"descr": "|u1", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+    return buffer.getvalue()
+
+
+def understated():
+    """600 MiB of zeros, whose zip directory claims a kilobyte."""
+    body = bytearray(zipped({"y.npy": [npy_header((896,))] + [bytes(MIB)] * 600}))
+    entry = body.rindex(b"PK\1\2")
+    body[entry + 24 : entry + 28] = (1024).to_bytes(4, "little")
+    return bytes(body)
+
+
+OVERSIZED = {
+    "plain": (lambda: bytes(65 * MIB), 413),
+    "chunked": (lambda: (bytes(MIB) for _ in range(70)), 413),
+    "declared shape": (lambda: zipped({"y.npy": [npy_header((10**6,) * 3)]}), 413),
+    "zip bomb": (lambda: zipped({"y.npy": [bytes(MIB)] * 600}), 413),
+    "understated zip bomb": (understated, 400),
+    "many members": (lambda: zipped({str(n): [] for n in range(5000)}), 413),
+    "brackets": (lambda: b"[" * (60 * MIB), 400),
+    "empty lists": (lambda: b'{"y":[' + b"[]," * (20 * MIB) + b"[]]}", 422),
+    "strings": (lambda: b'{"y":[' + b'"",' * (20 * MIB) + b'""]}', 422),
+    "long list": (lambda: b'{"snr_db":1,"y":[' + b"0," * (30 * MIB) + b"0]}", 422),
+}
+
+
+@pytest.mark.parametrize(("make", "status"), OVERSIZED.values(), ids=OVERSIZED)
+def test_oversized_bodies_are_refused_in_bounded_memory(capped, make, status):
+    assert_problem(capped.post("/estimate", content=make()), status)
+
+
+def test_decompressed_size_counts(capped):
+    body, headers = gzip.compress(bytes(600 * MIB), 1), {"Content-Encoding": "gzip"}
+    assert_problem(capped.post("/estimate", content=body, headers=headers), 413, "decompresses")
+
+
+@pytest.fixture(scope="module")
+def strict():
+    limits = {"max_body_bytes": 20_000, "max_work": 30_000, "max_reply_bytes": 9000}
+    with local_server(models=MODEL, upload_timeout=1, max_json_depth=4, **limits) as server:
+        yield server
+
+
+def test_configured_limits(strict):
+    def receive(blocks, **options):
+        body = npz(y_pilot=SENT.y_pilot[:blocks], y_data=SENT.y_data[:blocks], **options)
+        return http.post("/receive", content=body)
+
+    with connect(strict) as http:
+        assert receive(2).status_code == 200
+        assert_problem(receive(3), 413, "units of work")
+        assert_problem(receive(8, rounds=0), 413, "reply")
+        assert_problem(receive(12), 413, "20000 bytes")
+        assert_problem(http.post("/detect", content=b'{"y":[[[[1]]]]}'), 400, "limit of 4")
+
+
+def test_the_client_finds_a_size_that_fits(strict):
+    with Client(strict.url) as client:
+        assert ber(client.receive(SENT.y_pilot, SENT.y_data).bits, SENT) == 0
+
+
+def test_a_refusal_reaches_a_caller_that_is_still_sending(strict):
+    with pytest.raises(urllib.error.HTTPError) as caught:
+        urllib.request.urlopen(f"{strict.url}/detect", bytes(30 * MIB))
+    with caught.value as reply:
+        assert reply.code == 413
+
+
+def test_slow_requests_time_out(strict):
+    with raw_post(strict, "/estimate", b"{", length=100) as slow_body:
+        assert slow_body.recv(4096).startswith(b"HTTP/1.1 408")
+    with socket.create_connection(("127.0.0.1", strict.port), timeout=30) as slow_head:
+        slow_head.sendall(b"POST /estimate HTTP/1.1\r\n")
+        assert slow_head.recv(1) == b""
+
+
+def long_request():
+    """Many seconds of work in a small body."""
+    y = np.zeros((6000, 32, 20, 2), np.uint8)
+    return npz(np.savez_compressed, y_pilot=y, y_data=y, rounds=8, outputs="bits")
+
+
+def test_a_full_queue_refuses_at_once_and_abandoned_work_is_dropped():
+    with local_server(models=MODEL, max_queue=1, max_work=1e12) as server, connect(server) as http:
+        with ExitStack() as callers:
+            for _ in range(2):
+                callers.enter_context(raw_post(server, "/receive", long_request()))
+            eventually(lambda: metric(http, "fewbit_queue_depth") == 2)
+            reply = http.post("/estimate", content=SMALL)
+            assert_problem(reply, 503, "queue is full")
+            assert reply.headers["Retry-After"] == "1"
+            assert http.post("/v2/models/k4-b1-estimate/infer", content=b"{}").status_code == 503
+            assert http.get("/healthz").status_code == 200
+            with Client(server.url, retries=0) as hasty, pytest.raises(OverloadedError):
+                hasty.estimate(SENT.y_pilot, snr_db=15)
+
+            with Client(server.url) as patient, ThreadPoolExecutor(1) as pool:
+                answer = pool.submit(patient.estimate, SENT.y_pilot, snr_db=15)
+                eventually(lambda: metric(http, "fewbit_requests_total", status="503") >= 4)
+                callers.close()
+                assert answer.result().h.shape == SENT.h.shape
+        assert [e["status"] for e in log_entries(server) if e.get("path") == "/receive"] == [
+            499
+        ] * 2
+        assert metric(http, "fewbit_vectors_total", operation="receive") == 0
+
+
+def test_stalled_uploads_fill_the_buffers_but_not_the_queue():
+    limits = {"max_queue": 0, "max_buffered_bytes": 100_000}
+    with local_server(models=MODEL, **limits) as server, connect(server) as http:
+        with raw_post(server, "/estimate", bytes(90_000), length=10**6):
+            assert http.post("/estimate", content=SMALL).status_code == 200
+            large = npz(y=SENT.y_pilot, snr_db=15)
+            assert_problem(http.post("/estimate", content=large), 503, "buffers are full")
+        eventually(lambda: http.post("/estimate", content=large).status_code == 200)

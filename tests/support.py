@@ -1,0 +1,135 @@
+"""Helpers that the tests share."""
+
+import io
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from fewbit_rx import Receiver
+from fewbit_rx.phy.arrays import to_pairs
+from fewbit_rx.phy.uplink import complex_normal, transmit
+
+ROOT = Path(__file__).parent.parent
+SHIPPED = ("k4-b1", "k4-b2", "k4-b3", "k8-b2", "k16-b3", "k8-b4")
+NPZ = "application/x-npz"
+receiver_of = cache(Receiver.load)
+
+
+def uplink(
+    model="k4-b1",
+    snr_db=10.0,
+    modulation="qpsk",
+    blocks=3,
+    antennas=32,
+    symbols=12,
+    seed=0,
+    h=None,
+    pilot=None,
+):
+    receiver, rng = receiver_of(model), np.random.default_rng(seed)
+    pilot = receiver.pilot().pilot if pilot is None else pilot
+    h = complex_normal(rng, blocks, antennas, len(pilot)) if h is None else h
+    link = {"adc_bits": receiver.bits, "snr_db": snr_db, "modulation": modulation}
+    return transmit(rng, h, pilot, data_symbols=symbols, **link)
+
+
+def ber(bits, sent):
+    assert bits.shape == sent.bits.shape
+    return np.mean(bits != sent.bits)
+
+
+def nmse_db(h, sent):
+    assert h.shape == sent.h.shape
+    return 10 * np.log10(np.mean(abs(h - sent.h) ** 2))
+
+
+def npz(save=np.savez, **fields):
+    buffer = io.BytesIO()
+    save(buffer, **fields)
+    return buffer.getvalue()
+
+
+def as_json(**fields):
+    def plain(array):
+        return (to_pairs(array) if np.iscomplexobj(array) else array).tolist()
+
+    return json.dumps(fields, default=plain).encode()
+
+
+def fields_of(reply):
+    assert reply.status_code == 200, reply.text
+    if reply.headers["content-type"] == NPZ:
+        return dict(np.load(io.BytesIO(reply.content)))
+    return {name: np.array(value) for name, value in reply.json().items()}
+
+
+def assert_problem(reply, status, *words):
+    assert reply.status_code == status, reply.text[:300]
+    assert reply.headers["content-type"] == "application/problem+json"
+    assert len(reply.content) < 2000
+    assert reply.json()["status"] == status
+    for word in words:
+        assert word in reply.json()["detail"]
+
+
+def connect(server, **options):
+    return httpx.Client(base_url=server.url, trust_env=False, timeout=60, **options)
+
+
+def post_once(server, path, body):
+    """On a connection of its own, so that any worker may answer."""
+    with connect(server, verify=False) as http:
+        return http.post(path, content=body)
+
+
+def raw_post(server, path, body, length=None):
+    """An open socket on which the request has been sent."""
+    connection = socket.create_connection(("127.0.0.1", server.port), timeout=60)
+    head = f"POST {path} HTTP/1.1\r\nHost: test\r\nContent-Length: {length or len(body)}\r\n\r\n"
+    connection.sendall(head.encode() + body)
+    return connection
+
+
+def metric(http, name, **labels):
+    families = text_string_to_metric_families(http.get("/metrics").text)
+    samples = (s for family in families for s in family.samples if s.name == name)
+    return sum(s.value for s in samples if labels.items() <= s.labels.items())
+
+
+def log_entries(server):
+    lines = server.log.read_text().splitlines(keepends=True)
+    return [json.loads(line) for line in lines if line.endswith("\n")]
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
+    return value
+
+
+def cli(*arguments, status=0, **options):
+    command = [sys.executable, "-m", "fewbit_rx", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+    assert done.returncode == status, done.stderr[-2000:]
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def system_tool(name):
+    found = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
+    if not found:
+        (pytest.fail if os.environ.get("REQUIRE_SYSTEM_TOOLS") else pytest.skip)(f"needs {name}")
+    return found

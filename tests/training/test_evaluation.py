@@ -1,0 +1,100 @@
+import csv
+
+import numpy as np
+import pytest
+
+from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.phy.uplink import complex_normal
+from fewbit_training import channels
+from fewbit_training.evaluation.accuracy import crossing_db
+from fewbit_training.evaluation.figures import Panel
+from fewbit_training.evaluation.plots import STYLES
+from fewbit_training.evaluation.points import summarize
+from fewbit_training.evaluation.trials import Trial, pilot_named, zadoff_chu
+from support import ROOT, cli, receiver_of
+
+
+def rows_of(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_quick_evaluation_covers_every_method_and_resumes(tmp_path):
+    np.save(site := tmp_path / "site.npy", complex_normal(np.random.default_rng(0), 12, 24) * 1e-6)
+    out = tmp_path / "out"
+    done = cli("evaluate", "--quick", "--out", out, "--channels", site)
+    assert "left out k16-b3" in done.stdout
+    tables = {path.stem: rows_of(path) for path in out.glob("*.csv")}
+    assert {row["method"] for rows in tables.values() for row in rows} == set(STYLES)
+    assert all((out / f"{name}.png").exists() for name in set(tables) - {"bler_gain"})
+    for row in tables["ber_measured"]:
+        assert float(row["ber"] or 0) < float(row["ci_high"])
+        assert (row["ber"] == "") == (row["errors"] == "0") == (row["upper_bound_only"] == "1")
+
+    first, *kept = sorted((out / ".points").iterdir())
+    content, stamps = first.read_text(), [path.stat().st_mtime_ns for path in kept]
+    first.unlink()
+    cli("evaluate", "--quick", "--out", out, "--channels", site)
+    assert first.read_text() == content
+    assert [path.stat().st_mtime_ns for path in kept] == stamps
+
+
+def test_quick_benchmark_fills_its_tables(tmp_path):
+    parts = "speed,scaling,profile,soak,overload,load"
+    cli("bench", "--quick", "--parts", parts, "--out", tmp_path, cwd=ROOT)
+    speed = rows_of(tmp_path / "speed.csv")
+    assert len(speed) == 3 * 2 * 14
+    assert all(0 < float(row["p50_ms"]) <= float(row["p99_ms"]) for row in speed)
+    for name in ("targets", "growth", "parallel", "soak"):
+        assert {row["met"] for row in rows_of(tmp_path / f"{name}.csv")} <= {"yes", "NO"}
+    assert rows_of(tmp_path / "overload.csv")[0]["other_statuses"] == "0"
+    assert all(int(row["matmul_percent"]) > 0 for row in rows_of(tmp_path / "profile.csv"))
+
+
+def test_intervals_cover_the_truth_when_errors_come_in_bursts():
+    rng = np.random.default_rng(0)
+    draws = rng.binomial(100, 0.3 * (rng.random((400, 500)) < 0.1)).astype(float)
+    points = [summarize("", 0, per_block, 100) for per_block in draws]
+    assert 0.92 < np.mean([point.low < 0.03 < point.high for point in points]) < 0.98
+
+
+def test_no_errors_give_a_bound_and_crossings_interpolate():
+    none = summarize("", 4, np.zeros(100), 30)
+    assert (none.value, none.high) == (None, 0.001)
+    every = summarize("", 1, np.full(100, 30.0), 30)
+    assert crossing_db([every, none], 0.1) == pytest.approx(2)
+    assert crossing_db([every, every], 0.1) is None
+
+
+def test_every_pilot_meets_the_same_draws():
+    trial = Trial(Panel("nmse", "k4-b1", (), channel="unequal"), receiver_of("k4-b1"), 0, (1,), 3)
+    other = trial.send(pilot_named("Zadoff-Chu", trial.receiver))
+    assert np.array_equal(other.h, trial.sent.h)
+    assert np.array_equal(other.y_data, trial.sent.y_data)
+
+
+@pytest.mark.parametrize("length", [15, 16])
+def test_zadoff_chu_shifts_are_orthogonal(length):
+    pilot = zadoff_chu(4, length)
+    assert np.allclose(pilot @ pilot.conj().T, length * np.eye(4), atol=1e-4)
+
+
+def test_channel_models_have_unit_power_and_their_own_structure():
+    rng = np.random.default_rng(0)
+    paths, mix = channels.few_path(rng, 300, 32, 4), channels.training_mix(rng, 300, 32, 4)
+    unequal = channels.spread_power(rng, np.ones((300, 1, 4), complex), 6)
+    for h in (paths, mix, unequal):
+        assert np.mean(abs(h) ** 2) == pytest.approx(1, abs=0.03)
+    assert 11 < np.ptp(20 * np.log10(abs(unequal)), axis=2).max() <= 12
+    windows = np.lib.stride_tricks.sliding_window_view(paths[0, :, 0], 16)
+    assert np.linalg.matrix_rank(windows, tol=1e-3) <= 6
+
+
+@pytest.mark.parametrize(
+    ("array", "words"),
+    [(np.ones((4, 8)), "expected complex"), (np.zeros((4, 8), complex), "all zeros")],
+)
+def test_bad_channel_files_are_refused(tmp_path, array, words):
+    np.save(tmp_path / "site.npy", array)
+    with pytest.raises(InvalidInputError, match=words):
+        channels.load_positions(tmp_path / "site.npy")

@@ -1,0 +1,108 @@
+import json
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from rich.progress import Progress
+
+from fewbit_rx import Client
+from fewbit_rx.errors import ModelError, SetupError
+from fewbit_rx.http.local import local_server
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.runtime.sessions import Graph
+from fewbit_training.export import export_graph, verify
+from fewbit_training.networks.fbm_detnet import FbmDetNet
+from fewbit_training.recipe import Settings
+from fewbit_training.resume import claim_folder
+from fewbit_training.signatures import SIGNATURES, example_inputs, verification_examples
+from fewbit_training.stages.batches import tensor
+from fewbit_training.stages.fit import Fitter, Schedule
+from fewbit_training.train import model_folder
+from support import ROOT, ber, cli
+
+
+def test_quick_train_export_serve_and_detect(tmp_path):
+    cli("train", "--users", 3, "--bits", 2, "--out", tmp_path, "--quick", "--seed", 7)
+    assert [path.name for path in tmp_path.iterdir()] == ["k3-b2"]
+    manifest = json.loads((tmp_path / "k3-b2/manifest.json").read_text())
+    assert (manifest["format_version"], manifest["training"]["seed"]) == (1, 7)
+    assert (tmp_path / "k3-b2/loss.png").read_bytes().startswith(b"\x89PNG")
+    with local_server(models=tmp_path) as server, Client(server.url) as client:
+        rng = np.random.default_rng(0)
+        link = {"adc_bits": 2, "snr_db": 10, "modulation": "qpsk", "data_symbols": 30}
+        sent = transmit(rng, complex_normal(rng, 8, 32, 3), client.pilot().pilot, **link)
+        h = client.estimate(sent.y_pilot, snr_db=10).h
+        for method in ("p-detnet", "fbm-detnet", "b-detnet"):
+            assert ber(client.detect(sent.y_data, h, snr_db=10, method=method).bits, sent) == 0
+        assert ber(client.receive(sent.y_pilot, sent.y_data).bits, sent) == 0
+
+
+@pytest.mark.parametrize("bits", [1, 2])
+def test_onnx_agrees_with_torch_and_export_notices_when_it_does_not(bits):
+    name, signature = "fbm-detnet-16qam", SIGNATURES["fbm-detnet"]
+    network = FbmDetNet(4, bits, 4, CONSTELLATIONS["16qam"]).requires_grad_(False)
+    content = export_graph(name, network, signature, verification_examples(name, 4, bits))
+    example = example_inputs(name, bits, (1, 9, 2, 1), 0)
+    given = [tensor(example[key]) for key in signature.inputs]
+    assert given[1].isinf().any()
+    assert np.allclose(Graph(content)(*(x.numpy() for x in given))[0], network(*given), atol=1e-4)
+    network.table.shared += 0.3
+    with pytest.raises(ModelError, match="disagrees with torch"):
+        verify(name, content, network, given)
+
+
+def test_shipped_graphs_are_standard_onnx_with_the_papers_depths():
+    for model, layers in {"k4-b1": 8, "k8-b2": 16, "k16-b3": 24}.items():
+        for path in (ROOT / "models" / model).glob("*.onnx"):
+            graph = onnx.load(path).graph
+            assert {node.domain for node in graph.node} == {""}
+            if path.name.startswith("fbm-"):
+                assert {"q_up", "q_low"} <= {entry.name for entry in graph.input}
+                sigmoids = sum(node.op_type == "Sigmoid" for node in graph.node)
+                assert sigmoids == layers * (1 if model == "k4-b1" else 2)
+
+
+def test_a_resumed_stage_equals_an_uninterrupted_one(tmp_path):
+    def run(folder, fail_at=None):
+        torch.manual_seed(0)
+        network, steps = torch.nn.Linear(3, 1), []
+
+        def loss(rng):
+            steps.append(None)
+            if len(steps) == fail_at:
+                raise KeyboardInterrupt
+            return network(tensor(rng.standard_normal((4, 3)))).square().mean()
+
+        Fitter(0, folder, Progress(disable=True)).fit("stage", network, loss, Schedule(150, 0.01))
+        return network.weight, len(steps)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "resumed", fail_at=120)
+    weight, steps = run(tmp_path / "resumed")
+    assert steps == 50
+    assert torch.equal(weight, run(tmp_path / "whole")[0])
+
+
+def test_checkpoints_of_other_settings_are_not_resumed(tmp_path):
+    for _ in range(2):
+        claim_folder(tmp_path, Settings(4, 1).describe())
+    with pytest.raises(SetupError, match=r"other settings \(seed\)"):
+        claim_folder(tmp_path, Settings(4, 1, seed=1).describe())
+
+
+def test_the_papers_schedule():
+    rates = [Schedule(1000, 0.03, "paper").rate(step) for step in (0, 99, 100, 250)]
+    assert rates == pytest.approx([0.002, 0.002, 0.002 * 0.97, 0.002 * 0.97**2])
+
+
+def test_training_never_replaces_other_files(tmp_path):
+    folder = tmp_path.resolve() / "k4-b1"
+    assert model_folder(tmp_path, Settings(4, 1)) == model_folder(folder, Settings(4, 1)) == folder
+    with pytest.raises(SetupError, match="named for another model"):
+        model_folder(folder, Settings(8, 2))
+    folder.mkdir()
+    (folder / "notes.txt").touch()
+    with pytest.raises(SetupError, match=r"'notes\.txt' in it is no part of a model"):
+        model_folder(tmp_path, Settings(4, 1))
