@@ -1,8 +1,25 @@
 """Uplink receiver for massive MIMO with few-bit ADCs."""
 
-from fewbit_rx.client import Client
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from fewbit_rx.errors import FewbitError
-from fewbit_rx.runtime.receiver import Receiver
-from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
+
+if TYPE_CHECKING:
+    from fewbit_rx.client import Client
+    from fewbit_rx.runtime.receiver import Receiver
+    from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
 
 __all__ = ["Client", "Detection", "Estimate", "FewbitError", "Pilot", "Receiver", "Reception"]
+_MODULES = {"Client": "client", "Receiver": "runtime.receiver"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command can set NumPy's threads before NumPy loads."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'runtime.results')}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

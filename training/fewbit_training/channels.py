@@ -27,6 +27,20 @@ def few_path(rng: np.random.Generator, blocks: int, antennas: int, users: int) -
     return unit_power((gains[:, :, None] @ steering)[:, :, 0].mT)
 
 
+def low_rank(rng: np.random.Generator, blocks: int, antennas: int, users: int) -> Array:
+    """Users that share a few strong directions, as a compact array or a narrow sector sees them.
+
+    The directions' powers fall exponentially, to a floor of diffuse scattering.
+    """
+    modes = min(antennas, 2 * users)
+    reach = users * np.exp(rng.uniform(np.log(0.08), np.log(0.8), (blocks, 1, 1)))
+    strength = np.exp(-np.arange(modes)[:, None] / (2 * reach)).astype(np.float32)
+    shared = complex_normal(rng, blocks, antennas, modes)
+    h = unit_power(shared @ (strength * complex_normal(rng, blocks, modes, users)))
+    floor = np.exp(rng.uniform(np.log(0.05), np.log(0.5), (blocks, 1, 1))).astype(np.float32)
+    return unit_power(h + floor * complex_normal(rng, *h.shape))
+
+
 def unit_power(h: Array) -> Array:
     """Scale each user's column to mean power 1."""
     power = np.mean(abs(h) ** 2, axis=-2, keepdims=True)
@@ -52,11 +66,12 @@ def crowd(rng: np.random.Generator, h: Array, share: float) -> Array:
 
 
 def training_mix(rng: np.random.Generator, blocks: int, antennas: int, users: int) -> Array:
-    """Rayleigh, few-path and blended channels, with neighbours, unequal users and antennas."""
+    """Rayleigh, few-path, blended and low-rank channels, with neighbours and unequal powers."""
     kind = rng.random((blocks, 1, 1))
-    scattered = np.where(kind < 0.45, 1, np.where(kind < 0.8, 0, rng.random(kind.shape) ** 2))
+    scattered = np.where(kind < 0.35, 1, np.where(kind < 0.6, 0, rng.random(kind.shape) ** 2))
     paths = few_path(rng, blocks, antennas, users)
     h = np.sqrt(scattered) * complex_normal(rng, *paths.shape) + np.sqrt(1 - scattered) * paths
+    h = np.where(kind < 0.75, h, low_rank(rng, blocks, antennas, users))
     # Real arrays have elements that face away from a user, or are simply weaker.
     ripple_db = rng.uniform(0, 5, kind.shape) * (rng.random(kind.shape) < 0.25)
     ripple = rng.standard_normal((blocks, antennas, 1)) + rng.standard_normal(h.shape) / 2

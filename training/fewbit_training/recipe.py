@@ -49,8 +49,8 @@ BUDGETS = {
     "pilot": Budget(2000, 0.03, 512),
     "fbm-detnet": Budget(800, 0.04, 112),
     "b-detnet": Budget(300, 0.04, 96),
-    "p-detnet": Budget(1800, 0.03, 80_000),
-    "refiner": Budget(1000, 0.03, 120_000),
+    "p-detnet": Budget(1600, 0.012, 64_000),
+    "refiner": Budget(800, 0.02, 100_000),
 }
 
 

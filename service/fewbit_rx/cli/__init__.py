@@ -7,7 +7,6 @@ from typing import Annotated
 
 import typer
 
-from fewbit_rx.cli import demo, receive, serve, transmit
 from fewbit_rx.errors import FewbitError
 
 # The extra that provides each optional library.
@@ -34,6 +33,8 @@ def _root(
 
 
 def build_cli() -> typer.Typer:
+    from fewbit_rx.cli import demo, receive, serve, transmit
+
     app = typer.Typer(
         callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
@@ -46,7 +47,7 @@ def build_cli() -> typer.Typer:
 
 
 def main() -> None:
-    # For the workers, whose NumPy calls are too small to gain from threads.
+    # Our NumPy calls are too small to gain from threads, and idle ones would spin on other cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         build_cli()(prog_name="fewbit-rx")

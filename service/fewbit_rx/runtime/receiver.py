@@ -20,7 +20,14 @@ from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, allocate
 from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
 from fewbit_rx.runtime.samples import ENCODINGS, Samples
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
-from fewbit_rx.runtime.slicing import Piece, Runner, block_slices, supervision, time_slices
+from fewbit_rx.runtime.slicing import (
+    Piece,
+    Runner,
+    arcsine_slices,
+    block_slices,
+    supervision,
+    time_slices,
+)
 
 MAX_ROUNDS = 8
 REFINING_TIMES = 512  # more symbols than this hardly improve the channel further
@@ -125,13 +132,12 @@ class Receiver:
         matrices.check_channel_power(channel, at.step_ratio)
         error_var = self._error_var(h_error_var, at)
         out = Outputs((blocks, users, times), method, modulation, outputs, llr_positive)
-        parts, passes = block_slices(blocks, antennas, users, times), 1.0
+        parts, spans = block_slices(blocks, antennas, users, times), time_slices(antennas, times)
+        passes = 1.0
+        if out.method == "b-detnet" and self.bits == 1:
+            parts, spans, passes = arcsine_slices(blocks, antennas, users, times)
         if out.method != SOFT_METHOD:
             at = at.nearest_trained()
-            arcsine = out.method == "b-detnet" and self.bits == 1  # a 2N by 2N system a block
-            if arcsine:
-                parts = block_slices(blocks, antennas, users, max(times, 4 * antennas))
-                passes += 4 * antennas * (1 + antennas / 500) / times
             if np.ptp(at.snr_db):
                 parts = [slice(block, block + 1) for block in range(blocks)]
         (codes,) = self._decode([samples], users, passes, encoding, snr_db, step)
@@ -142,9 +148,6 @@ class Receiver:
             soft = operators.detect(self.model, out.method, out.modulation, *inputs)
             out.store(part, span, soft, None)
 
-        spans = time_slices(antennas, times)
-        if passes > 1:
-            spans = time_slices(min(antennas, 32), times)  # each span solves the system anew
         self._runner.run(work, [(part, span) for part in parts for span in spans])
         return Detection(**self._reply(samples, out.arrays))
 

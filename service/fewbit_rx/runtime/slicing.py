@@ -61,6 +61,16 @@ def time_slices(antennas: int, times: int, start: int = 0) -> list[slice]:
     return even_slices(start, times, SLICE_SAMPLES // (2 * antennas))
 
 
+def arcsine_slices(
+    blocks: int, antennas: int, users: int, times: int
+) -> tuple[list[slice], list[slice], float]:
+    """Blocks, times and passes for one-bit B-DetNet, which solves a 2N by 2N system a slice."""
+    spans = time_slices(min(antennas, 32), times)
+    solving = len(spans) * 4 * antennas * (1 + antennas / 500)  # in symbol times
+    parts = block_slices(blocks, antennas, users, max(times, 4 * antennas))
+    return parts, spans, 1 + solving / (times + 4 * users)
+
+
 class Runner:
     """Runs a call's slices, on the calling thread or on a pool."""
 

@@ -16,7 +16,7 @@ from fewbit_training.networks.preconditioner import (
 
 PRIOR_PRECISION = 2.0  # of one real axis of a unit-power symbol
 STAGES = 2  # preconditioners: close to LMMSE at first, then stiffer as symbols settle
-USER_FACTORS = 7
+USER_FACTORS = 10
 
 
 class SoftSymbols(NamedTuple):
@@ -38,6 +38,9 @@ class PDetNet(nn.Module):
     γ and κ start from their expectation-propagation values. A perceptron corrects them and the
     other coefficients for each user and layer, from ratios that do not depend on the data. So
     the work on matrices is done once a block, and symbol times never affect each other.
+
+    EP also adapts M to each vector. Two cheap factors stand in for that: ρ falls for a symbol in
+    doubt, and γ follows how settled its vector is and how well x fits z.
     """
 
     annealing: Tensor
@@ -54,7 +57,7 @@ class PDetNet(nn.Module):
         half = 2 ** (constellation.bits_per_axis - 1)
         self.register_buffer("edges", torch.arange(1.0 - half, half)[:, None, None])
         self.register_buffer("annealing", 0.5 * 0.3 ** torch.arange(layers))
-        self.register_buffer("stiffness", torch.logspace(-1.2, -0.5, STAGES))
+        self.register_buffer("stiffness", torch.logspace(-1.6, -0.8, STAGES))
 
     def forward(
         self,
@@ -89,7 +92,7 @@ class PDetNet(nn.Module):
         curvature = curvature * factors[:, :, STAGES:].mean(dim=1, keepdim=True)
         priors = PRIOR_PRECISION + curvature * energy * factors[:, :, :STAGES] * self.stiffness
         diagonals = priors.transpose(1, 2)[..., None] * identity
-        inverses = positive_inverse((curvature * gram)[:, None] + diagonals, iterations=9)
+        inverses = positive_inverse((curvature * gram)[:, None] + diagonals, iterations=10)
         variances = (inverses * identity).sum(dim=3).transpose(1, 2)
         precisions = torch.maximum(1 / variances - priors, 1e-5 * priors)
         ratios = torch.cat([ratios, precisions / (curvature * energy + 1e-3)], dim=2)
@@ -104,7 +107,7 @@ class PDetNet(nn.Module):
         gain = curvature * bracket_width(beta, step, self.one_bit) / spacing
         one = torch.ones_like(prior)
         starts = [0.8 * gain * one, 0.8 * prior, slope, slope * reach, 0.9 * one]
-        starts += [0.5 + 0.25 / (reach + 0.5), slope]
+        starts += [0.5 + 0.25 / (reach + 0.5), slope, 6 * one, 15 * one, 2.4 * one]
         learned = self.per_user(ratios)
         coefficients = (torch.cat(starts, dim=2) * learned[:, :, :-2]).permute(2, 0, 1)[..., None]
         return self._unfold(
@@ -129,34 +132,43 @@ class PDetNet(nn.Module):
         likelihood.sharpen(betas[0])
         origin = torch.zeros_like(h[:, :, :1])
         z = offset = inverses[0] @ (coefficients[0] * likelihood.direction(origin))
+        x = spread = z  # placeholders: the first layer reads neither
         for layer, beta in enumerate(betas):
-            gain, prior, slope, reach, decay, feedback, edge = coefficients[layer :: self.layers]
+            own = coefficients[layer :: self.layers]
+            gain, prior, slope, reach, decay, feedback, edge, urge, caution, slack = own
+            heat = None
             if layer:
+                miss, doubt = z - x, spread.mean(dim=1, keepdim=True)
+                heat = (1 + urge * doubt) / (1 + caution * (miss * miss).mean(dim=1, keepdim=True))
                 likelihood.sharpen(beta)
-                pull = gain * likelihood.direction(spaced @ (beta * z)) - prior * offset
-                move = inverses[self.stage_of[layer]] @ pull
+                pull = gain * likelihood.direction(spaced @ (beta * z))
+                move = inverses[self.stage_of[layer]] @ (
+                    pull - prior * offset / (1 + slack * spread)
+                )
                 z, offset = z + move, offset + move
             logit = slope * z + reach * offset
-            x, above = self._denoise(logit, edge)
+            x, spread = self._denoise(logit, edge, heat)
             offset = decay * offset + feedback * (z - x)
         spacing = self.constellation.spacing
-        spread = above * (1 - above)
-        x_var = spread if self.constellation.bits_per_axis == 1 else spread.sum(dim=1)
-        return SoftSymbols(x * spacing, x_var * spacing**2, self._llr(logit, edge, trust))
+        return SoftSymbols(x * spacing, spread * spacing**2, self._llr(logit, edge, heat, trust))
 
-    def _denoise(self, logit: Tensor, edge: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean level in spacings, and the probabilities of lying above each decision edge."""
+    def _denoise(self, logit: Tensor, edge: Tensor, heat: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The level's mean and variance in spacings, from its chance to lie above each edge."""
         if self.constellation.bits_per_axis == 1:
-            above = logit.sigmoid()
-            return above - 0.5, above
-        above = (logit[:, None] - edge[:, None] * self.edges).sigmoid()
-        return above.sum(dim=1) - (2**self.constellation.bits_per_axis - 1) / 2, above
+            above = (logit if heat is None else logit * heat).sigmoid()
+            return above - 0.5, above * (1 - above)
+        logits = logit[:, None] - edge[:, None] * self.edges
+        above = (logits if heat is None else logits * heat[:, None]).sigmoid()
+        count = above.sum(dim=1)
+        middle = (2**self.constellation.bits_per_axis - 1) / 2
+        return count - middle, count - (above * above).sum(dim=1)
 
-    def _llr(self, logit: Tensor, edge: Tensor, trust: Tensor) -> Tensor:
+    def _llr(self, logit: Tensor, edge: Tensor, heat: Tensor | None, trust: Tensor) -> Tensor:
         """Each bit's distance from its nearest edge, compressed because errors have heavy tails."""
         margins = [logit]
         for depth in reversed(range(self.constellation.bits_per_axis - 1)):
             margins.append(2**depth * edge - margins[-1].abs())
         llr = torch.stack(margins, dim=1)
+        llr = llr if heat is None else llr * heat[:, None]
         overall, tail = trust[:, None].split(1, dim=3)
         return llr / torch.sqrt(overall + llr.abs() * (0.02 * tail))

@@ -13,9 +13,11 @@ from fewbit_training.stages.batches import Adc, mean_log, stratified_snr, tensor
 
 # At lower SNRs any orthogonal pilot does as well, so they would only add gradient noise.
 PILOT_SNRS_DB = np.array([5.0, 15.0, 30.0])
-# The soft quantizer's c1, in steps, and its c2. The paper's 0.01 and 1000 give noisier
-# gradients and a pilot 0.1 dB worse; a c1 of 0.15 steps biases them, and costs 0.4 dB.
-RAMP_STEPS, OUTER_SLOPE = 0.06, 20.0
+# The soft quantizer's c1, in steps and by bits, and its c2. The paper's 0.01 and 1000 give noisy
+# gradients and a pilot 0.1 dB worse. With too wide a c1 the pilot learns to use the ramps, which
+# the real ADC lacks: 0.06 costs 0.4 dB at three bits.
+RAMP_STEPS = {1: 0.06, 2: 0.06, 3: 0.025, 4: 0.025}
+OUTER_SLOPE = 20.0
 
 
 def pilot_of(network: FbmCeNet) -> Array:
@@ -52,5 +54,5 @@ def trained_pilot_loss(rng: np.random.Generator, network: FbmCeNet, rows: int, b
     noise = tensor(rng.standard_normal((*h.shape[:2], weights.shape[1]), dtype=np.float32))
     analog = h @ weights + noise * torch.sqrt(adc.noise_var / 2)[:, None, None]
     step = adc.step[:, None, None]
-    bounds = soft_bounds(analog, bits, step, RAMP_STEPS * step, OUTER_SLOPE)
+    bounds = soft_bounds(analog, bits, step, RAMP_STEPS[bits] * step, OUTER_SLOPE)
     return mean_log(network(*bounds, tensor(PILOT_SNRS_DB)) - h, len(PILOT_SNRS_DB))

@@ -46,7 +46,8 @@ def eager_calls(receiver: Receiver, load: Workload) -> tuple[dict[str, Call], di
     flops: dict[str, float] = {}
     for family, module in modules.items():
         shape = (1, load.antennas, users, load.symbols)
-        example = example_inputs(f"{family}-{load.modulation}", bits, shape, SNR_DB)
+        graph = f"{family}-{load.modulation}" if "detnet" in family else family
+        example = example_inputs(graph, bits, shape, SNR_DB)
         block = [tensor(example[name]) for name in SIGNATURES[family].inputs]
         with FlopCounterMode(display=False) as counter:
             module.requires_grad_(False)(*block)
