@@ -78,5 +78,19 @@ def _simplify(content: bytes) -> bytes:
     standard = [entry for entry in model.opset_import if entry.domain == ""]
     del model.opset_import[:]
     model.opset_import.extend(standard)
+    _shorten_names(model.graph)
     onnx.checker.check_model(model)
     return bytes(model.SerializeToString())
+
+
+def _shorten_names(graph: onnx.GraphProto) -> None:
+    """The tracer's inner names make up half of a file, and stay in a session's memory."""
+    names = {value.name: value.name for value in [*graph.input, *graph.output]} | {"": ""}
+    for node in graph.node:
+        node.name = ""
+        for values in (node.input, node.output):
+            values[:] = [names.setdefault(name, f"t{len(names)}") for name in values]
+    for constant in graph.initializer:
+        constant.name = names[constant.name]
+    graph.initializer.sort(key=lambda constant: constant.name)
+    del graph.value_info[:]

@@ -139,6 +139,6 @@ def train_networks(settings: Settings, fitter: Fitter) -> Trained:
     detectors = [network for network in networks.values() if isinstance(network, PDetNet)]
     loss = partial(refiner_loss, detectors=detectors, front=front)
     stage("refiner", "refiner", partial(Refiner, bits), loss)
-    networks["ep-estimator"] = EpEstimator(bits)
-    networks["snr-estimator"] = EpEstimator(bits, learn_noise=True)
+    networks["ep-estimator"] = EpEstimator()
+    networks["snr-estimator"] = EpEstimator(learn_noise=True)
     return Trained(networks, front_ends)

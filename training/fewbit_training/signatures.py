@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fewbit_rx.phy.adc import bin_bounds, default_step, levels, noise_variance
+from fewbit_rx.phy.adc import UNIT_STEP, bin_bounds, default_step, levels, noise_variance
 from fewbit_rx.phy.arrays import Array, pairs_to_rows, real_matrix, to_pairs, to_rows
 from fewbit_rx.phy.bussgang import b_detnet_weights
 from fewbit_rx.phy.pilots import dft_pilot, pilot_modes
@@ -13,7 +13,8 @@ _PER_BLOCK = dict.fromkeys(("noise_var", "step", "h_error_var"), "B")
 _SAMPLE_ROWS = dict.fromkeys(("q_up", "q_low"), "B 2N T")
 _ANTENNA_ROWS = dict.fromkeys(("q_up", "q_low"), "B N samples")
 _EP = Signature(
-    {"modes": "P 2K samples", "basis": "P 2K 2K", **_ANTENNA_ROWS, "noise_var": "B", "step": "B"},
+    {"modes": "P 2K samples", "basis": "P 2K 2K", **_ANTENNA_ROWS}
+    | {"noise_var": "B", "step": "B", "unit_step": ""},
     {"h": "B N 2K", "h_error_var": "B", "new_noise_var": "B", "amplitude_var": "B"},
 )
 SIGNATURES = {
@@ -66,6 +67,7 @@ def example_inputs(
         x = to_rows(sent.symbols)
         inputs |= {"h": to_pairs(h).reshape(blocks, antennas, -1), "pilot": to_rows(pilot)[None]}
         inputs |= {"x": x, "x_var": np.full_like(x, 0.01)}
+        inputs["unit_step"] = np.array(UNIT_STEP[bits])
         inputs["modes"], inputs["basis"] = pilot_modes(pilot[None])
     unit = 1.0 if SIGNATURES[family] is _EP else step
     inputs["q_up"], inputs["q_low"] = bin_bounds(rows, bits, unit)

@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from fewbit_rx.runtime.manifest import GRAPHS, MANIFEST_FILE, PILOT_KINDS, SNR_G
 from fewbit_rx.runtime.sessions import CPU_PROVIDER, Graph, check_provider
 
 DEFAULT_MODEL = "k4-b1"
+# A session costs 5 kB a node, and the largest graphs are the same in every model.
+_SHARED_GRAPHS: WeakValueDictionary[object, Graph] = WeakValueDictionary()
 
 
 def shipped_models() -> Path:
@@ -56,8 +59,11 @@ class Model:
                 self.pilots[kind] = np.load(io.BytesIO(files[f"pilot-{kind}.npy"]))
                 self.pilots[kind].flags.writeable = False
             for name in GRAPHS:
+                file = f"{name}.onnx"
                 prefix = str(profile_folder / name) if profile_folder else None
-                self.graphs[name] = Graph(files[f"{name}.onnx"], provider, prefix)
+                key = (self.manifest.checksums[file], provider, prefix)
+                graph = _SHARED_GRAPHS.get(key) or Graph(files[file], provider, prefix)
+                self.graphs[name] = _SHARED_GRAPHS[key] = graph
         except SetupError:
             raise
         except Exception as error:  # ONNX Runtime's errors share no narrower base

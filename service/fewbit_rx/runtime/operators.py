@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.phy.adc import bin_bounds, levels
+from fewbit_rx.phy.adc import UNIT_STEP, bin_bounds, levels
 from fewbit_rx.phy.arrays import Array, pairs_to_rows, real_matrix, to_pairs, to_rows
 from fewbit_rx.phy.bussgang import b_detnet_weights
 from fewbit_rx.phy.pilots import pilot_modes
@@ -69,7 +69,8 @@ class Estimator:
     def _propagate(self, graph: str, codes: Array, noise_var: Array, step: Array) -> list[Array]:
         self._modes = self._modes or pilot_modes(self.pilot[None])
         bounds = antenna_bounds(codes, self.model.bits, np.ones(1))
-        return self.model.graphs[graph](*self._modes, *bounds, noise_var, step)
+        unit_step = np.array(UNIT_STEP[self.model.bits], np.float32)
+        return self.model.graphs[graph](*self._modes, *bounds, noise_var, step, unit_step)
 
 
 def detect(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
 
 PRIOR_PRECISION = 2.0  # of one real axis of a unit-power channel entry
@@ -41,9 +40,9 @@ def truncated_moments(upper: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
 class EpEstimator(nn.Module):
     """With `learn_noise`, each iteration also takes a Fisher-scoring step on N0."""
 
-    def __init__(self, bits: int, learn_noise: bool = False) -> None:
+    def __init__(self, learn_noise: bool = False) -> None:
         super().__init__()
-        self.unit_step, self.learn_noise = UNIT_STEP[bits], learn_noise
+        self.learn_noise = learn_noise
         self.iterations = 14 if learn_noise else 10
 
     def forward(
@@ -54,11 +53,13 @@ class EpEstimator(nn.Module):
         q_low: Tensor,
         noise_var: Tensor,
         step: Tensor,
+        unit_step: Tensor,
     ) -> ChannelPosterior:
         """Estimate from bounds [B, N, 2T], which are in steps.
 
         modes [B or 1, 2K, 2T] and basis [B or 1, 2K, 2K] come from `phy.pilots.pilot_modes`.
-        noise_var and step are [B]; a step of 0 follows N0 under gain control.
+        noise_var and step are [B]; a step of 0 follows N0 under gain control, from the scalar
+        unit_step. With that an input, every model has the same graph, and they share one session.
         """
         noise_var, step = noise_var[:, None, None], step[:, None, None]
         squares, transposed = modes * modes, modes.transpose(1, 2)
@@ -71,7 +72,7 @@ class EpEstimator(nn.Module):
             marginal = variance @ squares
             kept = (1 - precision * marginal).clamp(min=1e-4)
             cavity_var, cavity = marginal / kept, (mean @ modes - marginal * natural) / kept
-            controlled = self.unit_step * torch.sqrt((modes.size(1) / 2 + noise_var) / 2)
+            controlled = unit_step * torch.sqrt((modes.size(1) / 2 + noise_var) / 2)
             scale = torch.where(step > 0, step, controlled)
             total = cavity_var + noise_var / 2
             inverse_std = torch.rsqrt(total)

@@ -109,13 +109,13 @@ class PDetNet(nn.Module):
         starts = [0.8 * gain * one, 0.8 * prior, slope, slope * reach, 0.9 * one]
         starts += [0.5 + 0.25 / (reach + 0.5), slope, 6 * one, 15 * one, 2.4 * one]
         learned = self.per_user(ratios)
-        coefficients = (torch.cat(starts, dim=2) * learned[:, :, :-2]).permute(2, 0, 1)[..., None]
+        coefficients = torch.cat(starts, dim=2) * learned[:, :, :-2]
         return self._unfold(
             h,
             BinLikelihood(q_up, q_low, lambda g: transposed @ g, self.one_bit),
             inverses.unbind(1),
-            beta.permute(2, 0, 1)[..., None].unbind(0),
-            coefficients.unbind(0),
+            beta.split(1, dim=2),
+            coefficients.split(1, dim=2),
             learned[:, :, -2:],
         )
 

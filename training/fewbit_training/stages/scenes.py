@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array, to_pairs
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.pilots import pilot_modes
@@ -86,5 +87,6 @@ class FrontEnd:
         adc = Adc(self.bits, users, snr_db)
         bounds = [q / adc.step[:, None, None] for q in adc.estimator_bounds(sent.y_pilot)]
         modes = map(torch.from_numpy, pilot_modes(pilot[None]))
-        posterior = EpEstimator(self.bits)(*modes, *bounds, adc.noise_var, adc.step)
+        unit_step = torch.tensor(UNIT_STEP[self.bits])
+        posterior = EpEstimator()(*modes, *bounds, adc.noise_var, adc.step, unit_step)
         return Scene(sent, adc, pilot, posterior.h, posterior.h_error_var)
