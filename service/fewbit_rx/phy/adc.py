@@ -51,6 +51,11 @@ def bin_bounds(codes: Array, bits: int, step: ArrayLike) -> tuple[Array, Array]:
     >>> bin_bounds(np.array([0, 2], dtype=np.uint8), bits=2, step=0.5)
     (array([-0.5,  0.5], dtype=float32), array([-inf,   0.], dtype=float32))
     """
+    if bits == 1:
+        # The bounds are 0 and ±∞ at any step, so their bit patterns can be written directly.
+        upper = codes.astype(np.uint32, order="C")
+        upper *= 0x7F800000
+        return upper.view(np.float32), (upper ^ 0xFF800000).view(np.float32)
     # Plain arithmetic is ten times faster than NumPy's table look-up.
     step = np.asarray(step, dtype=np.float32)
     q_up = codes.astype(np.float32, order="C")

@@ -47,7 +47,7 @@ class Constellation:
         margins = [rows]
         for depth in reversed(range(self.bits_per_axis - 1)):
             margins.append(self.spacing * 2**depth - abs(margins[-1]))
-        return np.stack(margins, axis=1)
+        return np.stack(margins, axis=1) if len(margins) > 1 else rows[:, None]
 
     def decide(self, symbols: Array) -> Array:
         """Complex symbols [...] to the uint8 bits [..., Q] of the nearest point."""

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError, quoted
-from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
 
 LARGEST_VALUE = 1e30  # keeps a cast to float32 finite
 
@@ -59,8 +59,10 @@ def numeric_array(field: str, value: object) -> Array:
     if array.size == 0:
         raise refuse(field, f"is empty, with shape {list(array.shape)}")
     if array.dtype.kind in "fc":
-        parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
-        for extreme in (float(find(part)) for part in parts for find in (np.min, np.max)):
+        parts = [array.real, array.imag] if array.dtype.kind == "c" else [array]
+        if len(parts) == 2 and array.flags.c_contiguous:
+            parts = [to_pairs(array)]  # a view, and much faster to scan than two strided ones
+        for extreme in (float(value) for part in parts for value in (part.min(), part.max())):
             if not abs(extreme) < LARGEST_VALUE:
                 kind = "an absurdly large value" if np.isfinite(extreme) else "NaN or infinity"
                 raise refuse(field, f"holds {kind}; expected finite numbers")
@@ -82,6 +84,8 @@ def complex_array(field: str, value: object, axes: str) -> Array:
 
 def per_block(field: str, value: object, blocks: int) -> Array:
     """float64: a scalar, or [B] with one value a block."""
+    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e9:
+        return np.array(value, np.float64)
     array = numeric_array(field, value)
     if array.dtype.kind in "bc":
         raise refuse(field, f"is {array.dtype}; expected a real number")

@@ -97,9 +97,11 @@ def check_channel_power(h: Array, step_ratio: Array) -> None:
     flat = to_pairs(h).reshape(len(h), -1)
     power = np.einsum("bi,bi->b", flat, flat, dtype=np.float64) / h[0].size
     ratio = power / step_ratio**2
-    wrong = (ratio < 1 / BLOCK_POWER_RANGE) | (ratio > BLOCK_POWER_RANGE)
+    if ratio.min() > 1 / POWER_RANGE and ratio.max() < POWER_RANGE:
+        return
     where, picked = "", slice(None)
     if 1 / POWER_RANGE < ratio.mean() < POWER_RANGE:
+        wrong = (ratio < 1 / BLOCK_POWER_RANGE) | (ratio > BLOCK_POWER_RANGE)
         if not wrong.any():
             return
         block = int(wrong.argmax())

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -138,7 +139,7 @@ class Receiver:
             parts, spans, passes = arcsine_slices(blocks, antennas, users, times)
         if out.method != SOFT_METHOD:
             at = at.nearest_trained()
-            if np.ptp(at.snr_db):
+            if blocks > 1 and np.ptp(at.snr_db):
                 parts = [slice(block, block + 1) for block in range(blocks)]
         (codes,) = self._decode([samples], users, passes, encoding, snr_db, step)
 
@@ -249,9 +250,7 @@ class Receiver:
         times = sum(field.times for field in fields)
         if watcher:
             watcher.admit_work(passes * blocks * 2 * fields[0].antennas * (times + 4 * users))
-        unit = stated_step(self.bits, users, blocks, snr_db, step)
-        if encoding == "levels" and unit is None:
-            raise refuse("step", "is missing: encoding=levels needs step or snr_db")
+        unit = partial(stated_step, self.bits, users, blocks, snr_db, step)
         codes = [field.codes(encoding, self.bits, unit) for field in fields]
         if watcher:
             watcher.vectors, watcher.samples = blocks * times, sum(part.size for part in codes)

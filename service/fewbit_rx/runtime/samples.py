@@ -1,5 +1,6 @@
 """Received samples: their shape, and the four ways in which ADC codes may be written."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,11 +54,14 @@ class Samples:
     def shape(self) -> list[int]:
         return list(self.values.shape[not self.batched :])
 
-    def codes(self, encoding: str, bits: int, step: Array | None) -> Array:
-        """uint8 offset codes [B, N, T, 2]. step, a scalar or [B], is what `levels` are in."""
-        codes = _decode(self.values, encoding, bits, step)
+    def codes(self, encoding: str, bits: int, step: Callable[[], Array | None]) -> Array:
+        """uint8 offset codes [B, N, T, 2]. step() is what `levels` are in: a scalar or [B]."""
+        unit = step() if encoding == "levels" else None
+        if encoding == "levels" and unit is None:
+            raise refuse("step", "is missing: encoding=levels needs step or snr_db")
+        codes = _decode(self.values, encoding, bits, unit)
         if codes is None:
-            raise refuse(self.field, self._misfit(encoding, bits, step))
+            raise refuse(self.field, self._misfit(encoding, bits, step()))
         if bits > 1 and codes.size >= ENOUGH_TO_JUDGE:
             self._check_depth(int(codes.max()), codes, encoding, bits)
         return codes
