@@ -13,8 +13,6 @@ from fewbit_rx.runtime.model import Model
 
 GAIN_CONTROL_TOLERANCE = 0.1  # FBM-CENet's parameters suit steps this close to gain control
 START_NOISE_VAR = 0.3
-# In pilot lengths. Fewer symbols bias the fit by more than they improve it, amplitudes most.
-SHORTEST_REFINED = {"qpsk": 0.4, "16qam": 1.0, "64qam": 1.0}
 
 
 class Soft(NamedTuple):
@@ -102,6 +100,13 @@ class Refinement(NamedTuple):
     soft: Soft  # detected on that h
 
 
+def _shortest_refined(modulation: str, bits: int, pilot_length: int) -> float:
+    """At low SNR, fewer symbols bias the fit by more than they improve it, amplitudes most."""
+    if modulation == "qpsk":
+        return 0.4 * pilot_length
+    return max(16, (1.2 if bits == 1 else 0.6) * pilot_length)
+
+
 def refine(
     estimator: Estimator,
     modulation: str,
@@ -116,7 +121,7 @@ def refine(
     h, error_var = estimator.channel(pilot_codes, at)
     bounds = sample_bounds(data_codes, at.bits, at.step)
     x, x_var, llr = detector(real_matrix(h), *bounds, *noise, error_var)
-    if data_codes.shape[2] < SHORTEST_REFINED[modulation] * pilot_codes.shape[2]:
+    if data_codes.shape[2] < _shortest_refined(modulation, at.bits, pilot_codes.shape[2]):
         rounds = 0
     if rounds:
         pilot = to_rows(estimator.pilot)[None]
