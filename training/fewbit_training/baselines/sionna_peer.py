@@ -27,10 +27,13 @@ def _detector(kind: str, bits_per_symbol: int) -> Any:
     return EPDetector("bit", bits_per_symbol, device="cpu")
 
 
-def sionna_llr(kind: str, seen: Observation, constellation: Constellation) -> Array:
+def sionna_llr(
+    kind: str, seen: Observation, constellation: Constellation, reduce: bool = True
+) -> Array:
     """ln P(0)/P(1), [B, K, T, Q], from the detector "lmmse" or "ep".
 
-    Each block is whitened once here, which spares Sionna doing it for every vector.
+    Each block is whitened once here, which gives Sionna an identity covariance. `reduce` also
+    projects it onto the K dimensions of the channel: the same answer, several times sooner.
     """
     effective, covariance = seen.linearized()
     h, y = from_rows(effective[:, :, 0::2]), from_rows(seen.levels)
@@ -40,6 +43,9 @@ def sionna_llr(kind: str, seen: Observation, constellation: Constellation) -> Ar
     else:
         root = np.linalg.cholesky(2 * from_rows(covariance[:, :, 0::2]).astype(complex))
         h, y = np.linalg.solve(root, h), np.linalg.solve(root, y)
+    if reduce:
+        basis, h = np.linalg.qr(h)
+        y = basis.conj().mT @ y
     channel, samples = (torch.from_numpy(a.astype(np.complex64)) for a in (h[:, None], y.mT))
     detector, (_, times, antennas) = _detector(kind, constellation.bits_per_symbol), samples.shape
     white, blocks = torch.eye(antennas, dtype=torch.complex64), max(1, VECTORS_A_CALL // times)

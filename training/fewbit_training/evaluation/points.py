@@ -57,7 +57,7 @@ def block_limits(panel: Panel, users: int, quick: bool) -> tuple[int, int, int]:
         return batch, 16 * batch, 16 * batch
     if panel.metric == "bler":
         return batch, 4 * batch, 8 * batch
-    return batch, 16 * batch, 64 * batch
+    return batch, 12 * batch, 48 * batch
 
 
 @cache
