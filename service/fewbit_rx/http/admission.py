@@ -39,11 +39,10 @@ class Admission:
         """Read the body, then run `job` on it, off the event loop."""
         declared = request.headers.get("content-length", "")
         self._check_size(int(declared) if declared.isdecimal() else 0)
-        self._check_queue()
         chunks: list[bytes] = []
         try:
             await self._upload(request.receive, chunks)
-            self._check_queue()
+            self.check_queue()
             chunks[:] = [b"".join(chunks)]
             reply = await self._compute(request.receive, job, chunks)
         finally:
@@ -58,7 +57,7 @@ class Admission:
                 "send fewer blocks at a time"
             )
 
-    def _check_queue(self) -> None:
+    def check_queue(self) -> None:
         if self._queued >= self.settings.threads + self.settings.max_queue:
             raise OverloadedError("the service is overloaded: its queue is full. Retry shortly")
 

@@ -49,7 +49,7 @@ def build_app(service: Service) -> FastAPI:
         openapi_url=None,
         exception_handlers={HTTPException: _routing_problem},
     )
-    app.add_middleware(Gateway, settings=service.settings, metrics=service.metrics)
+    app.add_middleware(Gateway, service=service)
     add_native_routes(app, service)
     add_protocol_routes(app, service)
     _add_docs(app, service)

@@ -13,9 +13,9 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fewbit_rx.errors import FewbitError, UnauthorizedError
-from fewbit_rx.http.metrics import Metrics
 from fewbit_rx.http.problems import problem
-from fewbit_rx.http.settings import Settings
+from fewbit_rx.http.routes import POSTS
+from fewbit_rx.http.service import Service
 
 PROBES = {"/healthz", "/readyz", "/v2/health/live", "/v2/health/ready"}
 # A browser cannot send the key before it has the page that asks for it.
@@ -28,9 +28,9 @@ log = logging.getLogger("fewbit_rx")
 class Gateway:
     """ASGI middleware."""
 
-    def __init__(self, app: ASGIApp, settings: Settings, metrics: Metrics) -> None:
-        self._app, self._metrics = app, metrics
-        key = settings.api_key
+    def __init__(self, app: ASGIApp, service: Service) -> None:
+        self._app, self._metrics, self._admission = app, service.metrics, service.admission
+        key = service.settings.api_key
         self._key = _digest(key.get_secret_value().strip().encode()) if key else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -43,6 +43,8 @@ class Gateway:
         refusal = None
         try:
             self._check_key(path, headers)
+            if scope["method"] == "POST":
+                self._admission.check_queue()  # before routing: under overload, refusals add up
             await self._app(scope, exchange.receive, exchange.send)
         except FewbitError as error:
             entry["detail"] = str(error)
@@ -52,11 +54,11 @@ class Gateway:
             refusal = problem(path, 500, f"internal error; the log has it as {exchange.id}")
         if refusal and not exchange.status:
             await refusal(scope, exchange.receive, exchange.send)
-        seconds, route = time.perf_counter() - began, getattr(scope.get("route"), "path", "other")
+        seconds, route = time.perf_counter() - began, _route_label(scope)
         self._metrics.requests.labels(route, exchange.status).inc()
         self._metrics.latency.labels(route).observe(seconds)
         entry |= {"status": exchange.status, "ms": round(seconds * 1000, 2)}
-        level = logging.DEBUG if path in PROBES else logging.INFO
+        level = logging.DEBUG if path in PROBES or exchange.status == 503 else logging.INFO
         log.log(level, "request", extra={"fields": entry})
         await exchange.finish()
 
@@ -70,6 +72,11 @@ class Gateway:
             raise UnauthorizedError(
                 "the API key is missing or wrong; send Authorization: Bearer KEY, or X-API-Key"
             )
+
+
+def _route_label(scope: Scope) -> str:
+    unrouted = scope["path"] if scope["path"][1:] in POSTS else "other"
+    return str(getattr(scope.get("route"), "path", unrouted))
 
 
 def _digest(key: bytes) -> bytes:

@@ -7,7 +7,7 @@ import tokenize
 import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fewbit_rx.errors import FewbitError, InvalidInputError, TooLargeError, UnreadableError, quoted
+from fewbit_rx.http import stored_zip
 from fewbit_rx.phy.arrays import Array
 
 MEDIA_TYPE = "application/x-npz"
@@ -40,30 +41,36 @@ class _Archive(io.BytesIO):
 
 def decode(body: bytes, max_bytes: float) -> dict[str, Any]:
     """Fields by name: read-only arrays, and Python scalars for 0-d ones."""
-    source, fields = _Archive(body), {}
+    fields = {}
     try:
-        with zipfile.ZipFile(source) as archive:
-            source.opening = False
-            members = archive.infolist()
-            if (size := sum(member.file_size for member in members)) > max_bytes:
-                raise TooLargeError(
-                    f"the npz body unpacks to {size} bytes, over the limit of {max_bytes}"
-                )
-            for member in members:
-                name = member.filename.removesuffix(".npy")
-                if name in fields:
-                    raise UnreadableError(f"the npz body holds {quoted(name)} twice")
-                if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                    raise ValueError("its compression is not that of numpy.savez_compressed")
-                with archive.open(member) as file:
-                    # With a size, zipfile inflates no more than the member declared.
-                    fields[name] = _field(name, file.read(member.file_size + 1), max_bytes)
+        plain = stored_zip.read(body) if len(body) <= max_bytes else None
+        for file, content in plain.items() if plain else _unzip(body, max_bytes):
+            name = file.removesuffix(".npy")
+            if name in fields:
+                raise UnreadableError(f"the npz body holds {quoted(name)} twice")
+            fields[name] = _field(name, content, max_bytes)
     except FewbitError:
         raise
     except DAMAGE as error:
         reason = ascii(str(error))[1:-1][:120] or "it ends early"
         raise UnreadableError(f"the npz body is truncated or damaged: {reason}") from error
     return fields
+
+
+def _unzip(body: bytes, max_bytes: float) -> Iterator[tuple[str, bytes]]:
+    source = _Archive(body)
+    with zipfile.ZipFile(source) as archive:
+        source.opening = False
+        if (size := sum(member.file_size for member in archive.infolist())) > max_bytes:
+            raise TooLargeError(
+                f"the npz body unpacks to {size} bytes, over the limit of {max_bytes}"
+            )
+        for member in archive.infolist():
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("its compression is not that of numpy.savez_compressed")
+            with archive.open(member) as file:
+                # With a size, zipfile inflates no more than the member declared.
+                yield member.filename, file.read(member.file_size + 1)
 
 
 def _field(name: str, content: bytes, max_bytes: float) -> Any:
@@ -118,6 +125,23 @@ def _header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
 
 
 def encode(fields: Mapping[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **fields)
+    """Numbers, numeric arrays and strings, as numpy.load reads them."""
+    arrays = {name: np.asarray(value, order="C") for name, value in fields.items()}
+    if (
+        sum(a.nbytes for a in arrays.values()) > stored_zip.MAX_BYTES
+        or not "".join(arrays).isascii()
+    ):
+        np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
+        return buffer.getvalue()
+    members = {
+        f"{name}.npy": (_new_header(array.dtype.str, array.shape), array.ravel().view("u1").data)
+        for name, array in arrays.items()
+    }
+    return stored_zip.write(members)
+
+
+@lru_cache(maxsize=256)
+def _new_header(descr: str, shape: tuple[int, ...]) -> bytes:
+    header = {"descr": descr, "fortran_order": False, "shape": shape}
+    npy.write_array_header_1_0(buffer := io.BytesIO(), header)
     return buffer.getvalue()

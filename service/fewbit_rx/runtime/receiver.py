@@ -133,7 +133,8 @@ class Receiver:
         matrices.check_channel_power(channel, at.step_ratio)
         error_var = self._error_var(h_error_var, at)
         out = Outputs((blocks, users, times), method, modulation, outputs, llr_positive)
-        parts, spans = block_slices(blocks, antennas, users, times), time_slices(antennas, times)
+        spans = time_slices(antennas, times)
+        parts = block_slices(blocks, antennas, users, times // len(spans))
         passes = 1.0
         if out.method == "b-detnet" and self.bits == 1:
             parts, spans, passes = arcsine_slices(blocks, antennas, users, times)

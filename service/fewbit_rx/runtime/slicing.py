@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from fewbit_rx.errors import AbandonedError, TooLargeError
 
-SLICE_SAMPLES = 180_000  # real samples
+SLICE_SAMPLES = 300_000  # real samples; 180k to 360k are within 10%, and 720k is 20% slower
+SLICE_TIMES = 512  # longer rows slow the matrix products down
 
 Piece = tuple[slice, slice]  # blocks, symbol times
 
@@ -58,14 +59,14 @@ def block_slices(blocks: int, antennas: int, users: int, times: int) -> list[sli
 
 
 def time_slices(antennas: int, times: int, start: int = 0) -> list[slice]:
-    return even_slices(start, times, SLICE_SAMPLES // (2 * antennas))
+    return even_slices(start, times, min(SLICE_TIMES, SLICE_SAMPLES // (2 * antennas)))
 
 
 def arcsine_slices(
     blocks: int, antennas: int, users: int, times: int
 ) -> tuple[list[slice], list[slice], float]:
     """Blocks, times and passes for one-bit B-DetNet, which solves a 2N by 2N system a slice."""
-    spans = time_slices(min(antennas, 32), times)
+    spans = even_slices(0, times, 4 * SLICE_TIMES)
     solving = len(spans) * 4 * antennas * (1 + antennas / 500)  # in symbol times
     parts = block_slices(blocks, antennas, users, max(times, 4 * antennas))
     return parts, spans, 1 + solving / (times + 4 * users)

@@ -14,7 +14,6 @@ from fewbit_rx.http import json_format, npz_format
 from fewbit_rx.http.local import LocalServer
 from fewbit_training.evaluation.speed import rivals
 from fewbit_training.evaluation.speed.instruments import (
-    Call,
     PeakMemory,
     interleave,
     post,
@@ -48,9 +47,13 @@ def _time_all(rig: Rig, server: LocalServer, load: Workload, peak: float) -> lis
         warm_up()
     fields = requests["detect"]
 
+    connection = HTTPConnection("127.0.0.1", server.port)
+
     def over_http(body: bytes, decode: Any) -> Any:
-        # A new connection: slow contenders would outlast the server's keep-alive.
-        with closing(HTTPConnection("127.0.0.1", server.port)) as connection:
+        try:
+            return decode(post(connection, "/detect", body))
+        except ConnectionError:  # the slow contenders' turn outlasted the server's keep-alive
+            connection.close()
             return decode(post(connection, "/detect", body))
 
     calls = {
@@ -63,16 +66,15 @@ def _time_all(rig: Rig, server: LocalServer, load: Workload, peak: float) -> lis
     flops[NPZ] = flops[JSON] = flops["p-detnet"]
     memory: dict[str, float | None] = {}
 
-    def first_gauged(name: str, call: Call) -> None:
-        gauge = PeakMemory(server.process.pid if name in (NPZ, JSON) else None)
-        call()
-        memory[name] = gauge.rise_mb()
-
     for name, call in calls.items():
         if not name.startswith("Sionna") or load.blocks <= 64:
-            first_gauged(name, call)
+            gauge = PeakMemory(server.process.pid if name in (NPZ, JSON) else None)
+            call()
+            memory[name] = gauge.rise_mb()
     rows: list[Row] = []
-    for name, times in interleave(calls, 0.1 if rig.quick else 1.5).items():
+    with closing(connection):
+        latencies = interleave(calls, 0.1 if rig.quick else 1.5)
+    for name, times in latencies.items():
         low, median, high, tail = map(float, np.percentile(times, [25, 50, 75, 99]))
         vectors = load.blocks * (5 * receiver.users if "estimate" in name else load.symbols)
         rows.append(
