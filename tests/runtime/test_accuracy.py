@@ -78,7 +78,9 @@ def test_p_detnet_is_near_ep_with_calibrated_llrs(channel, model, modulation):
 
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
 @pytest.mark.parametrize("snr_db", [-10, -3])
-@pytest.mark.parametrize(("symbols", "most"), [(1, 1.0), (8, 1.0), (24, 1.0), (168, 0.9)])
+@pytest.mark.parametrize(
+    ("symbols", "most"), [(1, 1.0), (8, 1.0), (16, 1.0), (24, 1.0), (168, 0.9)]
+)
 def test_refinement_never_hurts(modulation, snr_db, symbols, most):
     sent = uplink("k4-b1", snr_db, modulation, blocks=min(500, 6000 // symbols), symbols=symbols)
     options = {"snr_db": snr_db, "modulation": modulation}

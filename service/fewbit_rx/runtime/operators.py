@@ -102,9 +102,7 @@ class Refinement(NamedTuple):
 
 def _shortest_refined(modulation: str, bits: int, pilot_length: int) -> float:
     """At low SNR, fewer symbols bias the fit by more than they improve it, amplitudes most."""
-    if modulation == "qpsk":
-        return 0.4 * pilot_length
-    return max(16, (1.2 if bits == 1 else 0.6) * pilot_length)
+    return max(16, (1.2 if bits == 1 and modulation != "qpsk" else 0.6) * pilot_length)
 
 
 def refine(
