@@ -1,10 +1,11 @@
 FROM python:3.11-slim AS source
+RUN apt-get update && apt-get install --yes --no-install-recommends g++
 WORKDIR /src
-COPY pyproject.toml README.md constraints.txt ./
+COPY pyproject.toml CMakeLists.txt README.md constraints.txt ./
 COPY service service
 COPY training training
 COPY models models
-RUN pip wheel --no-cache-dir --no-deps --wheel-dir /wheels .
+RUN FEWBIT_REQUIRE_KERNELS=1 pip wheel --no-cache-dir --no-deps --wheel-dir /wheels .
 
 FROM python:3.11-slim AS base
 ENV ORT_DISABLE_TELEMETRY=1 PYTHONUNBUFFERED=1 PIP_NO_CACHE_DIR=1

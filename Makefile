@@ -1,9 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+KERNELS := $(wildcard service/fewbit_rx/kernels/*/*.cpp)
+HEADERS := $(wildcard service/fewbit_rx/kernels/*/*.hpp)
+BUILT_FROM := pyproject.toml CMakeLists.txt $(KERNELS) $(HEADERS)
+CONFIGURE := PATH="$(CURDIR)/$(BIN):$$PATH" cmake --log-level=WARNING -G Ninja -S . \
+	-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python -DFEWBIT_WERROR=ON
 export ORT_DISABLE_TELEMETRY := 1
 
-.PHONY: serve demo test lint fuzz evaluate bench
+.PHONY: serve demo test lint sanitize fuzz evaluate bench
 
 serve: .venv/serving
 	$(BIN)/fewbit-rx serve
@@ -12,12 +17,23 @@ demo: .venv/serving
 	$(BIN)/fewbit-rx demo
 
 test: .venv/developing
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 lint: .venv/developing
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy --strict
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(HEADERS)
+	$(CONFIGURE) -B build/tidy -DCMAKE_EXPORT_COMPILE_COMMANDS=ON
+	echo $(KERNELS) | xargs -n 1 -P 2 $(BIN)/clang-tidy --quiet -p build/tidy
+
+# Python itself is not instrumented, so the sanitizer's library must be loaded ahead of it.
+sanitize: .venv/developing
+	$(CONFIGURE) -B build/sanitize -DFEWBIT_SANITIZE=ON
+	$(BIN)/ninja -C build/sanitize --quiet
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc KERNELS_UNDER_TEST=build/sanitize \
+		$(BIN)/pytest --numprocesses=2 --capture=sys tests/kernels
 
 fuzz: .venv/developing
 	FUZZ_EXAMPLES=50000 $(BIN)/pytest tests/http/test_fuzz.py -k parser
@@ -28,10 +44,10 @@ evaluate bench: .venv/developing
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/serving: pyproject.toml | $(BIN)/python
+.venv/serving: $(BUILT_FROM) | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-.venv/developing: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[dev]'
+.venv/developing: $(BUILT_FROM) constraints.txt | $(BIN)/python
+	FEWBIT_REQUIRE_KERNELS=1 FEWBIT_WERROR=ON $(INSTALL) '.[dev]'
 	touch $@ .venv/serving

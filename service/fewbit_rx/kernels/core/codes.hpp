@@ -1,0 +1,73 @@
+// Codes in: from the caller's bytes, packed or not, to the vectors that the networks read.
+#pragma once
+
+#include "core/fixed_point.hpp"
+
+namespace fewbit {
+
+// Offset codes [B, N, T, 2]. An antenna's codes take `width` bits each, most significant first.
+struct Codes {
+    const std::uint8_t* bytes;
+    Index blocks, antennas, times;
+    Index block_step, antenna_step; // in bytes
+    int bits;
+    int width; // 1, 2, 4 or 8
+};
+
+// Rows of complex samples, each a 16-bit word with I in its low byte. Padded to whole tiles.
+class Words {
+  public:
+    Words(Index rows, Index lanes)
+        : stride_(round_up(lanes, PAIR)), words_(round_up(rows, LANES) * stride_) {}
+
+    // Times `first` to `first + count` of one block, with a row for each antenna. `first` is a
+    // multiple of 4, so it starts a byte.
+    void read_times(const Codes& codes, Index block, Index first, Index count);
+    // All times of one block from row `first_row` on, with a lane for each antenna.
+    void read_antennas(const Codes& codes, Index block, Index first_row);
+
+    // The I and Q codes of one vector of samples.
+    [[nodiscard]] std::array<Lanes, 2> codes(Index row, Index lane) const {
+        const auto words = std::bit_cast<Integers>(read(row, lane));
+        return {__builtin_convertvector(words & 0xFF, Lanes),
+                __builtin_convertvector(words >> 8, Lanes)};
+    }
+
+    // Those of a pair of vectors, each in the low byte of its place.
+    [[nodiscard]] std::array<Shorts, 2> short_codes(Index row, Index lane) const {
+        const Shorts words = side_by_side(read(row, lane), read(row, lane + LANES));
+        return {words, words >> 8};
+    }
+
+  private:
+    [[nodiscard]] Unsigned read(Index row, Index lane) const {
+        const std::uint16_t* from = &words_[row * stride_ + lane];
+        Unsigned words{};
+        for (int i = 0; i < LANES; ++i) {
+            words[i] = from[i];
+        }
+        return words;
+    }
+
+    Index stride_;
+    Buffer<std::uint16_t> words_;
+};
+
+// The bins of a b-bit ADC, in steps.
+class Bins {
+  public:
+    explicit Bins(int bits)
+        : top_(static_cast<float>((1 << bits) - 1)), middle_(static_cast<float>(1 << (bits - 1))) {}
+    [[nodiscard]] Lanes upper(Lanes code) const {
+        return code == top_ ? splat(UNBOUNDED) : code - (middle_ - 1);
+    }
+    [[nodiscard]] Lanes lower(Lanes code) const {
+        return code == 0 ? splat(-UNBOUNDED) : code - middle_;
+    }
+
+  private:
+    static constexpr float UNBOUNDED = 1e15F; // unlike infinity, it may be multiplied by zero
+    float top_, middle_;
+};
+
+} // namespace fewbit

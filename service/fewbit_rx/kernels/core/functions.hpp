@@ -1,0 +1,84 @@
+// Elementary functions of whole vectors, accurate to a few float32 roundings.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <numbers>
+
+#include "core/lanes.hpp"
+
+namespace fewbit {
+
+// Where `value` is NaN, these give the bound.
+inline Lanes least(Lanes value, Lanes bound) { return value < bound ? value : bound; }
+inline Lanes greatest(Lanes value, Lanes bound) { return value > bound ? value : bound; }
+inline Lanes at_most(Lanes value, float bound) { return least(value, splat(bound)); }
+inline Lanes at_least(Lanes value, float bound) { return greatest(value, splat(bound)); }
+
+inline float greatest_of(Lanes values) {
+    return std::ranges::max(std::bit_cast<std::array<float, LANES>>(values));
+}
+
+// Clamp to ±bound.
+inline Lanes within(Lanes value, float bound) {
+#ifdef __AVX2__
+    // Floats order as their bits do, and integer minima leave the multipliers' ports free.
+    const auto high = std::bit_cast<Integers>(splat(bound));
+    const auto low = std::bit_cast<Unsigned>(splat(-bound));
+    const auto whole = std::bit_cast<Integers>(value);
+    const auto capped = std::bit_cast<Unsigned>(whole < high ? whole : high);
+    return std::bit_cast<Lanes>(capped < low ? capped : low);
+#else
+    return at_least(at_most(value, bound), -bound);
+#endif
+}
+
+inline Lanes magnitude(Lanes value) {
+    return std::bit_cast<Lanes>(std::bit_cast<Unsigned>(value) & 0x7FFFFFFFU);
+}
+
+// A positive `size` with the sign of `model`.
+inline Lanes with_sign(Lanes size, Lanes model) {
+    return std::bit_cast<Lanes>(std::bit_cast<Unsigned>(size) |
+                                (std::bit_cast<Unsigned>(model) & 0x80000000U));
+}
+
+inline Lanes square_root(Lanes value) {
+    Lanes root{};
+    for (int lane = 0; lane < LANES; ++lane) {
+        root[lane] = std::sqrt(value[lane]);
+    }
+    return root;
+}
+
+// Adding 1.5·2^23 rounds to the nearest whole number, and leaves that in the lowest bits.
+constexpr float ROUNDER = 12582912.0F;
+
+// For arguments within ±87.
+inline Lanes exponential(Lanes value) {
+    const Lanes shifted = value * std::numbers::log2e_v<float> + ROUNDER;
+    const Lanes rest = value - (shifted - ROUNDER) * std::numbers::ln2_v<float>;
+    Lanes series = rest * (1.0F / 720) + 1.0F / 120;
+    for (const float coefficient : {1.0F / 24, 1.0F / 6, 0.5F, 1.0F, 1.0F}) {
+        series = series * rest + coefficient;
+    }
+    const Unsigned power = std::bit_cast<Unsigned>(shifted) << 23U;
+    return std::bit_cast<Lanes>(std::bit_cast<Unsigned>(series) + power);
+}
+
+// For positive, normal arguments.
+inline Lanes logarithm(Lanes value) {
+    const auto bits = std::bit_cast<Integers>(value);
+    const Integers power = (bits - 0x3F3504F3) >> 23; // leaves a factor from √½ to √2
+    const auto factor = std::bit_cast<Lanes>(bits - power * (1 << 23));
+    const Lanes ratio = (factor - 1) / (factor + 1);
+    const Lanes square = ratio * ratio;
+    const Lanes series = ((square * (2.0F / 7) + 0.4F) * square + 2.0F / 3) * square + 2;
+    return ratio * series + __builtin_convertvector(power, Lanes) * std::numbers::ln2_v<float>;
+}
+
+inline Lanes hyperbolic_tangent(Lanes value) {
+    return 1 - 2 / (exponential(2 * within(value, 10)) + 1);
+}
+
+} // namespace fewbit

@@ -1,0 +1,45 @@
+// The work on small complex matrices that is done once a block: Gram matrices and inverses.
+#pragma once
+
+#include <complex>
+
+#include "core/lanes.hpp"
+
+namespace fewbit {
+
+using Complex = std::complex<float>;
+constexpr Index MAX_USERS = 32;
+// Of a Gram matrix's diagonal, as in training. It bounds the condition number.
+constexpr float RIDGE = 1e-3F;
+
+// A complex matrix, column by column. Each column is padded with zeros to whole vectors.
+class Matrix {
+  public:
+    Matrix(Index rows, Index columns)
+        : rows_(rows), columns_(columns), stride_(round_up(rows, LANES)),
+          values_(2 * columns * stride_) {}
+
+    [[nodiscard]] Index rows() const { return rows_; }
+    [[nodiscard]] Index columns() const { return columns_; }
+    [[nodiscard]] Index stride() const { return stride_; }
+    [[nodiscard]] float* real(Index column) { return &values_[2 * column * stride_]; }
+    [[nodiscard]] float* imag(Index column) { return real(column) + stride_; }
+    [[nodiscard]] const float* real(Index column) const { return &values_[2 * column * stride_]; }
+    [[nodiscard]] const float* imag(Index column) const { return real(column) + stride_; }
+    [[nodiscard]] float diagonal(Index index) const { return real(index)[index]; }
+
+    // Fill the first `count` rows from values[row·row_step + column·column_step].
+    void read(const Complex* values, Index count, Index row_step, Index column_step);
+    // Become AᴴA.
+    void set_gram(const Matrix& a);
+    // Become (weight·gram + diag(added))⁻¹, which must be positive definite.
+    void set_inverse(const Matrix& gram, float weight, const float* added);
+
+  private:
+    void eliminate(Index pivot);
+
+    Index rows_, columns_, stride_;
+    Floats values_;
+};
+
+} // namespace fewbit

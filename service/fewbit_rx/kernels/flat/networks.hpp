@@ -1,0 +1,95 @@
+// The flat-fading networks. Each is the twin of a module in training's `networks`, which says
+// what it computes and why.
+#pragma once
+
+#include <memory>
+
+#include "flat/detector.hpp"
+#include "flat/weights.hpp"
+
+namespace fewbit {
+
+struct PDetNet {
+    static constexpr Index RATIOS = 6;        // and then one for each stage
+    static constexpr Index USER_FACTORS = 10; // in each layer
+    struct Layer {
+        Index stage;
+        bool fresh; // it computes the likelihood's gradient from the samples
+        float annealing;
+    };
+
+    int bits;
+    Index depth;
+    std::vector<Layer> layers;
+    std::vector<float> stiffness; // of each stage
+    Perceptron regularizer, per_user, per_block;
+
+    // The detector refers to this network, which must outlive it.
+    [[nodiscard]] std::unique_ptr<Detector> prepare(const Channels& h,
+                                                    std::span<const Noise> noise) const;
+};
+
+struct FbmDetNet {
+    int bits;
+    Index depth;
+    SnrTable table; // β, each layer's step, then each layer's ramp
+
+    [[nodiscard]] std::unique_ptr<Detector> prepare(const Channels& h, const float* snr_db,
+                                                    const float* step) const;
+};
+
+// Complex [K, T], contiguous.
+struct Pilot {
+    const Complex* values;
+    Index users, times;
+};
+
+struct FbmCeNet {
+    SnrTable table; // β, then each layer's step
+
+    // h is [B, N, K].
+    void estimate(const Codes& codes, const Pilot& pilot, const float* snr_db, const float* step,
+                  Complex* h) const;
+};
+
+struct Refiner {
+    static constexpr Index RATIOS = 9;
+    struct Evidence {
+        Codes pilot_codes, data_codes;
+        Pilot pilot;
+        const float* mean_rows;     // [B, 2K, T]
+        const float* variance_rows; // [B, 2K, T]
+    };
+    struct Result {
+        Complex* h;         // [B, N, K]
+        Complex* h_detect;  // [B, N, K]
+        float* h_error_var; // [B]
+        float* llr_scale;   // [B]
+    };
+
+    std::vector<float> annealing; // of each layer
+    Perceptron per_user, per_block;
+
+    void refine(const Evidence& evidence, const Channels& h, std::span<const Noise> noise,
+                const Result& result) const;
+};
+
+// Channel and SNR estimation by expectation propagation. It has no weights.
+struct EpEstimator {
+    struct Result {
+        Complex* h;           // [B, N, K]
+        float* h_error_var;   // [B]
+        float* noise_var;     // [B]
+        float* amplitude_var; // [B]
+    };
+
+    Pilot modes;          // with orthogonal rows
+    const Complex* basis; // [K, K], unitary: modes = basis·pilot
+    float unit_step;      // of gain control, which a step of 0 stands for
+    bool learn_noise;
+
+    void estimate(const Codes& codes, const float* noise_var, const float* step,
+                  const Result& result) const;
+};
+
+} // namespace fewbit

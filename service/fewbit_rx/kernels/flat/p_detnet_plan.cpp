@@ -1,0 +1,148 @@
+#include "flat/p_detnet_plan.hpp"
+
+#include "core/likelihood.hpp"
+
+namespace fewbit {
+namespace {
+
+constexpr float PRIOR_PRECISION = 2; // of one real axis of a unit-power symbol
+
+class Planner {
+  public:
+    Planner(const PDetNet& net, Index antennas, Index users)
+        : net_(net), users_(users), layers_(std::ssize(net.layers)),
+          stages_(std::ssize(net.stiffness)), spacing_(level_spacing(net.depth)),
+          h_(antennas, users), gram_(users, users), inverse_(users, users),
+          ratios_(users, MAX_RATIOS), mean_ratios_(1, MAX_RATIOS),
+          factors_(users, std::max(stages_ + 1, net.per_user.last.outputs())),
+          priors_(stages_, users), precisions_(stages_, users) {}
+
+    Plan plan(const Complex* h, const Noise& noise) {
+        Plan plan{FixedMultiplier(h_.rows(), users_),
+                  {},
+                  Buffer<UserStep>(layers_ * users_),
+                  Floats(layers_),
+                  Floats(2 * users_),
+                  noise.step};
+        h_.read(h, h_.rows(), users_, 1);
+        plan.h.set(h_);
+        gram_.set_gram(h_);
+        noise_ = (noise.variance + static_cast<float>(users_) * noise.h_error_var) / 2;
+        curvature_ = 1 / (noise_ + noise.step * noise.step / 12);
+        describe_users(noise.variance);
+        precondition(plan);
+        set_steps(plan);
+        return plan;
+    }
+
+  private:
+    void describe_users(float noise_var) {
+        float total = 0;
+        std::array<float, MAX_USERS> per_energy{};
+        for (Index k = 0; k < users_; ++k) {
+            energy_[k] = gram_.diagonal(k) + 1e-6F;
+            per_energy[k] = 1 / energy_[k];
+            total += energy_[k];
+        }
+        total /= static_cast<float>(users_);
+        for (Index k = 0; k < users_; ++k) {
+            Lanes overlap{};
+            for (Index j = 0; j < users_; j += LANES) {
+                const Lanes re = load(gram_.real(k) + j);
+                const Lanes im = load(gram_.imag(k) + j);
+                overlap += (re * re + im * im) * load(&per_energy[j]);
+            }
+            const std::array<float, PDetNet::RATIOS> ratios{
+                curvature_ * energy_[k] * spacing_ * spacing_ / 16,
+                energy_[k] / total,
+                (sum_of(overlap) * per_energy[k] - 0.98F) * 3,
+                noise_ * curvature_ * 3,
+                noise_var / noise_ + 0.02F,
+                static_cast<float>(users_) / total * 4};
+            std::ranges::copy(ratios, ratios_[k]);
+        }
+    }
+
+    void precondition(Plan& plan) {
+        net_.regularizer.apply(ratios_, users_, factors_);
+        float correction = 0;
+        for (Index k = 0; k < users_; ++k) {
+            correction += factors_[k][stages_];
+        }
+        curvature_ *= correction / static_cast<float>(users_);
+        plan.inverses.reserve(net_.stiffness.size());
+        for (Index stage = 0; stage < stages_; ++stage) {
+            float* priors = priors_[stage];
+            for (Index k = 0; k < users_; ++k) {
+                const float stiffness = RIDGE + factors_[k][stage] * net_.stiffness[stage];
+                priors[k] = PRIOR_PRECISION + curvature_ * energy_[k] * stiffness;
+            }
+            inverse_.set_inverse(gram_, curvature_, priors);
+            plan.inverses.emplace_back(users_, users_).set(inverse_);
+            for (Index k = 0; k < users_; ++k) {
+                const float precision =
+                    std::max(1 / inverse_.diagonal(k) - priors[k], 1e-3F * priors[k]);
+                precisions_[stage][k] = precision;
+                ratios_[k][PDetNet::RATIOS + stage] = precision / (curvature_ * energy_[k] + 1e-3F);
+            }
+        }
+    }
+
+    void set_steps(Plan& plan) {
+        mean_ratios_.set_mean(ratios_, users_);
+        net_.per_block.apply(mean_ratios_, 1, factors_);
+        std::copy_n(factors_[0], layers_, plan.betas.data());
+        net_.per_user.apply(ratios_, users_, factors_);
+        for (Index layer = 0; layer < layers_; ++layer) {
+            const auto [stage, fresh, annealing] = net_.layers[layer];
+            const float beta = plan.betas[layer] * LOGISTIC_SCALE /
+                               std::sqrt(noise_ + static_cast<float>(users_) * annealing);
+            plan.betas[layer] = CUBIC_SCALE * beta;
+            const float gain =
+                fresh ? 0.8F * curvature_ * bracket_width(beta, plan.step, net_.bits) / spacing_
+                      : 1;
+            for (Index k = 0; k < users_; ++k) {
+                const auto learned = [&](Index i) { return factors_[k][i * layers_ + layer]; };
+                const float prior = priors_[stage][k];
+                const float reach = prior / (precisions_[stage][k] + 0.05F * prior);
+                const float slope = precisions_[stage][k] * (CUBIC_SCALE * spacing_ * spacing_);
+                plan.steps[layer * users_ + k] = {.gain = gain * learned(0),
+                                                  .slope = slope * learned(2),
+                                                  .reach = slope * reach * learned(3),
+                                                  .decay = 0.9F * learned(4),
+                                                  .feedback =
+                                                      (0.5F + 0.25F / (reach + 0.5F)) * learned(5),
+                                                  .edge = slope * learned(6),
+                                                  .urge = 6 * learned(7),
+                                                  .caution = 15 * learned(8),
+                                                  .slack = 2.4F * learned(9),
+                                                  .per_prior = 1.25F / (prior * learned(1)),
+                                                  .diagonal = prior};
+            }
+        }
+        for (Index k = 0; k < users_; ++k) {
+            std::copy_n(factors_[k] + PDetNet::USER_FACTORS * layers_, 2, &plan.trust[2 * k]);
+        }
+    }
+
+    const PDetNet& net_;
+    Index users_, layers_, stages_;
+    float spacing_, noise_ = 0, curvature_ = 0;
+    std::array<float, MAX_USERS> energy_{};
+    Matrix h_, gram_, inverse_;
+    Table ratios_, mean_ratios_, factors_, priors_, precisions_;
+};
+
+} // namespace
+
+std::vector<Plan> make_plans(const PDetNet& net, const Channels& h, std::span<const Noise> noise) {
+    Planner planner(net, h.antennas, h.users);
+    std::vector<Plan> plans;
+    plans.reserve(noise.size());
+    for (Index block = 0; block < h.blocks; ++block) {
+        plans.push_back(planner.plan(h[block], noise[block]));
+    }
+    return plans;
+}
+
+} // namespace fewbit

@@ -1,0 +1,109 @@
+"""The types and shapes of what each extension module offers.
+
+Arrays are contiguous float32 or complex64 unless stated; snr_db, noise_var, step and h_error_var
+are [B]. Results are written into the caller's arrays. A shape that does not fit raises ValueError,
+and an output of another type or layout raises TypeError. Kernels run without the GIL.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NewType, Protocol
+
+from fewbit_rx.phy.arrays import Array
+
+HeldCodes = NewType("HeldCodes", object)
+HeldPerceptron = NewType("HeldPerceptron", object)
+HeldTable = NewType("HeldTable", object)
+
+
+class Detector(Protocol):
+    def detect(
+        self,
+        codes: HeldCodes,
+        first: int,
+        times: int,
+        llr_scale: Array | None = None,
+        symbols: Array | None = None,
+        bits: Array | None = None,
+        packed_bits: Array | None = None,
+        llr: Array | None = None,
+        llr8: Array | None = None,
+        x: Array | None = None,
+        x_var: Array | None = None,
+        llr_rows: Array | None = None,
+    ) -> None:
+        """Detect the codes into outputs of `times` symbol times, from `first` on.
+
+        The reply's outputs have the reply's shapes, and llr_scale [B] multiplies their LLRs. The
+        last three are the ONNX graph's: [B, 2K, T] twice, and [B, Q/2, 2K, T].
+        """
+
+
+class PDetNet(Protocol):
+    def prepare(self, h: Array, noise_var: Array, step: Array, h_error_var: Array, /) -> Detector:
+        """The work done once a block, on h [B, N, K]."""
+
+
+class FbmDetNet(Protocol):
+    def prepare(self, h: Array, snr_db: Array, step: Array, /) -> Detector:
+        """The work done once a block, on h [B, N, K]."""
+
+
+class FbmCeNet(Protocol):
+    def estimate(
+        self, codes: HeldCodes, pilot: Array, snr_db: Array, step: Array, h: Array
+    ) -> None:
+        """pilot [K, T] to h [B, N, K]."""
+
+
+class Refiner(Protocol):
+    def refine(
+        self,
+        pilot_codes: HeldCodes,
+        data_codes: HeldCodes,
+        pilot: Array,
+        x: Array,
+        x_var: Array,
+        h: Array,
+        noise_var: Array,
+        step: Array,
+        h_error_var: Array,
+        new_h: Array,
+        figures: Array,
+    ) -> None:
+        """new_h [2, B, N, K] gets h and h_detect; figures [2, B], h_error_var and llr_scale."""
+
+
+class Kernels(Protocol):
+    INSTRUCTION_SET: str
+    LANES: int
+    # uint8 rows [B, N, bytes] with any strides for B and N, times, ADC bits, and bits a code
+    Codes: Callable[[Array, int, int, int], HeldCodes]
+    # each of three layers' weight and bias
+    Perceptron: Callable[[Sequence[Array]], HeldPerceptron]
+    # logarithms [SNRs, parameters], and the first and last SNR
+    SnrTable: Callable[[Array, float, float], HeldTable]
+    # ADC bits, bits an axis, each layer's stage, freshness and annealing, each stage's stiffness,
+    # and the perceptrons regularizer, per_user and per_block
+    PDetNet: Callable[..., PDetNet]
+    # ADC bits, bits an axis, and the table
+    FbmDetNet: Callable[[int, int, HeldTable], FbmDetNet]
+    FbmCeNet: Callable[[HeldTable], FbmCeNet]
+    # each layer's annealing, and the perceptrons per_user and per_block
+    Refiner: Callable[[Sequence[float], HeldPerceptron, HeldPerceptron], Refiner]
+
+    def propagate(
+        self,
+        codes: HeldCodes,
+        modes: Array,
+        basis: Array,
+        noise_var: Array,
+        step: Array,
+        unit_step: float,
+        learn_noise: bool,
+        h: Array,
+        figures: Array,
+    ) -> None:
+        """EP on a pilot with orthogonal modes [K, T] = basis [K, K] @ pilot.
+
+        It gives h [B, N, K], and figures [3, B]: h_error_var, noise_var and amplitude_var.
+        """
