@@ -7,11 +7,21 @@ from fewbit_rx.errors import FewbitError
 
 if TYPE_CHECKING:
     from fewbit_rx.client import Client
+    from fewbit_rx.phy.packing import pack_codes
     from fewbit_rx.runtime.receiver import Receiver
     from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
 
-__all__ = ["Client", "Detection", "Estimate", "FewbitError", "Pilot", "Receiver", "Reception"]
-_MODULES = {"Client": "client", "Receiver": "runtime.receiver"}
+__all__ = [
+    "Client",
+    "Detection",
+    "Estimate",
+    "FewbitError",
+    "Pilot",
+    "Receiver",
+    "Reception",
+    "pack_codes",
+]
+_MODULES = {"Client": "client", "Receiver": "runtime.receiver", "pack_codes": "phy.packing"}
 
 
 def __getattr__(name: str) -> Any:

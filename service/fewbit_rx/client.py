@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from fewbit_rx.errors import TooLargeError
 from fewbit_rx.http.connection import Connection
-from fewbit_rx.runtime.checks import choices, numeric_array
-from fewbit_rx.runtime.outputs import OUTPUTS
+from fewbit_rx.runtime.checks import choice, choices, numeric_array
+from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, PACKED
+from fewbit_rx.runtime.outputs import ALL_OUTPUTS
 from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
 from fewbit_rx.runtime.samples import Samples
 from fewbit_rx.runtime.slicing import even_slices
@@ -81,7 +82,7 @@ class Client:
     def _call(self, operation: str, fields: dict[str, Any]) -> dict[str, Any]:
         for name, value in fields.items():
             if name == "outputs":
-                fields[name] = ",".join(choices(name, value, OUTPUTS))
+                fields[name] = ",".join(choices(name, value, ALL_OUTPUTS))
             elif name in BLOCK_ARRAYS or not isinstance(value, str | None):
                 fields[name] = numeric_array(name, value)
         if fields.get("model") is None:
@@ -89,17 +90,20 @@ class Client:
         if fields.get("version") is None:
             fields["version"] = self._pins.get(fields["model"])
         first = next(iter(fields))
-        samples = Samples.read(first, fields[first])
+        if choice("encoding", fields.get("encoding") or "offset", ALL_ENCODINGS) == PACKED:
+            batched = fields[first].ndim == 3
+        else:
+            batched = Samples.read(first, fields[first]).batched
         arrays = [fields[name] for name in BLOCK_ARRAYS if name in fields]
         numbers = [fields[name] for name in PER_BLOCK_NUMBERS if name in fields]
-        whole = (samples.blocks,)
+        whole = fields[first].shape[:1]
         aligned = all(array.shape[:1] == whole for array in arrays) and all(
             np.shape(number) in ((), whole) for number in numbers
         )
-        if not (samples.batched and aligned):
+        if not (batched and aligned):
             return self._connection.call(operation, fields)  # the server names any mismatch
         block_bytes = sum(array[0].nbytes for array in arrays)
-        parts = even_slices(0, samples.blocks, self._max_request_bytes // block_bytes)
+        parts = even_slices(0, whole[0], self._max_request_bytes // block_bytes)
         return self._call_in_parts(operation, fields, parts)
 
     def _call_in_parts(

@@ -18,6 +18,10 @@ Models = Annotated[
     Path | None,
     typer.Option(envvar="FEWBIT_MODELS", help="A folder of models; the shipped ones by default."),
 ]
+Backend = Annotated[
+    str | None,
+    typer.Option(envvar="FEWBIT_BACKEND", help="auto (the default), native or onnx."),
+]
 Url = Annotated[str | None, typer.Option(help="Use the service at this URL.")]
 ApiKey = Annotated[str | None, typer.Option(envvar="FEWBIT_API_KEY", help="The service's key.")]
 Modulation = Annotated[str, typer.Option(help="qpsk, 16qam or 64qam.")]
@@ -35,11 +39,15 @@ def progress_bar() -> Progress:
 
 @contextmanager
 def open_receiver(
-    model: str, models: Path | None, url: str | None, api_key: str | None
+    model: str,
+    models: Path | None,
+    url: str | None,
+    api_key: str | None,
+    backend: str | None = None,
 ) -> Iterator[tuple[Receiver | Client, int]]:
     """A receiver in this process or behind `url`, and its ADC's bits."""
     if url is None:
-        receiver = Receiver.load(model, models)
+        receiver = Receiver.load(model, models, backend=backend)
         yield receiver, receiver.bits
         return
     with Client(url, model, api_key=api_key) as client:

@@ -41,13 +41,16 @@ def receive(
     antennas: Annotated[int | None, Option(min=1, help="Raw IQ: interleaved antennas.")] = None,
     pilot: Annotated[str | None, Option(help="learned, dft, or a .npy, .npz or .mat file.")] = None,
     rounds: Annotated[int, Option(help="Rounds of data-aided refinement.")] = 2,
-    outputs: Annotated[str, Option(help="Of symbols, bits and llr.")] = "symbols,bits,llr",
+    outputs: Annotated[
+        str, Option(help="Of symbols, bits, llr, packed_bits and llr8.")
+    ] = "symbols,bits,llr",
     llr_positive: Annotated[int, Option(help="The bit that a positive LLR favours.")] = 0,
     truth: Annotated[Path | None, Option(help="A file of true `bits`, to print the BER.")] = None,
     plot: Annotated[Path | None, Option(help="Draw constellations and the channel here.")] = None,
     models: common.Models = None,
     url: common.Url = None,
     api_key: common.ApiKey = None,
+    backend: common.Backend = None,
 ) -> None:
     """Receive a recording, in this process or through --url."""
     _check_targets([file, truth, Path(pilot or ".")], out, plot)
@@ -62,7 +65,7 @@ def receive(
     options |= {"rounds": rounds, "outputs": outputs, "llr_positive": llr_positive}
 
     with ExitStack() as stack:
-        opened = common.open_receiver(options.pop("model"), models, url, api_key)
+        opened = common.open_receiver(options.pop("model"), models, url, api_key, backend)
         receiver, bits = stack.enter_context(opened)
         sent = options.get("pilot", "learned")
         sent = receiver.pilot(sent).pilot if isinstance(sent, str) else sent

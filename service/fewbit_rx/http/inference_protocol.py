@@ -11,7 +11,7 @@ from fewbit_rx.errors import InvalidInputError, UnknownModelError, quoted
 from fewbit_rx.http import bodies, tensors
 from fewbit_rx.http.routes import check_ready
 from fewbit_rx.http.service import Service
-from fewbit_rx.runtime.outputs import OUTPUTS
+from fewbit_rx.runtime.outputs import ALL_OUTPUTS
 from fewbit_rx.runtime.receiver import Receiver
 from fewbit_rx.runtime.slicing import Supervision
 
@@ -23,12 +23,14 @@ TENSORS = {
     "pilot": ("FP32", [-1, -1, 2]),
     "bits": ("UINT8", [-1] * 4),
     "llr": ("FP32", [-1] * 4),
+    "packed_bits": ("UINT8", [-1] * 3),
+    "llr8": ("INT8", [-1] * 4),
 }
 OPERATIONS = {  # required inputs, and outputs
     "pilot": ((), ("pilot",)),
     "estimate": (("y",), ("h", "h_error_var")),
-    "detect": (("y", "h"), OUTPUTS),
-    "receive": (("y_pilot", "y_data"), (*OUTPUTS, "h", "snr_db")),
+    "detect": (("y", "h"), ALL_OUTPUTS),
+    "receive": (("y_pilot", "y_data"), (*ALL_OUTPUTS, "h", "snr_db")),
 }
 TRITON_PARAMETERS = ("binary_data_output", "priority", "timeout")
 WINDOW_BITS = {"gzip": 31, "deflate": 15}
@@ -120,7 +122,7 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
             )
     if wanted and "bits" in offered:
         options = [option for option in options if option[0] != "outputs"]
-        options.append(("outputs", ",".join(n for n in OUTPUTS if n in wanted) or "bits"))
+        options.append(("outputs", ",".join(n for n in ALL_OUTPUTS if n in wanted) or "bits"))
     all_binary = parameters.get("binary_data_output", False)
     binary = {n for n in offered if wanted.get(n, {}).get("binary_data", all_binary)}
     if not binary.issuperset(wanted or offered):

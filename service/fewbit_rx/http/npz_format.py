@@ -40,7 +40,7 @@ class _Archive(io.BytesIO):
 
 
 def decode(body: bytes, max_bytes: float) -> dict[str, Any]:
-    """Fields by name: read-only arrays, and Python scalars for 0-d ones."""
+    """Fields by name: read-only arrays, often views of the body; Python scalars for 0-d ones."""
     fields = {}
     try:
         plain = stored_zip.read(body) if len(body) <= max_bytes else None
@@ -73,14 +73,14 @@ def _unzip(body: bytes, max_bytes: float) -> Iterator[tuple[str, bytes]]:
                 yield member.filename, file.read(member.file_size + 1)
 
 
-def _field(name: str, content: bytes, max_bytes: float) -> Any:
-    if not content.startswith(npy.MAGIC_PREFIX):
+def _field(name: str, content: bytes | memoryview, max_bytes: float) -> Any:
+    if content[:6] != npy.MAGIC_PREFIX:
         raise UnreadableError(f"the npz member {quoted(name)} is not a .npy array")
     length_format = "<H" if content[6:7] == b"\1" else "<I"
     start = 8 + struct.calcsize(length_format) + struct.unpack_from(length_format, content, 8)[0]
     if start > MAX_HEADER_BYTES:
         raise UnreadableError(f"the npz member {quoted(name)} has an oversized header")
-    shape, fortran, dtype = _header(content[:start])
+    shape, fortran, dtype = _header(bytes(content[:start]))
     if dtype.kind not in "biufcUS" or not dtype.itemsize:
         raise InvalidInputError(
             f"{quoted(name)} is an object or record array, and nothing is unpickled; expected "

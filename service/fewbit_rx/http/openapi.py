@@ -23,6 +23,7 @@ _NPZ_BODY = {
     "Scalars are 0-d arrays, and complex arrays may be complex.",
 }
 _DETECTED = {"symbols": "complex [B, K, T, 2]", "bits": "[B, K, T, Q]", "llr": "[B, K, T, Q]"}
+_DETECTED |= {"packed_bits": "uint8 [B, K, ⌈TQ/8⌉]", "llr8": "int8 [B, K, T, Q]: 4·llr, rounded"}
 _CHANNEL = {"h": "complex [B, N, K, 2]"}
 REPLIES = {
     "pilot": {"pilot": "complex [K, 5K, 2]"},

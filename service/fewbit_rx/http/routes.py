@@ -75,6 +75,9 @@ def _describe(receiver: Receiver) -> dict[str, Any]:
     return {
         "name": receiver.name,
         "version": receiver.version,
+        "replaces": receiver.model.manifest.replaces,
+        "backend": receiver.backend,
+        "instruction_set": receiver.instruction_set,
         "users": receiver.users,
         "bits": receiver.bits,
         "methods": list(METHODS),

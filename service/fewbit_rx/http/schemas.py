@@ -8,9 +8,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS
 from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS
 from fewbit_rx.runtime.receiver import MAX_ROUNDS
-from fewbit_rx.runtime.samples import ENCODINGS
 
 
 def nested(axes: int, item: str = "number") -> dict[str, Any]:
@@ -35,7 +35,11 @@ def _option(default: str, options: Iterable[str], description: str) -> Any:
     return Field(default, description=description, json_schema_extra={"enum": list(options)})
 
 
-Codes = Annotated[Any, _one_or_batch(4), Field(description="ADC codes [B, N, T, 2], I then Q.")]
+Codes = Annotated[
+    Any,
+    WithJsonSchema({"anyOf": [nested(4), nested(3), nested(2)]}),
+    Field(description="ADC codes [B, N, T, 2], I then Q; or packed bytes [B, N, ⌈2Tw/8⌉]."),
+]
 PerBlock = Annotated[Any, BeforeValidator(_number_from_text), _one_or_batch(1)]
 PilotChoice = Annotated[
     Any,
@@ -57,8 +61,9 @@ class PilotRequest(ModelRequest):
 
 class SamplesRequest(ModelRequest):
     snr_db: PerBlock = Field(description="One user's SNR at one antenna: a number, or [B].")
-    encoding: str = _option("offset", ENCODINGS, "How the ADC codes are written.")
+    encoding: str = _option("offset", ALL_ENCODINGS, "How the ADC codes are written.")
     step: PerBlock = Field(None, description="The ADC step; by default, that of gain control.")
+    times: int | None = Field(None, ge=1, description="T, where a packed row ends within a byte.")
 
 
 class EstimateRequest(SamplesRequest):
@@ -69,7 +74,7 @@ class EstimateRequest(SamplesRequest):
 class SymbolsRequest(SamplesRequest):
     modulation: str = _option("qpsk", CONSTELLATIONS, "The users' constellation.")
     outputs: Annotated[str, BeforeValidator(_joined)] = Field(
-        "symbols,bits", description="Comma-separated, of symbols, bits and llr."
+        "symbols,bits", description="Comma-separated, of symbols, bits, llr, packed_bits and llr8."
     )
     llr_positive: int = Field(0, ge=0, le=1, description="The bit that a positive LLR favours.")
 

@@ -23,6 +23,7 @@ from fewbit_rx.http.logs import log_config
 from fewbit_rx.http.metrics import SHARED_FOLDER_VARIABLE
 from fewbit_rx.http.settings import Settings
 from fewbit_rx.processes import stop_with_parent
+from fewbit_rx.runtime.backends.choice import check_backend
 from fewbit_rx.runtime.model import find_models
 from fewbit_rx.runtime.sessions import check_provider
 
@@ -34,6 +35,7 @@ def serve(settings: Settings) -> int:
     """Serve until SIGTERM or SIGINT, and return the exit status."""
     # Checked here too, since a supervisor is slow to learn that its workers cannot start.
     check_provider(settings.provider)
+    check_backend(settings.backend, settings.provider)
     find_models(settings.models)
     os.environ.update(settings.environment())
     config = uvicorn.Config(

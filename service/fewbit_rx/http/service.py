@@ -18,7 +18,9 @@ class Service:
         """Load the models. `spares` is where workers keep copies of good ones for each other."""
         self.settings, self.metrics, self.draining = settings, Metrics(), False
         self.admission = Admission(settings, self.metrics.queue_depth)
-        self.registry = Registry(settings.models, settings.default_model, settings.provider, spares)
+        self.registry = Registry(
+            settings.models, settings.default_model, settings.provider, spares, settings.backend
+        )
         self.metrics.refused_models.set(len(self.registry.refused))
 
     @property

@@ -24,6 +24,9 @@ class Settings(BaseSettings):
     default_model: str | None = Field(
         None, description="Serves requests that name no model. By default k4-b1, or the only one."
     )
+    backend: Literal["auto", "native", "onnx"] = Field(
+        "auto", description="native kernels, onnx, or auto: the kernels wherever they can run."
+    )
     provider: str = Field("CPUExecutionProvider", description="ONNX Runtime execution provider.")
     max_body_bytes: int = Field(
         64 * MIB, ge=1, description="Largest request body, as sent and once decompressed."

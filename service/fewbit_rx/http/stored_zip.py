@@ -12,14 +12,14 @@ MAX_MEMBERS = 32
 MAX_BYTES = 2**31  # beyond it, zip needs its 64-bit records
 
 
-def read(body: bytes) -> dict[str, bytes] | None:
-    """The members by name, or None for anything but a plain, sound archive."""
+def read(body: bytes) -> dict[str, memoryview] | None:
+    """Views of the members by name, or None for anything but a plain, sound archive."""
     try:
         end = len(body) - _END.size
         magic, _, _, _, count, length, place, _ = _END.unpack_from(body, end)
         if magic != b"PK\5\6" or count > MAX_MEMBERS or place + length != end:
             return None
-        members, free = {}, 0
+        members, free, view = {}, 0, memoryview(body)
         for _ in range(count):
             entry = _CENTRAL.unpack_from(body, place)
             flags, method, crc, size, start = entry[3], entry[4], entry[7], entry[9], entry[16]
@@ -33,7 +33,7 @@ def read(body: bytes) -> dict[str, bytes] | None:
             if body[start : start + name_length] != name:
                 return None
             start += name_length + extra_length
-            members[name.decode("ascii")] = content = body[start : (free := start + size)]
+            members[name.decode("ascii")] = content = view[start : (free := start + size)]
             if len(content) != size or zlib.crc32(content) != crc:
                 return None
     except (struct.error, UnicodeDecodeError):

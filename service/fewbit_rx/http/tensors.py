@@ -95,7 +95,7 @@ def write_response(
     for name, value in arrays.items():
         array = np.atleast_1d(value)
         array = to_pairs(array) if array.dtype.kind == "c" else array
-        datatype = "UINT8" if array.dtype == np.uint8 else "FP32"
+        datatype = {"uint8": "UINT8", "int8": "INT8"}.get(array.dtype.name, "FP32")
         flat = array.astype(DATATYPES[datatype], copy=False).ravel()
         tensor: dict[str, Any] = {"name": name, "datatype": datatype, "shape": array.shape}
         if name in binary:

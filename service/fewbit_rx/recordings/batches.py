@@ -14,7 +14,7 @@ from fewbit_rx.recordings.frontend import pilot_strength, requantize
 from fewbit_rx.recordings.recording import Recording
 from fewbit_rx.recordings.writing import ResultFile
 from fewbit_rx.runtime.checks import choice, choices, per_block
-from fewbit_rx.runtime.outputs import OUTPUTS
+from fewbit_rx.runtime.outputs import ALL_OUTPUTS
 from fewbit_rx.runtime.slicing import even_slices
 
 BATCH_VALUES = 1 << 20
@@ -45,7 +45,7 @@ def receive_recording(
 ) -> Summary:
     """`options` are those of `receive`, for the whole recording; `pilot` is the [K, T] sent."""
     summary = Summary(choice("modulation", options["modulation"], CONSTELLATIONS))
-    wanted = choices("outputs", options["outputs"], OUTPUTS)
+    wanted = choices("outputs", options["outputs"], ALL_OUTPUTS)
     options = {**options, "outputs": wanted | {"symbols", "bits"}}
     numbers = {
         name: per_block(name, options[name], recording.blocks)
@@ -64,7 +64,7 @@ def receive_recording(
             raise _in_terms_of_flags(error, part) from error
         options["version"] = reply.version
         fields = reply.fields()
-        result.append({k: v for k, v in fields.items() if k in wanted or k not in OUTPUTS})
+        result.append({k: v for k, v in fields.items() if k in wanted or k not in ALL_OUTPUTS})
         if not part.start:
             summary.symbols, summary.h = fields["symbols"], reply.h
         summary.snr_sum += float(np.mean(reply.snr_db)) * len(reply.h)

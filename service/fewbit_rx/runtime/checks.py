@@ -9,6 +9,7 @@ from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
 
 LARGEST_VALUE = 1e30  # keeps a cast to float32 finite
+_NUMBERS = (int, float, np.number, np.bool_)
 
 
 def refuse(field: str, problem: str) -> InvalidInputError:
@@ -40,7 +41,7 @@ def choices(field: str, value: object, options: Collection[str]) -> set[str]:
 
 
 def whole_number(field: str, value: object, highest: int) -> int:
-    if isinstance(value, int | float | np.number | np.bool_) and value in range(highest + 1):
+    if isinstance(value, _NUMBERS) and value in range(highest + 1):
         return int(value.real)
     raise refuse(field, f"is {quoted(value)}; expected a whole number from 0 to {highest}")
 
@@ -62,7 +63,8 @@ def numeric_array(field: str, value: object) -> Array:
         parts = [array.real, array.imag] if array.dtype.kind == "c" else [array]
         if len(parts) == 2 and array.flags.c_contiguous:
             parts = [to_pairs(array)]  # a view, and much faster to scan than two strided ones
-        for extreme in (float(value) for part in parts for value in (part.min(), part.max())):
+        reductions = (np.minimum.reduce, np.maximum.reduce)
+        for extreme in [float(reduce(part, None)) for part in parts for reduce in reductions]:
             if not abs(extreme) < LARGEST_VALUE:
                 kind = "an absurdly large value" if np.isfinite(extreme) else "NaN or infinity"
                 raise refuse(field, f"holds {kind}; expected finite numbers")
@@ -73,13 +75,18 @@ def complex_array(field: str, value: object, axes: str) -> Array:
     """complex64 with the named axes, from complex values or a trailing axis of 2."""
     array, rank = numeric_array(field, value), len(axes.split(","))
     if array.dtype.kind == "c" and array.ndim == rank:
-        return np.ascontiguousarray(array, dtype=np.complex64)
+        return _aligned(np.ascontiguousarray(array, dtype=np.complex64))
     if array.dtype.kind != "c" and array.ndim == rank + 1 and array.shape[-1] == 2:
-        return from_pairs(array)
+        return _aligned(from_pairs(array))
     kind = "complex" if array.dtype.kind == "c" else "real"
     raise refuse(
         field, f"is {kind} {list(array.shape)}; expected complex [{axes}] or real [{axes}, 2]"
     )
+
+
+def _aligned(array: Array) -> Array:
+    """A view into a request's body may start at any byte."""
+    return array if array.flags.aligned else array.copy()
 
 
 def per_block(field: str, value: object, blocks: int) -> Array:

@@ -1,7 +1,7 @@
 """The noise and the ADC step of each block in a call."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fewbit_rx.runtime.manifest import SNR_GRID_DB
 
 LOWEST_SNR_DB = -30.0  # below it, estimates would vanish; results are guesses either way
 STEP_RANGE = 1e3  # times the gain-controlled step, either way
+FEW_BLOCKS = 256
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,14 @@ class Conditions:
 
     @classmethod
     def read(cls, bits: int, users: int, blocks: int, snr_db: object, step: object) -> "Conditions":
+        if step is None and blocks <= FEW_BLOCKS and type(snr_db) in (int, float):
+            return _steady(bits, users, blocks, snr_db)
+        return cls._read(bits, users, blocks, snr_db, step)
+
+    @classmethod
+    def _read(
+        cls, bits: int, users: int, blocks: int, snr_db: object, step: object
+    ) -> "Conditions":
         snr = per_block("snr_db", snr_db, blocks)
         ratio = np.ones(blocks)
         if step is not None:
@@ -40,6 +49,8 @@ class Conditions:
         return cls(bits, users, snr_db.astype(np.float32), ratio)
 
     def __getitem__(self, blocks: slice) -> "Conditions":
+        if blocks == slice(0, len(self.snr_db)):
+            return self
         return Conditions(self.bits, self.users, self.snr_db[blocks], self.step_ratio[blocks])
 
     def nearest_trained(self) -> "Conditions":
@@ -55,6 +66,15 @@ class Conditions:
     def step(self) -> Array:
         step = self.step_ratio * default_step(self.bits, self.users, self.snr_db)
         return np.asarray(step, dtype=np.float32)
+
+
+@lru_cache(maxsize=64)
+def _steady(bits: int, users: int, blocks: int, snr_db: object) -> Conditions:
+    """A stream repeats its conditions, and working them out takes as long as detecting a block."""
+    conditions = Conditions._read(bits, users, blocks, snr_db, None)
+    for array in (conditions.snr_db, conditions.step_ratio, conditions.noise_var, conditions.step):
+        array.flags.writeable = False
+    return conditions
 
 
 def _controlled_step(bits: int, users: int, snr_db: Array) -> Array:

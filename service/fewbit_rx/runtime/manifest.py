@@ -10,8 +10,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from fewbit_rx.errors import ModelError, quoted
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST_FILE = "manifest.json"
+WEIGHTS_FILE = "weights.npz"  # from format 2: the graphs' weights, for the native kernels
 SNR_GRID_DB = (-10.0, -5.0, 0.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0)
 PILOT_KINDS = ("learned", "dft")
 METHODS = {
@@ -46,7 +47,7 @@ class BerFigure(BaseModel):
 
 
 class Validation(BaseModel):
-    """Figures measured through ONNX Runtime, on draws that training never saw."""
+    """Figures measured through the Receiver, on draws that training never saw."""
 
     snr_db: list[float] = list(SNR_GRID_DB)
     nmse_db: dict[str, list[float]] = {}
@@ -58,6 +59,7 @@ class Manifest(BaseModel):
 
     format_version: int = FORMAT_VERSION
     version: str
+    replaces: list[str] = []  # earlier versions with the same pilots
     users: int = Field(ge=1, le=32)
     bits: int = Field(ge=1, le=4)
     layers: dict[str, int]
@@ -65,6 +67,11 @@ class Manifest(BaseModel):
     checksums: dict[str, str]  # SHA-256 by file name
     training: dict[str, Any]
     validation: Validation = Validation()
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """Those that a folder of this format must hold, besides the manifest."""
+        return REQUIRED_FILES if self.format_version == 1 else (*REQUIRED_FILES, WEIGHTS_FILE)
 
     def content_hash(self) -> str:
         """The version: a hash of everything that decides the model's answers."""
@@ -83,7 +90,7 @@ def read_folder(folder: Path) -> tuple[Manifest, Mapping[str, bytes]]:
     """Read a model's manifest and files, all verified against each other."""
     try:
         manifest = _parse((folder / MANIFEST_FILE).read_bytes())
-        contents = {name: (folder / name).read_bytes() for name in REQUIRED_FILES}
+        contents = {name: (folder / name).read_bytes() for name in manifest.files}
         for name, content in contents.items():
             if checksum(content) != manifest.checksums.get(name):
                 raise ValueError(f"{name} does not match its checksum")
@@ -101,10 +108,11 @@ def _parse(text: bytes) -> Manifest:
     except ValueError as error:
         raise ValueError(f"{MANIFEST_FILE} is not valid JSON: {error}") from error
     found = fields.get("format_version") if isinstance(fields, dict) else None
-    if found != FORMAT_VERSION:
+    if found not in range(1, FORMAT_VERSION + 1):
         advice = "; upgrade fewbit-rx" if isinstance(found, int) and found > FORMAT_VERSION else ""
         raise ValueError(
-            f"its format version is {quoted(found)}; this release reads {FORMAT_VERSION}{advice}"
+            f"its format version is {quoted(found)}; this release reads 1 to "
+            f"{FORMAT_VERSION}{advice}"
         )
     try:
         manifest = Manifest.model_validate(fields)

@@ -24,7 +24,7 @@ def check_antennas(y: Samples, users: int) -> None:
 
 
 def check_same_blocks(y_pilot: Samples, y_data: Samples) -> None:
-    if y_pilot.shape[:-2] != y_data.shape[:-2]:
+    if (y_pilot.batched, y_pilot.values.shape[:2]) != (y_data.batched, y_data.values.shape[:2]):
         cause = ". Its axes look swapped" * (y_data.times == y_pilot.antennas)
         raise refuse(
             "y_data",
@@ -33,10 +33,20 @@ def check_same_blocks(y_pilot: Samples, y_data: Samples) -> None:
         )
 
 
-def read_pilot(model: Model, value: object, y: Samples) -> tuple[str | None, Array]:
+def choose_pilot(model: Model, value: object) -> tuple[str | None, Array]:
     """The pilot's kind (None for the caller's own) and its complex [K, T]."""
     kind = choice("pilot", value, PILOT_KINDS) if isinstance(value, str) else None
-    pilot = model.pilots[kind] if kind else _own_pilot(model, value)
+    return kind, model.pilots[kind] if kind else _own_pilot(model, value)
+
+
+def read_pilot(model: Model, value: object, y: Samples) -> tuple[str | None, Array]:
+    """`choose_pilot`, for samples that must be of that pilot."""
+    kind, pilot = choose_pilot(model, value)
+    check_pilot_samples(model, kind, pilot, y)
+    return kind, pilot
+
+
+def check_pilot_samples(model: Model, kind: str | None, pilot: Array, y: Samples) -> None:
     users, length = pilot.shape
     if y.times != length:
         if length in y.values.shape[:2]:
@@ -49,7 +59,6 @@ def read_pilot(model: Model, value: object, y: Samples) -> tuple[str | None, Arr
             f"{f'the pilot of {quoted(model.name)}' if kind else 'the given pilot'}. {cause}",
         )
     check_antennas(y, users)
-    return kind, pilot
 
 
 def _own_pilot(model: Model, value: object) -> Array:
@@ -95,10 +104,13 @@ def read_channel(model: Model, value: object, y: Samples) -> Array:
 def check_channel_power(h: Array, step_ratio: Array) -> None:
     """Gain control ties the step to the channel's power, so a mismatch means other units."""
     flat = to_pairs(h).reshape(len(h), -1)
-    power = np.einsum("bi,bi->b", flat, flat, dtype=np.float64) / h[0].size
-    ratio = power / step_ratio**2
-    if ratio.min() > 1 / POWER_RANGE and ratio.max() < POWER_RANGE:
+    size = flat.shape[1] / 2
+    # In float32 first: it is several times faster, and its overflow is out of range too.
+    sums = (np.einsum("bi,bi->b", flat, flat) / (step_ratio * step_ratio)).tolist()
+    if min(sums) > size / POWER_RANGE and max(sums) < size * POWER_RANGE:
         return
+    power = np.einsum("bi,bi->b", flat, flat, dtype=np.float64) / size
+    ratio = power / step_ratio**2
     where, picked = "", slice(None)
     if 1 / POWER_RANGE < ratio.mean() < POWER_RANGE:
         wrong = (ratio < 1 / BLOCK_POWER_RANGE) | (ratio > BLOCK_POWER_RANGE)

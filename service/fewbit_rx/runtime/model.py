@@ -1,14 +1,28 @@
 """A model in memory, and finding model folders on disk."""
 
 import io
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from weakref import WeakValueDictionary
 
 import numpy as np
 
+from fewbit_rx import kernels
 from fewbit_rx.errors import ModelError, SetupError, UnknownModelError, quoted
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime.manifest import GRAPHS, MANIFEST_FILE, PILOT_KINDS, SNR_GRID_DB, read_folder
+from fewbit_rx.runtime.backends.choice import NO_WEIGHTS, check_backend, obstacle
+from fewbit_rx.runtime.backends.interface import Backend
+from fewbit_rx.runtime.backends.native import NativeBackend
+from fewbit_rx.runtime.backends.onnx import OnnxBackend
+from fewbit_rx.runtime.manifest import (
+    GRAPHS,
+    MANIFEST_FILE,
+    PILOT_KINDS,
+    SNR_GRID_DB,
+    WEIGHTS_FILE,
+    checksum,
+    read_folder,
+)
 from fewbit_rx.runtime.sessions import CPU_PROVIDER, Graph, check_provider
 
 DEFAULT_MODEL = "k4-b1"
@@ -41,29 +55,72 @@ def unknown_model(name: object, known: list[str]) -> UnknownModelError:
     )
 
 
+class Graphs(Mapping[str, Graph]):
+    """A model's graphs by name. Each gets its session when it is first asked for."""
+
+    def __init__(
+        self, files: Mapping[str, bytes], provider: str, profile_folder: Path | None
+    ) -> None:
+        self._files, self._provider, self._profile_folder = files, provider, profile_folder
+        self._open: dict[str, Graph] = {}
+
+    def __getitem__(self, name: str) -> Graph:
+        if name not in self._open:
+            content = self._files[f"{name}.onnx"]
+            prefix = str(self._profile_folder / name) if self._profile_folder else None
+            key = (checksum(content), self._provider, prefix)
+            graph = _SHARED_GRAPHS.get(key) or Graph(content, self._provider, prefix)
+            self._open[name] = _SHARED_GRAPHS[key] = graph
+        return self._open[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(GRAPHS)
+
+    def __len__(self) -> int:
+        return len(GRAPHS)
+
+
 class Model:
     """One verified model folder. It never changes, and never reads the disk again."""
 
     def __init__(
-        self, folder: Path, provider: str = CPU_PROVIDER, profile_folder: Path | None = None
+        self,
+        folder: Path,
+        provider: str = CPU_PROVIDER,
+        profile_folder: Path | None = None,
+        *,
+        backend: str | None = None,
+        instruction_set: str | None = None,
     ) -> None:
-        """With `profile_folder`, ONNX Runtime's profiler traces every graph into it."""
+        """With `profile_folder`, ONNX Runtime runs every graph, and traces it into that folder.
+
+        backend is auto, native or onnx. The kernels' instruction set is by default the fastest.
+        """
         check_provider(provider)
+        backend = check_backend("onnx" if profile_folder else backend, provider)
         self.name = folder.resolve().name if folder.name in ("", "..") else folder.name
         self.manifest, files = read_folder(folder)
         self.users, self.bits = self.manifest.users, self.manifest.bits
-        self.graphs: dict[str, Graph] = {}
+        self.graphs: Mapping[str, Graph] = Graphs(files, provider, profile_folder)
         self.pilots: dict[str, Array] = {}
+        # Why the kernels do not run it, unless that was asked for.
+        self.slow_reason = obstacle(provider) if backend == "auto" else None
+        if backend != "onnx" and WEIGHTS_FILE not in files:
+            self.slow_reason = self.slow_reason or NO_WEIGHTS
+        if backend == "native" and self.slow_reason:
+            raise ModelError(
+                f"model {quoted(self.name)} cannot run on the native back end: {self.slow_reason}"
+            )
         try:
             for kind in PILOT_KINDS:
                 self.pilots[kind] = np.load(io.BytesIO(files[f"pilot-{kind}.npy"]))
                 self.pilots[kind].flags.writeable = False
-            for name in GRAPHS:
-                file = f"{name}.onnx"
-                prefix = str(profile_folder / name) if profile_folder else None
-                key = (self.manifest.checksums[file], provider, prefix)
-                graph = _SHARED_GRAPHS.get(key) or Graph(files[file], provider, prefix)
-                self.graphs[name] = _SHARED_GRAPHS[key] = graph
+            if backend == "onnx" or self.slow_reason:
+                self.backend: Backend = OnnxBackend(dict(self.graphs))
+            else:
+                with np.load(io.BytesIO(files[WEIGHTS_FILE])) as weights:
+                    code, fallback = kernels.load(instruction_set), OnnxBackend(self.graphs)
+                    self.backend = NativeBackend(code, weights, self.bits, self.pilots, fallback)
         except SetupError:
             raise
         except Exception as error:  # ONNX Runtime's errors share no narrower base

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,20 @@ from fewbit_rx.phy.arrays import Array, from_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.checks import choice, choices, refuse, whole_number
 from fewbit_rx.runtime.manifest import METHODS
-from fewbit_rx.runtime.operators import Soft
 from fewbit_rx.runtime.slicing import supervision
 
 OUTPUTS = ("symbols", "bits", "llr")
+ALL_OUTPUTS = (*OUTPUTS, "packed_bits", "llr8")
+SOFT_OUTPUTS = ("llr", "llr8")
 SOFT_METHOD = "p-detnet"
+
+
+class Soft(NamedTuple):
+    """A detector's outputs as real rows. Only P-DetNet has the last two."""
+
+    x: Array  # [B, 2K, T]
+    x_var: Array | None = None  # [B, 2K, T]
+    llr: Array | None = None  # [B, Q/2, 2K, T]
 
 
 class Outputs:
@@ -36,28 +46,51 @@ class Outputs:
                 f"is {self.modulation}, but {self.method} has {', '.join(METHODS[self.method])}; "
                 f"use method={SOFT_METHOD}",
             )
-        names = choices("outputs", outputs, OUTPUTS)
-        if "llr" in names and self.method != SOFT_METHOD:
+        names = choices("outputs", outputs, ALL_OUTPUTS)
+        if self.method != SOFT_METHOD and (soft := sorted(names.intersection(SOFT_OUTPUTS))):
             raise refuse(
-                "outputs", f"asks for llr, which {self.method} lacks; use method={SOFT_METHOD}"
+                "outputs",
+                f"asks for {soft[0]}, which {self.method} lacks; use method={SOFT_METHOD}",
             )
-        self._sign = 1 - 2 * whole_number("llr_positive", llr_positive, 1)
-        self._constellation = CONSTELLATIONS[self.modulation]
-        per_bit = (*shape, self._constellation.bits_per_symbol)
-        layouts = {"symbols": (shape, "c8"), "bits": (per_bit, "u1"), "llr": (per_bit, "f4")}
-        self.arrays = allocate({name: layouts[name] for name in OUTPUTS if name in names})
+        self.llr_sign = 1 - 2 * whole_number("llr_positive", llr_positive, 1)
+        self._constellation, self.times = CONSTELLATIONS[self.modulation], shape[2]
+        per_symbol = self._constellation.bits_per_symbol
+        layouts = {
+            "symbols": (shape, "c8"),
+            "bits": ((*shape, per_symbol), "u1"),
+            "llr": ((*shape, per_symbol), "f4"),
+            "packed_bits": ((*shape[:2], -(-self.times * per_symbol // 8)), "u1"),
+            "llr8": ((*shape, per_symbol), "i1"),
+        }
+        self.arrays = allocate({name: layouts[name] for name in ALL_OUTPUTS if name in names})
 
     def store(self, blocks: slice, times: slice, soft: Soft, llr_scale: Array | None) -> None:
-        """Write one slice. Where there are LLRs, the bits are their signs."""
-        part = {name: array[blocks, :, times] for name, array in self.arrays.items()}
-        if "symbols" in part:
-            part["symbols"][...] = from_rows(soft.x)
-        if "bits" in part:
+        """Write one slice, which starts on a multiple of 4 times. The bits are the LLRs' signs."""
+        arrays = self.arrays
+        if "symbols" in arrays:
+            arrays["symbols"][blocks, :, times] = from_rows(soft.x)
+        if "bits" in arrays or "packed_bits" in arrays:
             margins = self._constellation.margins(soft.x) if soft.llr is None else soft.llr
-            _interleave(margins < 0, part["bits"])
-        if "llr" in part and soft.llr is not None:
+            self._store_bits(blocks, times, margins < 0)
+        if soft.llr is not None and not arrays.keys().isdisjoint(SOFT_OUTPUTS):
             scale = 1 if llr_scale is None else llr_scale[:, None, None, None]
-            _interleave(soft.llr * (self._sign * scale), part["llr"])
+            llr = soft.llr * (self.llr_sign * scale)
+            if "llr" in arrays:
+                _interleave(llr, arrays["llr"][blocks, :, times])
+            if "llr8" in arrays:
+                _interleave(np.rint(4 * llr).clip(-127, 127), arrays["llr8"][blocks, :, times])
+
+    def _store_bits(self, blocks: slice, times: slice, ones: Array) -> None:
+        count, depth, rows, length = ones.shape
+        if "bits" in self.arrays:
+            bits = self.arrays["bits"][blocks, :, times]
+        else:
+            bits = np.empty((count, rows // 2, length, 2 * depth), np.uint8)
+        _interleave(ones, bits)
+        if "packed_bits" in self.arrays:
+            packed = np.packbits(bits.reshape(count, rows // 2, -1), axis=2)
+            first = (times.start or 0) * depth // 4
+            self.arrays["packed_bits"][blocks, :, first : first + packed.shape[2]] = packed
 
 
 def allocate(layouts: Mapping[str, tuple[tuple[int, ...], str]]) -> dict[str, Array]:

@@ -1,7 +1,7 @@
 """The Receiver: checked arrays in, channel estimates and symbols out."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -10,19 +10,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fewbit_rx.errors import VersionConflictError, quoted
-from fewbit_rx.phy.adc import default_step, saturated_count
+from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime import matrices, operators
+from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.checks import choice, per_block, refuse, whole_number
 from fewbit_rx.runtime.conditions import Conditions, read_step, stated_step
+from fewbit_rx.runtime.inputs import packed
+from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.manifest import MANIFEST_FILE, PILOT_KINDS
 from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, find_models, unknown_model
+from fewbit_rx.runtime.operators import REFINING_TIMES
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, allocate
 from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
-from fewbit_rx.runtime.samples import ENCODINGS, Samples
+from fewbit_rx.runtime.samples import Samples
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
 from fewbit_rx.runtime.slicing import (
-    Piece,
     Runner,
     arcsine_slices,
     block_slices,
@@ -31,8 +34,6 @@ from fewbit_rx.runtime.slicing import (
 )
 
 MAX_ROUNDS = 8
-REFINING_TIMES = 512  # more symbols than this hardly improve the channel further
-ALL = slice(None)
 
 
 class Receiver:
@@ -40,13 +41,16 @@ class Receiver:
 
     The signal model is y = Q(H·x + z), with unit-power symbols x, channel entries of mean power
     1, and noise of power 10^(-snr_db/10). Samples are ADC codes [B, N, T, 2] or complex
-    [B, N, T]; B may be left out. snr_db, step and h_error_var are numbers, or [B].
+    [B, N, T]; B may be left out. With encoding="packed" they are bytes [B, N, ⌈2Tw/8⌉], and
+    `times` gives the data's T if the last byte is partial. snr_db, step and h_error_var are
+    numbers, or [B].
     """
 
     def __init__(self, model: Model, threads: int = 1) -> None:
         self.model, self._runner = model, Runner(threads)
         self.name, self.version = model.name, model.manifest.version
         self.users, self.bits = model.users, model.bits
+        self.backend, self.instruction_set = model.backend.name, model.backend.instruction_set
 
     @classmethod
     def load(
@@ -56,8 +60,12 @@ class Receiver:
         *,
         threads: int = 1,
         provider: str = CPU_PROVIDER,
+        backend: str | None = None,
     ) -> Self:
-        """Load a model by its name in `models` (the shipped ones by default), or by its folder."""
+        """Load a model by its name in `models` (the shipped ones by default), or by its folder.
+
+        backend is auto, native or onnx; by default that of FEWBIT_BACKEND, or else auto.
+        """
         known = find_models(None if models is None else Path(models))
         folder = known.get(model) if isinstance(model, str) else None
         if folder is None and models is None and os.path.isdir(model):
@@ -66,7 +74,7 @@ class Receiver:
             folder = inside[0] if whole else Path(model)
         if folder is None:
             raise unknown_model(os.fspath(model), list(known))
-        return cls(Model(folder, provider), threads)
+        return cls(Model(folder, provider, backend=backend), threads)
 
     def pilot(
         self, pilot: str = "learned", *, model: str | None = None, version: str | None = None
@@ -84,26 +92,24 @@ class Receiver:
         pilot: str | ArrayLike = "learned",
         encoding: str = "offset",
         step: ArrayLike | None = None,
+        times: int | None = None,
         model: str | None = None,
         version: str | None = None,
     ) -> Estimate:
         """Estimate h [B, N, K] from the samples of a named pilot, or of a complex [K, T] one."""
         self.check_identity(model, version)
-        samples = Samples.read("y", y)
-        estimator = operators.Estimator(
-            self.model, *matrices.read_pilot(self.model, pilot, samples)
-        )
+        encoding = choice("encoding", encoding, packed.ALL_ENCODINGS)
+        estimator, samples = self._read_training("y", y, encoding, pilot)
+        packed.check_times(times, samples)
         blocks, antennas, users = samples.blocks, samples.antennas, len(estimator.pilot)
         at = Conditions.read(self.bits, users, blocks, snr_db, step)
         (codes,) = self._decode([samples], users, 1, encoding, snr_db, step)
         h, error_var = _new_channel(blocks, antennas, users), np.empty(blocks)
 
-        def work(piece: Piece) -> None:
-            part = piece[0]
+        def work(part: slice) -> None:
             h[part], error_var[part] = estimator.channel(codes[part], at[part])
 
-        parts = block_slices(blocks, antennas, users, samples.times)
-        self._runner.run(work, [(part, ALL) for part in parts])
+        self._runner.run(work, self._parts(samples, users, samples.times))
         varies = samples.batched and any(np.asarray(v).shape == (blocks,) for v in (snr_db, step))
         reported = error_var if varies else float(error_var.mean())
         return Estimate(**self._reply(samples, {"h": h}), h_error_var=reported)
@@ -121,36 +127,39 @@ class Receiver:
         llr_positive: int = 0,
         encoding: str = "offset",
         step: ArrayLike | None = None,
+        times: int | None = None,
         model: str | None = None,
         version: str | None = None,
     ) -> Detection:
         """Detect on the channel h [B, N, K], whose error power defaults to `estimate`'s."""
         self.check_identity(model, version)
-        samples = Samples.read("y", y)
+        encoding = choice("encoding", encoding, packed.ALL_ENCODINGS)
+        samples = packed.read_data("y", y, encoding, self.bits, times)
         channel = matrices.read_channel(self.model, h, samples)
         (blocks, antennas, users), times = channel.shape, samples.times
         at = Conditions.read(self.bits, users, blocks, snr_db, step)
         matrices.check_channel_power(channel, at.step_ratio)
         error_var = self._error_var(h_error_var, at)
         out = Outputs((blocks, users, times), method, modulation, outputs, llr_positive)
-        spans = time_slices(antennas, times)
-        parts = block_slices(blocks, antennas, users, times // len(spans))
-        passes = 1.0
+        backend, passes = self.model.backend, 1.0
+        spans = time_slices(antennas, times, scale=backend.slice_scale(out.method))
+        parts = self._parts(samples, users, times // len(spans), out.method)
         if out.method == "b-detnet" and self.bits == 1:
             parts, spans, passes = arcsine_slices(blocks, antennas, users, times)
         if out.method != SOFT_METHOD:
             at = at.nearest_trained()
-            if blocks > 1 and np.ptp(at.snr_db):
-                parts = [slice(block, block + 1) for block in range(blocks)]
         (codes,) = self._decode([samples], users, passes, encoding, snr_db, step)
 
-        def work(piece: Piece) -> None:
-            part, span = piece
-            inputs = (codes[part, :, span], channel[part], at[part], error_var[part])
-            soft = operators.detect(self.model, out.method, out.modulation, *inputs)
-            out.store(part, span, soft, None)
+        def begin(part: slice) -> Callable[[slice], None]:
+            data, here = codes[part], at[part]
+            detector = backend.detector(
+                out.method, out.modulation, channel[part], here, error_var[part]
+            )
+            return lambda span: detector.write(
+                Observed(data.during(span), here), out, part, span, None
+            )
 
-        self._runner.run(work, [(part, span) for part in parts for span in spans])
+        self._runner.run_blocks(begin, parts, spans)
         return Detection(**self._reply(samples, out.arrays))
 
     def receive(
@@ -166,15 +175,15 @@ class Receiver:
         llr_positive: int = 0,
         encoding: str = "offset",
         step: ArrayLike | None = None,
+        times: int | None = None,
         model: str | None = None,
         version: str | None = None,
     ) -> Reception:
         """Estimate and detect jointly. Without snr_db, each block's SNR is estimated too."""
         self.check_identity(model, version)
-        training, data = Samples.read("y_pilot", y_pilot), Samples.read("y_data", y_data)
-        estimator = operators.Estimator(
-            self.model, *matrices.read_pilot(self.model, pilot, training)
-        )
+        encoding = choice("encoding", encoding, packed.ALL_ENCODINGS)
+        estimator, training = self._read_training("y_pilot", y_pilot, encoding, pilot)
+        data = packed.read_data("y_data", y_data, encoding, self.bits, times)
         matrices.check_same_blocks(training, data)
         blocks, antennas, users = data.blocks, data.antennas, len(estimator.pilot)
         rounds = whole_number("rounds", rounds, MAX_ROUNDS)
@@ -188,25 +197,22 @@ class Receiver:
             [training, data], users, 1 + 1.5 * rounds, encoding, snr_db, step
         )
         h, found_db = _new_channel(blocks, antennas, users), np.empty(blocks)
-        head = slice(min(data.times, REFINING_TIMES))
 
-        def work(piece: Piece) -> None:
-            part = piece[0]
+        def begin(part: slice) -> Callable[[slice], None]:
             if known is None:
                 found_db[part] = estimator.snr_db(pilot_codes[part], steps[part])
                 at = Conditions.estimated(self.bits, users, found_db[part], steps[part])
             else:
                 at = known[part]
-            inputs = (pilot_codes[part], data_codes[part, :, head], at, rounds)
-            h[part], error_var, scale, soft = operators.refine(estimator, out.modulation, *inputs)
-            out.store(part, head, soft, scale)
-            for span in time_slices(antennas, data.times, head.stop):
-                rest = (data_codes[part, :, span], h[part], at, error_var)
-                soft = operators.detect(self.model, SOFT_METHOD, out.modulation, *rest)
-                out.store(part, span, soft, scale)
+            h[part], finish = operators.begin_reception(
+                estimator, Observed(pilot_codes[part], at), data_codes[part], rounds, out, part
+            )
+            return finish
 
-        parts = block_slices(blocks, antennas, users, max(training.times, data.times))
-        self._runner.run(work, [(part, ALL) for part in parts])
+        head, scale = min(data.times, REFINING_TIMES), self.model.backend.slice_scale(SOFT_METHOD)
+        spans = [slice(0, head), *time_slices(antennas, data.times, head, scale)]
+        longest = max(training.times, *(span.stop - span.start for span in spans[:2]))
+        self._runner.run_blocks(begin, self._parts(data, users, longest), spans)
         reported = found_db if snr_db is None else per_block("snr_db", snr_db, blocks)
         return Reception(
             **self._reply(data, {"h": h, **out.arrays}),
@@ -214,15 +220,30 @@ class Receiver:
         )
 
     def check_identity(self, model: str | None, version: str | None) -> None:
-        """Raise unless this is the model and version that the caller expects, where stated."""
+        """Raise unless this is the model and version that the caller expects, where stated.
+
+        A version that this one replaces passes too, since it has the same pilots.
+        """
         if model is not None and model != self.name:
             raise unknown_model(model, [self.name])
-        if version is not None and version != self.version:
+        if version not in (None, self.version, *self.model.manifest.replaces):
             raise VersionConflictError(
                 f"version is {quoted(version)}, but model {quoted(self.name)} is at "
                 f"{self.version}. Its pilot may have changed: fetch it again",
                 "version",
             )
+
+    def _read_training(
+        self, field: str, y: ArrayLike, encoding: str, pilot: str | ArrayLike
+    ) -> tuple[operators.Estimator, Samples]:
+        kind, sent = matrices.choose_pilot(self.model, pilot)
+        samples = packed.read_training(field, y, encoding, self.bits, sent.shape[1])
+        matrices.check_pilot_samples(self.model, kind, sent, samples)
+        return operators.Estimator(self.model, kind, sent), samples
+
+    def _parts(self, y: Samples, users: int, times: int, method: str = SOFT_METHOD) -> list[slice]:
+        scale, threads = self.model.backend.slice_scale(method), self._runner.threads
+        return block_slices(y.blocks, y.antennas, users, times, scale, threads)
 
     def _error_var(self, stated: ArrayLike | None, at: Conditions) -> Array:
         if stated is None:
@@ -244,18 +265,17 @@ class Receiver:
         encoding: str,
         snr_db: ArrayLike | None,
         step: ArrayLike | None,
-    ) -> list[Array]:
-        """Offset codes of each field, once a supervising server has admitted the work."""
-        encoding = choice("encoding", encoding, ENCODINGS)
+    ) -> list[Codes]:
+        """The codes of each field, once a supervising server has admitted the work."""
         blocks, watcher = fields[0].blocks, supervision.get()
         times = sum(field.times for field in fields)
         if watcher:
             watcher.admit_work(passes * blocks * 2 * fields[0].antennas * (times + 4 * users))
         unit = partial(stated_step, self.bits, users, blocks, snr_db, step)
-        codes = [field.codes(encoding, self.bits, unit) for field in fields]
+        codes = [field.checked(encoding, self.bits, unit) for field in fields]
         if watcher:
             watcher.vectors, watcher.samples = blocks * times, sum(part.size for part in codes)
-            watcher.saturated = sum(saturated_count(part, self.bits) for part in codes)
+            watcher.saturated = sum(part.saturated() for part in codes)
         return codes
 
     def _reply(self, samples: Samples, arrays: dict[str, Array]) -> dict[str, Any]:

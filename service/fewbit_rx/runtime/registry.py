@@ -10,6 +10,7 @@ from fewbit_rx.files import atomic_folder
 from fewbit_rx.runtime.manifest import read_folder
 from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, find_models, unknown_model
 from fewbit_rx.runtime.receiver import Receiver
+from fewbit_rx.runtime.sessions import CPU_PROVIDER
 
 # A folder that is being replaced is absent for a moment.
 LOOKS_BEFORE_UNLOADING = 5
@@ -20,10 +21,16 @@ class Registry:
     """A changed folder is loaded beside the old model, which it replaces only if it is sound."""
 
     def __init__(
-        self, root: Path | None, default: str | None, provider: str, spares: Path | None = None
+        self,
+        root: Path | None,
+        default: str | None,
+        provider: str,
+        spares: Path | None = None,
+        backend: str | None = None,
     ) -> None:
         """`spares` keeps each last good model for a worker that starts while its folder is bad."""
         self._root, self._provider, self._spares = root, provider, spares
+        self._backend = backend
         self.receivers: dict[str, Receiver] = {}
         self.refused: dict[str, str] = {}  # the reason, by name
         self._stamps: dict[str, object] = {}
@@ -85,8 +92,21 @@ class Registry:
         self.receivers, self.refused = receivers, refused
 
     def _load(self, name: str, folder: Path) -> Receiver:
-        receiver = Receiver(Model(folder, self._provider))
-        log.info("model loaded", extra={"fields": {"model": name, "version": receiver.version}})
+        receiver = Receiver(Model(folder, self._provider, backend=self._backend))
+        fields: dict[str, object] = {
+            "model": name,
+            "version": receiver.version,
+            "backend": receiver.backend,
+        }
+        fields |= {"instruction_set": receiver.instruction_set}
+        log.info("model loaded", extra={"fields": fields})
+        if receiver.model.slow_reason and self._provider == CPU_PROVIDER:
+            log.warning(
+                "this model runs on ONNX Runtime, about ten times slower than on the native "
+                "kernels: %s",
+                receiver.model.slow_reason,
+                extra={"fields": {"model": name}},
+            )
         return receiver
 
     def _keep_spare(self, name: str, folder: Path) -> None:

@@ -44,6 +44,8 @@ class Detection(Result):
     symbols: Array | None = None  # complex64 [B, K, T]
     bits: Array | None = None  # uint8 [B, K, T, Q]
     llr: Array | None = None  # float32 [B, K, T, Q]
+    packed_bits: Array | None = None  # uint8 [B, K, ⌈TQ/8⌉]: numpy.packbits of each user's bits
+    llr8: Array | None = None  # int8 [B, K, T, Q]: 4·llr, rounded and clipped to ±127
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fewbit_rx.phy.arrays import Array, to_pairs
 from fewbit_rx.runtime.checks import numeric_array, refuse
+from fewbit_rx.runtime.inputs.codes import Codes
 
 ENCODINGS = ("offset", "twos_complement", "odd", "levels")
 MAX_ANTENNAS = 1024
@@ -31,6 +32,8 @@ class Samples:
         if array.ndim not in (3, 4) or array.shape[-1] != 2:
             kind = "complex" if given.dtype.kind == "c" else "real"
             hint = "; the I/Q axis goes last" if 2 in array.shape[:-1] and kind == "real" else ""
+            if array.dtype == np.uint8 and array.ndim in (2, 3) and not hint:
+                hint = "; packed bytes need encoding=packed"
             raise refuse(
                 field,
                 f"is {kind} {list(given.shape)}; expected real [B, N, T, 2] or complex [B, N, T], "
@@ -62,13 +65,19 @@ class Samples:
         codes = _decode(self.values, encoding, bits, unit)
         if codes is None:
             raise refuse(self.field, self._misfit(encoding, bits, step()))
-        if bits > 1 and codes.size >= ENOUGH_TO_JUDGE:
-            self._check_depth(int(codes.max()), codes, encoding, bits)
+        if encoding == "offset" and bits > 1 and codes.size >= ENOUGH_TO_JUDGE:
+            self._check_depth(codes, bits)
         return codes
 
-    def _check_depth(self, highest: int, codes: Array, encoding: str, bits: int) -> None:
+    def checked(self, encoding: str, bits: int, step: Callable[[], Array | None]) -> Codes:
+        """The same, as the back ends take them."""
+        return Codes.of(self.codes(encoding, bits, step), bits)
+
+    def _check_depth(self, codes: Array, bits: int) -> None:
         """Codes of a shallower ADC are all valid numbers, and would read as a negative signal."""
-        if encoding == "offset" and highest in (1, 3, 7)[: bits - 1] and codes.min() == 0:
+        if codes[0, 0].max() >> bits - 1:  # one row usually settles it
+            return
+        if (highest := int(codes.max())) in (1, 3, 7)[: bits - 1] and codes.min() == 0:
             raise refuse(
                 self.field,
                 f"spans only 0 to {highest}, the negative half of this model's {bits}-bit ADC: "

@@ -1,16 +1,22 @@
 """Cutting a call into slices that stay in the CPU's cache, and running them."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import TypeVar
 
 from fewbit_rx.errors import AbandonedError, TooLargeError
 
 SLICE_SAMPLES = 300_000  # real samples; 180k to 360k are within 10%, and 720k is 20% slower
 SLICE_TIMES = 512  # longer rows slow the matrix products down
+SHARED_SAMPLES = 150_000  # less is done before another thread has woken
+BYTE_TIMES = 4  # so many symbol times fill whole bytes, in every packed array
+TILE_TIMES = 64  # and so many fill the kernels' tiles
 
 Piece = tuple[slice, slice]  # blocks, symbol times
+Item = TypeVar("Item")
 
 
 @dataclass
@@ -45,46 +51,94 @@ class Supervision:
 supervision: ContextVar[Supervision | None] = ContextVar("supervision", default=None)
 
 
-def even_slices(start: int, stop: int, most: int) -> list[slice]:
-    """Cover a range with the fewest slices of at most `most`, all of about one size."""
-    total = stop - start
-    count = -(-total // max(1, most))
-    edges = [start + total * index // count for index in range(count)]
+def even_slices(start: int, stop: int, most: int, unit: int = 1) -> list[slice]:
+    """Cover a range with the fewest slices of at most `most`, all of about one size.
+
+    Each but the last is a multiple of `unit` long.
+    """
+    if start < stop <= start + most:
+        return [slice(start, stop)]
+    total = -(-(stop - start) // unit)
+    count = -(-total // max(1, most // unit))
+    edges = [start + total * index // count * unit for index in range(count)]
     return list(map(slice, edges, [*edges[1:], stop]))
 
 
-def block_slices(blocks: int, antennas: int, users: int, times: int) -> list[slice]:
+def block_slices(
+    blocks: int, antennas: int, users: int, times: int, scale: int = 1, threads: int = 1
+) -> list[slice]:
     """Short blocks count as long as their matrices are wide, which bounds those too."""
-    return even_slices(0, blocks, SLICE_SAMPLES // (2 * antennas * max(times, 4 * users)))
+    each = 2 * antennas * max(times, 4 * users)
+    most = max(1, scale * SLICE_SAMPLES // each)
+    if threads > 1 and blocks * each >= SHARED_SAMPLES:
+        turns = -(-blocks // (most * threads))
+        most = -(-blocks // (turns * threads))
+    return even_slices(0, blocks, most)
 
 
-def time_slices(antennas: int, times: int, start: int = 0) -> list[slice]:
-    return even_slices(start, times, min(SLICE_TIMES, SLICE_SAMPLES // (2 * antennas)))
+def time_slices(antennas: int, times: int, start: int = 0, scale: int = 1) -> list[slice]:
+    most = scale * min(SLICE_TIMES, SLICE_SAMPLES // (2 * antennas))
+    unit = TILE_TIMES if most > SLICE_TIMES else BYTE_TIMES
+    return even_slices(start, times, most, unit)
 
 
 def arcsine_slices(
     blocks: int, antennas: int, users: int, times: int
 ) -> tuple[list[slice], list[slice], float]:
-    """Blocks, times and passes for one-bit B-DetNet, which solves a 2N by 2N system a slice."""
-    spans = even_slices(0, times, 4 * SLICE_TIMES)
-    solving = len(spans) * 4 * antennas * (1 + antennas / 500)  # in symbol times
+    """Blocks, times and passes for one-bit B-DetNet, which solves a 2N by 2N system a block."""
+    spans = even_slices(0, times, 4 * SLICE_TIMES, BYTE_TIMES)
+    solving = 4 * antennas * (1 + antennas / 500)  # in symbol times
     parts = block_slices(blocks, antennas, users, max(times, 4 * antennas))
     return parts, spans, 1 + solving / (times + 4 * users)
 
 
 class Runner:
-    """Runs a call's slices, on the calling thread or on a pool."""
+    """Runs a call's slices on the calling thread, and on `threads - 1` helpers."""
 
     def __init__(self, threads: int) -> None:
-        self._pool = ThreadPoolExecutor(threads, "fewbit-slice") if threads > 1 else None
+        self.threads = max(1, threads)
+        self._pool = ThreadPoolExecutor(threads - 1, "fewbit-slice") if threads > 1 else None
 
-    def run(self, work: Callable[[Piece], None], pieces: Sequence[Piece]) -> None:
-        watcher = supervision.get()
+    def run(self, work: Callable[[Item], None], pieces: Sequence[Item]) -> None:
+        watcher, waiting = supervision.get(), deque(pieces)
 
-        def checked(piece: Piece) -> None:
-            if watcher and watcher.abandoned:
-                raise AbandonedError("the caller left before the work was done")
-            work(piece)
+        def drain() -> None:
+            try:
+                while True:
+                    try:
+                        piece = waiting.popleft()
+                    except IndexError:
+                        return
+                    if watcher and watcher.abandoned:
+                        raise AbandonedError("the caller left before the work was done")
+                    work(piece)
+            finally:
+                waiting.clear()  # after a failure, the other threads stop too
 
-        for _ in (self._pool.map if self._pool and len(pieces) > 1 else map)(checked, pieces):
-            pass
+        if self._pool is None:
+            drain()
+            return
+        helpers = [self._pool.submit(drain) for _ in range(min(self.threads, len(pieces)) - 1)]
+        try:
+            drain()
+        finally:
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+
+    def run_blocks(
+        self,
+        begin: Callable[[slice], Callable[[slice], None]],
+        parts: Sequence[slice],
+        spans: Sequence[slice],
+    ) -> None:
+        """begin(blocks) does their shared work once, and returns what does one span of them."""
+        if len(spans) == 1:
+            self.run(lambda part: begin(part)(spans[0]), parts)
+            return
+        begun: list[Callable[[slice], None]] = []
+        # A part for each thread at a time, so that memory does not grow with the batch.
+        for group in even_slices(0, len(parts), self.threads):
+            self.run(lambda part: begun.append(begin(part)), parts[group])
+            self.run(lambda job: job[0](job[1]), [(f, span) for f in begun for span in spans])
+            begun.clear()

@@ -1,0 +1,39 @@
+"""Packed ADC codes: I then Q, time by time, most significant bit first."""
+
+import numpy as np
+
+from fewbit_rx.phy.arrays import Array
+
+CODE_WIDTH = {1: 1, 2: 2, 3: 4, 4: 4}  # bits that a packed code takes, by the ADC's bits
+
+
+def packed_size(times: int, width: int) -> int:
+    """The bytes of one antenna's row."""
+    return -(-times * width // 4)
+
+
+def _shifts(width: int) -> range:
+    return range(8 - width, -1, -width)
+
+
+def pack_codes(codes: Array, bits: int) -> Array:
+    """Offset codes [..., T, 2] of a `bits`-bit ADC to uint8 [..., ⌈2Tw/8⌉], padded with zeros.
+
+    >>> pack_codes(np.array([[3, 0], [1, 2], [2, 2]]), bits=2).tobytes().hex()
+    'c6a0'
+    """
+    width, flat = CODE_WIDTH[bits], codes.reshape(*codes.shape[:-2], -1)
+    if codes.shape[-1] != 2 or codes.dtype.kind not in "biu" or (flat >> bits).any():
+        raise ValueError(f"expected integer codes [..., T, 2] from 0 to {2**bits - 1}")
+    packed = np.zeros((*flat.shape[:-1], packed_size(codes.shape[-2], width)), np.uint8)
+    for place, shift in enumerate(_shifts(width)):
+        column = flat[..., place :: 8 // width].astype(np.uint8)
+        packed[..., : column.shape[-1]] |= column << shift
+    return packed
+
+
+def unpack_codes(packed: Array, bits: int, times: int) -> Array:
+    """uint8 [..., bytes] to the offset codes [..., times, 2]."""
+    width = CODE_WIDTH[bits]
+    columns = [(packed >> shift) & (2**width - 1) for shift in _shifts(width)]
+    return np.stack(columns, axis=-1).reshape(*packed.shape[:-1], -1, 2)[..., :times, :]

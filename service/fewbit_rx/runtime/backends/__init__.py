@@ -1,0 +1,1 @@
+"""The two ways to run a model's networks: native kernels, and ONNX Runtime."""

@@ -1,0 +1,84 @@
+"""What the receiver asks of a back end. Each call covers one slice of checked input."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from fewbit_rx.phy.adc import bin_bounds
+from fewbit_rx.phy.arrays import Array, pairs_to_rows
+from fewbit_rx.runtime.conditions import Conditions
+from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.outputs import Outputs, Soft
+
+
+def sample_bounds(codes: Array, bits: int, step: Array) -> tuple[Array, Array]:
+    """Codes [B, N, T, 2] and steps [B] to (q_up, q_low), each [B, 2N, T]."""
+    return bin_bounds(pairs_to_rows(codes), bits, step[:, None, None])
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Codes, and the conditions that they were taken under."""
+
+    codes: Codes
+    at: Conditions
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """(q_up, q_low), each [B, 2N, T]: decoded once, for the back end that needs them."""
+        return sample_bounds(self.codes.unpacked(), self.at.bits, self.at.step)
+
+
+class Posterior(NamedTuple):
+    h: Array  # complex64 [B, N, K]
+    h_error_var: Array  # [B]
+    noise_var: Array  # [B]
+    amplitude_var: Array  # [B]; further error, along each antenna's own channel
+
+
+class Fit(NamedTuple):
+    """A channel, refined on detected symbols."""
+
+    h: Array  # complex64 [B, N, K]
+    h_detect: Array  # the same, scaled to detect the very symbols that it was fitted to
+    h_error_var: Array  # [B]
+    llr_scale: Array | None  # [B]
+
+
+class Detector(Protocol):
+    """A network set up for some blocks' channels. Threads may share it."""
+
+    def soft(self, data: Observed) -> Soft: ...
+
+    def write(
+        self, data: Observed, out: Outputs, blocks: slice, times: slice, llr_scale: Array | None
+    ) -> None:
+        """Detect `data` into those blocks and times of `out`."""
+
+
+class Propagator(Protocol):
+    """EP on the samples of one pilot."""
+
+    def __call__(self, codes: Codes, noise_var: Array, step: Array, learn_noise: bool) -> Posterior:
+        """A step of 0 stands for gain control."""
+
+
+class Backend(Protocol):
+    name: str
+    instruction_set: str | None
+
+    def slice_scale(self, method: str) -> int:
+        """How many times the usual slice it takes at once, for this detector."""
+
+    def estimate(self, pilot_kind: str, training: Observed) -> Array:
+        """FBM-CENet's h, complex64 [B, N, K]."""
+
+    def propagator(self, pilot: Array) -> Propagator: ...
+
+    def detector(
+        self, method: str, modulation: str, h: Array, at: Conditions, h_error_var: Array
+    ) -> Detector:
+        """Do the work on h [B, N, K] that all symbol times share."""
+
+    def refine(self, pilot: Array, training: Observed, data: Observed, soft: Soft, fit: Fit) -> Fit:
+        """One round, from the symbols `soft` that were detected on `fit`."""

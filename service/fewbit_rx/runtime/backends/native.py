@@ -1,0 +1,163 @@
+"""The fast back end: a model's weights in the native kernels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fewbit_rx.kernels import Kernels, interface
+from fewbit_rx.phy.adc import UNIT_STEP
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.runtime.backends.interface import (
+    Backend,
+    Detector,
+    Fit,
+    Observed,
+    Posterior,
+    Propagator,
+)
+from fewbit_rx.runtime.conditions import Conditions
+from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.manifest import METHODS, SNR_GRID_DB
+from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, Soft
+
+# Kernels keep their own work in the cache, so a slice only bounds the wait for a cancellation.
+SLICE_SCALE = 8
+
+
+def _held(kernels: Kernels, codes: Codes) -> interface.HeldCodes:
+    return kernels.Codes(codes.rows, codes.times, codes.bits, codes.width)
+
+
+@dataclass(frozen=True, slots=True)
+class KernelDetector:
+    kernels: Kernels
+    prepared: interface.Detector
+    users: int
+    llr_depth: int  # 0 for a detector without LLRs
+
+    def soft(self, data: Observed) -> Soft:
+        blocks, rows, times = len(data.codes), 2 * self.users, data.codes.times
+        soft = Soft(np.empty((blocks, rows, times), np.float32))
+        if self.llr_depth:
+            llr = np.empty((blocks, self.llr_depth, rows, times), np.float32)
+            soft = Soft(soft.x, np.empty_like(soft.x), llr)
+        held = _held(self.kernels, data.codes)
+        self.prepared.detect(held, 0, times, x=soft.x, x_var=soft.x_var, llr_rows=soft.llr)
+        return soft
+
+    def write(
+        self, data: Observed, out: Outputs, blocks: slice, times: slice, llr_scale: Array | None
+    ) -> None:
+        if out.llr_sign < 0:
+            llr_scale = -np.ones(len(data.codes), np.float32) if llr_scale is None else -llr_scale
+        arrays = {name: array[blocks] for name, array in out.arrays.items()}
+        held = _held(self.kernels, data.codes)
+        self.prepared.detect(held, times.start or 0, out.times, llr_scale, **arrays)
+
+
+class NativeBackend:
+    """B-DetNet has no kernel, and runs on `fallback`."""
+
+    name = "native"
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        weights: Mapping[str, Array],
+        bits: int,
+        pilots: Mapping[str, Array],
+        fallback: Backend,
+    ) -> None:
+        """weights: those of a model's weights file, named as in "refiner/per_user.last.bias"."""
+        self.instruction_set: str | None = kernels.INSTRUCTION_SET
+        self._kernels, self._pilots, self._fallback = kernels, pilots, fallback
+
+        def table(graph: str) -> interface.HeldTable:
+            return kernels.SnrTable(weights[f"{graph}/table"], SNR_GRID_DB[0], SNR_GRID_DB[-1])
+
+        def perceptron(path: str) -> interface.HeldPerceptron:
+            layers = (f"{path}.{layer}" for layer in ("first", "second", "last"))
+            return kernels.Perceptron(
+                [weights[f"{layer}.{part}"] for layer in layers for part in ("weight", "bias")]
+            )
+
+        def p_detnet(name: str) -> interface.PDetNet:
+            graph, lists = f"p-detnet-{name}", ("stage_of", "fresh", "annealing", "stiffness")
+            return kernels.PDetNet(
+                bits,
+                CONSTELLATIONS[name].bits_per_axis,
+                *(weights[f"{graph}/{key}"].tolist() for key in lists),
+                *(perceptron(f"{graph}/{key}") for key in ("regularizer", "per_user", "per_block")),
+            )
+
+        self._cenets = {kind: kernels.FbmCeNet(table(f"fbm-cenet-{kind}")) for kind in pilots}
+        self._p_detnets = {name: p_detnet(name) for name in METHODS[SOFT_METHOD]}
+        self._fbm_detnets = {
+            name: kernels.FbmDetNet(
+                bits, CONSTELLATIONS[name].bits_per_axis, table(f"fbm-detnet-{name}")
+            )
+            for name in METHODS["fbm-detnet"]
+        }
+        self._refiner = kernels.Refiner(
+            weights["refiner/annealing"].tolist(),
+            perceptron("refiner/per_user"),
+            perceptron("refiner/per_block"),
+        )
+
+    def slice_scale(self, method: str) -> int:
+        return self._fallback.slice_scale(method) if method == "b-detnet" else SLICE_SCALE
+
+    def estimate(self, pilot_kind: str, training: Observed) -> Array:
+        pilot, codes, at = self._pilots[pilot_kind], training.codes, training.at
+        h = np.empty((*codes.rows.shape[:2], len(pilot)), np.complex64)
+        self._cenets[pilot_kind].estimate(_held(self._kernels, codes), pilot, at.snr_db, at.step, h)
+        return h
+
+    def propagator(self, pilot: Array) -> Propagator:
+        exact = pilot.astype(np.complex128)
+        rotation = np.linalg.eigh(exact @ exact.conj().T)[1].conj().T
+        modes, basis = (np.ascontiguousarray(m, np.complex64) for m in (rotation @ exact, rotation))
+
+        def propagate(codes: Codes, noise_var: Array, step: Array, learn_noise: bool) -> Posterior:
+            h = np.empty((*codes.rows.shape[:2], len(pilot)), np.complex64)
+            figures = np.empty((3, len(codes)), np.float32)
+            held, unit_step = _held(self._kernels, codes), UNIT_STEP[codes.bits]
+            self._kernels.propagate(
+                held, modes, basis, noise_var, step, unit_step, learn_noise, h, figures
+            )
+            return Posterior(h, *figures)
+
+        return propagate
+
+    def detector(
+        self, method: str, modulation: str, h: Array, at: Conditions, h_error_var: Array
+    ) -> Detector:
+        if method == SOFT_METHOD:
+            prepared = self._p_detnets[modulation].prepare(h, at.noise_var, at.step, h_error_var)
+            depth = CONSTELLATIONS[modulation].bits_per_axis
+            return KernelDetector(self._kernels, prepared, h.shape[2], depth)
+        if method == "fbm-detnet":
+            prepared = self._fbm_detnets[modulation].prepare(h, at.snr_db, at.step)
+            return KernelDetector(self._kernels, prepared, h.shape[2], 0)
+        return self._fallback.detector(method, modulation, h, at, h_error_var)
+
+    def refine(self, pilot: Array, training: Observed, data: Observed, soft: Soft, fit: Fit) -> Fit:
+        assert soft.x_var is not None
+        channels = np.empty((2, *fit.h.shape), np.complex64)
+        figures = np.empty((2, len(fit.h)), np.float32)
+        self._refiner.refine(
+            _held(self._kernels, training.codes),
+            _held(self._kernels, data.codes),
+            pilot,
+            soft.x,
+            soft.x_var,
+            fit.h,
+            data.at.noise_var,
+            data.at.step,
+            fit.h_error_var,
+            channels,
+            figures,
+        )
+        return Fit(channels[0], channels[1], figures[0], figures[1])

@@ -1,0 +1,1 @@
+"""A caller's arrays to checked ones."""
