@@ -1,5 +1,6 @@
 """Channel models. Each returns complex64 [B, N, K] with mean power 1 per antenna and user."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,27 @@ def few_path(rng: np.random.Generator, blocks: int, antennas: int, users: int) -
     gains = complex_normal(rng, *shape) * decay.astype(np.float32)
     phase = np.sin(angle, dtype=np.float32)[..., None] * np.arange(antennas, dtype=np.float32)
     phase *= np.pi
+    steering = from_pairs(np.stack([np.cos(phase), np.sin(phase)], axis=-1))
+    return unit_power((gains[:, :, None] @ steering)[:, :, 0].mT)
+
+
+def planar(rng: np.random.Generator, blocks: int, antennas: int, users: int) -> Array:
+    """A compact panel, filled row by row, that sees up to four paths from each user.
+
+    Users lie near the horizon, so the panel's rows see them almost alike: it separates them no
+    better than its few columns do.
+    """
+    shape, per_block = (blocks, users, 4), (blocks, 1, 1)
+    columns = np.maximum(2, np.rint(antennas**0.5 * rng.uniform(0.8, 2.2, (blocks, 1))))
+    row, column = np.divmod(np.arange(antennas), columns)
+    spread = np.exp(rng.uniform(np.log(0.05), np.log(1.0), per_block))
+    azimuth = rng.uniform(0.5, np.pi / 2, per_block) * rng.uniform(-1, 1, (blocks, users, 1))
+    azimuth = azimuth + spread * rng.standard_normal(shape)
+    elevation = rng.uniform(0.03, 0.4, per_block) * rng.standard_normal(shape)
+    decay = np.exp(-rng.uniform(0.1, 1.5, (blocks, users, 1)) * np.arange(shape[-1]))
+    gains = complex_normal(rng, *shape) * decay.astype(np.float32)
+    directions = np.stack([np.sin(azimuth) * np.cos(elevation), np.sin(elevation)], axis=-1)
+    phase = (np.pi * directions @ np.stack([column, row], axis=1)[:, None]).astype(np.float32)
     steering = from_pairs(np.stack([np.cos(phase), np.sin(phase)], axis=-1))
     return unit_power((gains[:, :, None] @ steering)[:, :, 0].mT)
 
@@ -66,17 +88,20 @@ def crowd(rng: np.random.Generator, h: Array, share: float) -> Array:
 
 
 def training_mix(rng: np.random.Generator, blocks: int, antennas: int, users: int) -> Array:
-    """Rayleigh, few-path, blended and low-rank channels, with neighbours and unequal powers."""
-    kind = rng.random((blocks, 1, 1))
-    scattered = np.where(kind < 0.35, 1, np.where(kind < 0.6, 0, rng.random(kind.shape) ** 2))
-    paths = few_path(rng, blocks, antennas, users)
-    h = np.sqrt(scattered) * complex_normal(rng, *paths.shape) + np.sqrt(1 - scattered) * paths
-    h = np.where(kind < 0.75, h, low_rank(rng, blocks, antennas, users))
+    """Every model above and Rayleigh fading, with neighbours and unequal powers."""
+    h = np.empty((blocks, antennas, users), np.complex64)
+    kind = rng.choice(4, (blocks, 1, 1), p=[0.34, 0.28, 0.2, 0.18])
+    models: list[Callable[..., Array]] = [complex_normal, few_path, planar, low_rank]
+    for index, model in enumerate(models):
+        chosen = kind[:, 0, 0] == index
+        h[chosen] = model(rng, int(chosen.sum()), antennas, users)
+    scattered = rng.random(kind.shape) ** 2 * (rng.random(kind.shape) < 0.25)
+    h = np.sqrt(scattered) * complex_normal(rng, *h.shape) + np.sqrt(1 - scattered) * h
     # Real arrays have elements that face away from a user, or are simply weaker.
     ripple_db = rng.uniform(0, 5, kind.shape) * (rng.random(kind.shape) < 0.25)
     ripple = rng.standard_normal((blocks, antennas, 1)) + rng.standard_normal(h.shape) / 2
     h = np.where(ripple_db > 0, unit_power(h * 10 ** (ripple_db * ripple / 20)), h)
-    return spread_power(rng, crowd(rng, h, 0.25), rng.uniform(-3, 10, blocks).clip(0, 8))
+    return spread_power(rng, crowd(rng, h, 0.25), rng.uniform(-4, 10, blocks).clip(0, 9))
 
 
 def load_positions(path: Path) -> Array:

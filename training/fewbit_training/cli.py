@@ -25,6 +25,10 @@ def train(
     quick: Quick = False,
     threads: Annotated[int, Option(min=1, help="torch threads; small batches gain little.")] = 1,
     checkpoints: Annotated[Path | None, Option(help="Keep the checkpoints here.")] = None,
+    keep: Annotated[
+        Path | None,
+        Option("--from", help="Keep this model folder's pilots, and the paper's networks."),
+    ] = None,
 ) -> None:
     """Train and export one complete model. Run it again to resume."""
     import torch
@@ -36,7 +40,7 @@ def train(
     torch.set_num_threads(threads)
     settings = Settings(users, bits, seed, preset.value, quick)
     with threadpool_limits(1, "blas"), common.progress_bar() as progress:
-        folder = run(settings, out, progress, checkpoints)
+        folder = run(settings, out, progress, checkpoints, keep)
     print(f"wrote {folder}")
 
 
@@ -68,9 +72,10 @@ def bench(
     ] = "speed,scaling,profile",
     models: common.Models = None,
     provider: Annotated[str, Option(help="The execution provider.")] = "CPUExecutionProvider",
+    backend: common.Backend = None,
 ) -> None:
     """Speed tables. Run it on an idle machine."""
     from fewbit_training.evaluation.speed.bench import bench as run
     from fewbit_training.evaluation.speed.workloads import Rig
 
-    run(Rig(models, provider, quick), parts, out)
+    run(Rig(models, provider, quick, backend), parts, out)

@@ -12,7 +12,8 @@ from torch import nn
 from fewbit_rx.phy.arrays import to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.pilots import dft_pilot
-from fewbit_rx.runtime.manifest import METHODS, SNR_GRID_DB
+from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS, SNR_GRID_DB
+from fewbit_training.kept import Kept
 from fewbit_training.networks.b_detnet import BDetNet
 from fewbit_training.networks.ep_estimator import EpEstimator
 from fewbit_training.networks.fbm_cenet import FbmCeNet
@@ -49,9 +50,18 @@ BUDGETS = {
     "pilot": Budget(2000, 0.03, 512),
     "fbm-detnet": Budget(800, 0.04, 112),
     "b-detnet": Budget(300, 0.04, 96),
-    "p-detnet": Budget(1600, 0.012, 64_000),
+    "p-detnet": Budget(2400, 0.035, 64_000),
     "refiner": Budget(800, 0.02, 100_000),
 }
+
+
+@dataclass(frozen=True)
+class Unfolding:
+    """A P-DetNet's layers, those that refresh the likelihood, and its preconditioners."""
+
+    layers: int
+    refreshes: list[int]
+    stages: int
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,15 @@ class Settings:
         size = (self.users > 4) + (self.users > 8)
         return {"paper": (8, 16, 24)[size], "p-detnet": (8, 12, 16)[size]}
 
+    def unfolding(self, modulation: str) -> Unfolding:
+        """A refresh costs more than all else in a layer, so each detector gets what it needs."""
+        layers = self.layers["p-detnet"]
+        if modulation == "qpsk" and self.users <= 4 and self.bits == 1:
+            return Unfolding(6, [2, 4], 2)
+        if modulation != "qpsk" and self.bits == 1:  # only the likelihood tells amplitudes apart
+            return Unfolding(layers + 2, list(range(1, layers + 2)), 3)
+        return Unfolding(layers, [*range(2, layers, 2)] if self.users <= 8 else [3, 6, 10, 13], 3)
+
     def budget(self, family: str) -> Budget:
         budget = BUDGETS[family]
         steps, batch = budget.steps, budget.batch
@@ -90,7 +109,8 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         """Everything that decides the weights, as JSON."""
         budgets = {family: asdict(self.budget(family)) for family in BUDGETS}
-        return {**asdict(self), "layers": self.layers, "budgets": budgets}
+        unfoldings = {name: asdict(self.unfolding(name)) for name in METHODS["p-detnet"]}
+        return {**asdict(self), "layers": self.layers, "p-detnet": unfoldings, "budgets": budgets}
 
 
 @dataclass(frozen=True)
@@ -99,8 +119,11 @@ class Trained:
     front_ends: dict[str, FrontEnd]  # by pilot kind
 
 
-def train_networks(settings: Settings, fitter: Fitter) -> Trained:
-    """Run every stage. Detectors train on the estimates of the learned pilot, so it comes first."""
+def train_networks(settings: Settings, fitter: Fitter, kept: Kept | None = None) -> Trained:
+    """Run every stage. Detectors train on the estimates of the learned pilot, so it comes first.
+
+    With `kept`, its pilots and the paper's networks are restored instead.
+    """
     users, bits, layers = settings.users, settings.bits, settings.layers["paper"]
     networks: dict[str, nn.Module] = {}
 
@@ -109,27 +132,37 @@ def train_networks(settings: Settings, fitter: Fitter) -> Trained:
     ) -> Network:
         torch.manual_seed(zlib.crc32(f"{settings.seed} {name}".encode()))
         network, budget = build(), settings.budget(family)
-        schedule = Schedule(budget.steps, budget.rate, settings.preset_of(family))
-        fitter.fit(name, network, lambda rng: loss(rng, network, budget.batch), schedule)
+        if kept and isinstance(network, FbmCeNet | FbmDetNet | BDetNet):
+            kept.restore(name, network)
+        else:
+            schedule = Schedule(budget.steps, budget.rate, settings.preset_of(family))
+            fitter.fit(name, network, lambda rng: loss(rng, network, budget.batch), schedule)
         networks[name] = network
         return network
 
-    dft = tensor(to_rows(dft_pilot(users)))
-    build_joint = partial(FbmCeNet, dft, bits, layers, train_pilot=True)
-    joint = stage("pilot", "pilot", build_joint, partial(trained_pilot_loss, bits=bits))
-    del networks["pilot"]
+    if kept:
+        pilots = {kind: tensor(to_rows(kept.pilot(kind))) for kind in PILOT_KINDS}
+    else:
+        dft = tensor(to_rows(dft_pilot(users)))
+        build_joint = partial(FbmCeNet, dft, bits, layers, train_pilot=True)
+        joint = stage("pilot", "pilot", build_joint, partial(trained_pilot_loss, bits=bits))
+        del networks["pilot"]
+        pilots = {"learned": joint.pilot(), "dft": dft}
     front_ends = {}
-    for kind, pilot in (("learned", joint.pilot()), ("dft", dft)):
+    for kind, pilot in pilots.items():
         build = partial(FbmCeNet, pilot, bits, layers)
         loss = partial(fixed_pilot_loss, bits=bits)
         estimator = stage(f"fbm-cenet-{kind}", "fbm-cenet", build, loss)
-        front_ends[kind] = FrontEnd(estimator, bits, settings.seed)
+        error_var = kept.manifest.h_error_var[kind] if kept else None
+        front_ends[kind] = FrontEnd(estimator, bits, settings.seed, error_var)
 
     front = front_ends["learned"]
     builders: dict[str, Callable[..., nn.Module]] = {
         "fbm-detnet": partial(FbmDetNet, users, bits, layers),
         "b-detnet": partial(BDetNet, layers),
-        "p-detnet": partial(PDetNet, bits, settings.layers["p-detnet"]),
+        "p-detnet": lambda constellation: PDetNet(
+            bits, constellation=constellation, **asdict(settings.unfolding(constellation.name))
+        ),
     }
     for method, builder in builders.items():
         loss = partial(p_detnet_loss if method == "p-detnet" else detection_loss, front=front)

@@ -6,6 +6,13 @@ import torch
 from torch import Tensor
 
 LOGISTIC_SCALE = 1.702  # Φ(t) ≈ σ(1.702·t)
+CUBIC_SCALE = 0.27  # σ(t) ≈ 1/2 + smooth_step(0.27·t)
+
+
+def smooth_step(u: Tensor) -> Tensor:
+    """A cubic from -1/2 at u ≤ -1 to 1/2 at u ≥ 1: a sigmoid in five vector instructions."""
+    u = u.clamp(-1, 1)
+    return u * (0.75 - 0.25 * u * u)
 
 
 class BinLikelihood:
@@ -34,6 +41,27 @@ class BinLikelihood:
             return self.positive - self.adjoint(scaled_mean.sigmoid())
         q_up, q_low = self.scaled_bounds
         return self.adjoint((q_up - scaled_mean).sigmoid() - (scaled_mean - q_low).sigmoid())
+
+
+class CubicLikelihood:
+    """BinLikelihood with `smooth_step` for the sigmoid, so its β is CUBIC_SCALE times that one."""
+
+    def __init__(
+        self, q_up: Tensor, q_low: Tensor, adjoint: Callable[[Tensor], Tensor], one_bit: bool
+    ) -> None:
+        self.bounds, self.adjoint = (q_up, q_low), adjoint
+        self.signs = adjoint((q_up + q_low).clamp(-0.5, 0.5)) if one_bit else None
+
+    def direction(self, beta: Tensor, scaled_mean: Tensor | None = None) -> Tensor:
+        """The direction at β·r = scaled_mean, or at r = 0."""
+        if self.signs is not None:
+            if scaled_mean is None:
+                return self.signs
+            return self.signs - self.adjoint(smooth_step(scaled_mean))
+        upper, lower = (beta * bound for bound in self.bounds)
+        if scaled_mean is not None:
+            upper, lower = upper - scaled_mean, lower - scaled_mean
+        return self.adjoint(smooth_step(upper) + smooth_step(lower))
 
 
 def bracket_width(beta: Tensor, step: Tensor, one_bit: bool) -> Tensor:

@@ -1,16 +1,24 @@
 """P-DetNet: a preconditioned unfolded detector with soft bits."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from fewbit_rx.phy.constellations import Constellation
-from fewbit_training.networks.likelihood import LOGISTIC_SCALE, BinLikelihood, bracket_width
+from fewbit_training.networks.likelihood import (
+    CUBIC_SCALE,
+    LOGISTIC_SCALE,
+    CubicLikelihood,
+    bracket_width,
+    smooth_step,
+)
 from fewbit_training.networks.preconditioner import (
+    RIDGE,
     Coefficients,
     identity_like,
-    positive_inverse,
+    ridged_inverse,
     side_by_side,
 )
 
@@ -28,12 +36,15 @@ class SoftSymbols(NamedTuple):
 class PDetNet(nn.Module):
     """Splits detection into a likelihood step and a per-user denoiser, as EP does.
 
-    With z the likelihood side's estimate, e its offset from the prior mean, g FBM-DetNet's
+    With z the likelihood side's estimate, e its offset from the prior mean, g the likelihood's
     gradient and M = (c·HᵀH + Λ)⁻¹, one layer is
 
-        d = M·(α·g(z) - ρ·Λ·e);  z += d;  e += d
+        d = M·(α·g - ρ·Λ·e);  z += d;  e += d
         x = posterior mean of the symbol, given z + κ·e with precision γ
         e = μ·e + ν·(z - x)
+
+    Only the first layer and the `refreshes` compute g from the samples. The others carry it
+    along the quadratic model, g - c·HᵀH·d, which equals ρ·Λ·e + Λ·d: no product with H.
 
     γ and κ start from their expectation-propagation values. A perceptron corrects them and the
     other coefficients for each user and layer, from ratios that do not depend on the data. So
@@ -47,17 +58,30 @@ class PDetNet(nn.Module):
     edges: Tensor
     stiffness: Tensor
 
-    def __init__(self, bits: int, layers: int, constellation: Constellation) -> None:
+    def __init__(
+        self,
+        bits: int,
+        layers: int,
+        constellation: Constellation,
+        refreshes: Sequence[int] | None = None,
+        stages: int = STAGES,
+    ) -> None:
+        """refreshes: layers after the first, counted from 0; by default at each quarter."""
         super().__init__()
         self.one_bit, self.layers, self.constellation = bits == 1, layers, constellation
-        self.stage_of = [layer * STAGES // layers for layer in range(layers)]
-        self.regularizer = Coefficients(6, STAGES + 1, hidden=16)
-        self.per_user = Coefficients(6 + STAGES, USER_FACTORS * layers + 2)
-        self.per_block = Coefficients(6 + STAGES, layers, hidden=16)
+        if refreshes is None:
+            refreshes = [layers * quarter // 4 for quarter in (1, 2, 3)]
+        self.fresh_layers, self.stages = sorted({0, *refreshes}), stages
+        self.stage_of = [layer * stages // layers for layer in range(layers)]
+        self.regularizer = Coefficients(6, stages + 1, hidden=16)
+        self.per_user = Coefficients(6 + stages, USER_FACTORS * layers + 2)
+        self.per_block = Coefficients(6 + stages, layers, hidden=16)
         half = 2 ** (constellation.bits_per_axis - 1)
         self.register_buffer("edges", torch.arange(1.0 - half, half)[:, None, None])
         self.register_buffer("annealing", 0.5 * 0.3 ** torch.arange(layers))
-        self.register_buffer("stiffness", torch.logspace(-1.6, -0.8, STAGES))
+        self.register_buffer("stiffness", torch.logspace(-1.6, -0.8, stages))
+        fresh = [layer in self.fresh_layers for layer in range(layers)]
+        self.fresh = torch.tensor(fresh)
 
     def forward(
         self,
@@ -89,12 +113,13 @@ class PDetNet(nn.Module):
         )
 
         factors = self.regularizer(ratios)
-        curvature = curvature * factors[:, :, STAGES:].mean(dim=1, keepdim=True)
-        priors = PRIOR_PRECISION + curvature * energy * factors[:, :, :STAGES] * self.stiffness
+        curvature = curvature * factors[:, :, self.stages :].mean(dim=1, keepdim=True)
+        stiffness = RIDGE + factors[:, :, : self.stages] * self.stiffness
+        priors = PRIOR_PRECISION + curvature * energy * stiffness
         diagonals = priors.transpose(1, 2)[..., None] * identity
-        inverses = positive_inverse((curvature * gram)[:, None] + diagonals, iterations=10)
+        inverses = ridged_inverse((curvature * gram)[:, None] + diagonals)
         variances = (inverses * identity).sum(dim=3).transpose(1, 2)
-        precisions = torch.maximum(1 / variances - priors, 1e-5 * priors)
+        precisions = torch.maximum(1 / variances - priors, 1e-3 * priors)
         ratios = torch.cat([ratios, precisions / (curvature * energy + 1e-3)], dim=2)
 
         # Early layers see the other users' unknown symbols as noise, so β starts small.
@@ -102,19 +127,19 @@ class PDetNet(nn.Module):
         beta = beta * self.per_block(ratios.mean(dim=1, keepdim=True))
         prior, precision = priors[:, :, self.stage_of], precisions[:, :, self.stage_of]
         reach = prior / (precision + 0.05 * prior)
-        slope = precision * spacing**2
+        slope = precision * (CUBIC_SCALE * spacing**2)
         # z and e are kept in symbol spacings.
-        gain = curvature * bracket_width(beta, step, self.one_bit) / spacing
+        gain = 0.8 * curvature * bracket_width(beta, step, self.one_bit) / spacing
         one = torch.ones_like(prior)
-        starts = [0.8 * gain * one, 0.8 * prior, slope, slope * reach, 0.9 * one]
+        starts = [torch.where(self.fresh, gain, one), 0.8 * prior, slope, slope * reach, 0.9 * one]
         starts += [0.5 + 0.25 / (reach + 0.5), slope, 6 * one, 15 * one, 2.4 * one]
         learned = self.per_user(ratios)
         coefficients = torch.cat(starts, dim=2) * learned[:, :, :-2]
         return self._unfold(
             h,
-            BinLikelihood(q_up, q_low, lambda g: transposed @ g, self.one_bit),
-            inverses.unbind(1),
-            beta.split(1, dim=2),
+            CubicLikelihood(q_up, q_low, lambda g: transposed @ g, self.one_bit),
+            list(zip(inverses.unbind(1), priors.split(1, dim=2), strict=True)),
+            (CUBIC_SCALE * beta).split(1, dim=2),
             coefficients.split(1, dim=2),
             learned[:, :, -2:],
         )
@@ -122,16 +147,16 @@ class PDetNet(nn.Module):
     def _unfold(
         self,
         h: Tensor,
-        likelihood: BinLikelihood,
-        inverses: tuple[Tensor, ...],
+        likelihood: CubicLikelihood,
+        stages: list[tuple[Tensor, Tensor]],
         betas: tuple[Tensor, ...],
         coefficients: tuple[Tensor, ...],
         trust: Tensor,
     ) -> SoftSymbols:
+        """stages: each one's M, and the diagonal of its Λ."""
         spaced = h * self.constellation.spacing
-        likelihood.sharpen(betas[0])
-        origin = torch.zeros_like(h[:, :, :1])
-        z = offset = inverses[0] @ (coefficients[0] * likelihood.direction(origin))
+        z = offset = stages[0][0] @ (coefficients[0] * likelihood.direction(betas[0]))
+        gradient = stages[0][1] * z
         x = spread = z  # placeholders: the first layer reads neither
         for layer, beta in enumerate(betas):
             own = coefficients[layer :: self.layers]
@@ -140,12 +165,12 @@ class PDetNet(nn.Module):
             if layer:
                 miss, doubt = z - x, spread.mean(dim=1, keepdim=True)
                 heat = (1 + urge * doubt) / (1 + caution * (miss * miss).mean(dim=1, keepdim=True))
-                likelihood.sharpen(beta)
-                pull = gain * likelihood.direction(spaced @ (beta * z))
-                move = inverses[self.stage_of[layer]] @ (
-                    pull - prior * offset / (1 + slack * spread)
-                )
-                z, offset = z + move, offset + move
+                if layer in self.fresh_layers:
+                    gradient = likelihood.direction(beta, spaced @ (beta * z))
+                inverse, diagonal = stages[self.stage_of[layer]]
+                held = prior * offset / (1 + slack * spread)
+                move = inverse @ (gain * gradient - held)
+                z, offset, gradient = z + move, offset + move, held + diagonal * move
             logit = slope * z + reach * offset
             x, spread = self._denoise(logit, edge, heat)
             offset = decay * offset + feedback * (z - x)
@@ -155,20 +180,18 @@ class PDetNet(nn.Module):
     def _denoise(self, logit: Tensor, edge: Tensor, heat: Tensor | None) -> tuple[Tensor, Tensor]:
         """The level's mean and variance in spacings, from its chance to lie above each edge."""
         if self.constellation.bits_per_axis == 1:
-            above = (logit if heat is None else logit * heat).sigmoid()
-            return above - 0.5, above * (1 - above)
+            x = smooth_step(logit if heat is None else logit * heat)
+            return x, 0.25 - x * x
         logits = logit[:, None] - edge[:, None] * self.edges
-        above = (logits if heat is None else logits * heat[:, None]).sigmoid()
-        count = above.sum(dim=1)
-        middle = (2**self.constellation.bits_per_axis - 1) / 2
-        return count - middle, count - (above * above).sum(dim=1)
+        lean = smooth_step(logits if heat is None else logits * heat[:, None])
+        return lean.sum(dim=1), len(self.edges) / 4 - (lean * lean).sum(dim=1)
 
     def _llr(self, logit: Tensor, edge: Tensor, heat: Tensor | None, trust: Tensor) -> Tensor:
         """Each bit's distance from its nearest edge, compressed because errors have heavy tails."""
         margins = [logit]
         for depth in reversed(range(self.constellation.bits_per_axis - 1)):
             margins.append(2**depth * edge - margins[-1].abs())
-        llr = torch.stack(margins, dim=1)
+        llr = torch.stack(margins, dim=1) / CUBIC_SCALE
         llr = llr if heat is None else llr * heat[:, None]
         overall, tail = trust[:, None].split(1, dim=3)
         return llr / torch.sqrt(overall + llr.abs() * (0.02 * tail))

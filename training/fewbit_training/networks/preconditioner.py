@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+RIDGE = 1e-3  # of a Gram matrix's diagonal; it bounds the condition number
+CONVERGED_ITERATIONS = 19  # of Newton-Schulz, for 32 identical users under that ridge
+
 
 def identity_like(matrix: Tensor) -> Tensor:
     """[D, D], for matrices [..., D, D] whose size is only known at run time."""
@@ -25,6 +28,17 @@ def positive_inverse(matrix: Tensor, iterations: int) -> Tensor:
     for _ in range(iterations):
         inverse = inverse @ (twice - unit @ inverse)
     return inverse * scale
+
+
+def ridged_inverse(matrix: Tensor) -> Tensor:
+    """Invert a Gram matrix plus a diagonal of at least RIDGE times its own.
+
+    Exports iterate to convergence, so they agree with this and with the kernels' elimination.
+    """
+    if torch.onnx.is_in_onnx_export():
+        return positive_inverse(matrix, CONVERGED_ITERATIONS)
+    inverse: Tensor = torch.linalg.inv(matrix)
+    return inverse
 
 
 class Coefficients(nn.Module):

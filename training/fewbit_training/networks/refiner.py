@@ -6,11 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from fewbit_training.networks.fbm_cenet import pilot_weights
-from fewbit_training.networks.likelihood import LOGISTIC_SCALE, BinLikelihood, bracket_width
+from fewbit_training.networks.likelihood import (
+    CUBIC_SCALE,
+    LOGISTIC_SCALE,
+    CubicLikelihood,
+    bracket_width,
+)
 from fewbit_training.networks.preconditioner import (
+    RIDGE,
     Coefficients,
     identity_like,
-    positive_inverse,
+    ridged_inverse,
     side_by_side,
 )
 
@@ -81,7 +87,7 @@ class Refiner(nn.Module):
         )
         block = self.per_block(ratios.mean(dim=1, keepdim=True))
         prior = 2 / power
-        inverse = positive_inverse(curvature * gram + prior * identity, iterations=6)
+        inverse = ridged_inverse(curvature * gram + (prior + RIDGE * curvature * energy) * identity)
 
         blur = users * (h_error_var * self.annealing + mean_doubt * block[:, :, -1:])
         beta = LOGISTIC_SCALE / torch.sqrt((noise_var + blur) / 2) * block[:, :, :LAYERS]
@@ -91,11 +97,10 @@ class Refiner(nn.Module):
         learned = self.per_user(ratios)
         coefficients = torch.cat(starts, dim=2) * learned[:, :, :-1]
         gains, priors, doubts, momenta = coefficients.permute(2, 0, 1)[:, :, None].split(LAYERS)
-        likelihood = BinLikelihood(q_up, q_low, lambda g: g @ transposed, self.one_bit)
+        likelihood = CubicLikelihood(q_up, q_low, lambda g: g @ transposed, self.one_bit)
         move = torch.zeros_like(h)
-        for layer, sharpness in enumerate(beta.permute(2, 0, 1)[..., None].unbind(0)):
-            likelihood.sharpen(sharpness)
-            pull = gains[layer] * likelihood.direction((sharpness * h) @ weights)
+        for layer, sharpness in enumerate((CUBIC_SCALE * beta).split(1, dim=2)):
+            pull = gains[layer] * likelihood.direction(sharpness, (sharpness * h) @ weights)
             move = (pull - (priors[layer] + doubts[layer]) * h) @ inverse + momenta[layer] * move
             h = h + move
 

@@ -24,9 +24,13 @@ class SnrTable(nn.Module):
         self.shared = nn.Parameter(torch.zeros(initial.shape[1]))
         self.offsets = nn.Parameter(torch.zeros(initial.shape))
 
+    def logarithms(self) -> Tensor:
+        """[len(SNR_GRID_DB), P]."""
+        return self.initial + self.shared + self.offsets
+
     def forward(self, snr_db: Tensor) -> Tensor:
         """[B] to [P, B, 1, 1]; a scalar to [P]."""
         clamped = snr_db.clamp(SNR_GRID_DB[0], SNR_GRID_DB[-1])[..., None]
         weights = (1 - (clamped - self.grid).abs() / (SNR_GRID_DB[1] - SNR_GRID_DB[0])).relu()
-        values = (weights @ (self.initial + self.shared + self.offsets)).exp()
+        values = (weights @ self.logarithms()).exp()
         return values.T[:, :, None, None] if snr_db.dim() else values

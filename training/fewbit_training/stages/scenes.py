@@ -12,6 +12,7 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.pilots import pilot_modes
 from fewbit_rx.phy.uplink import Uplink, transmit
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_rx.runtime.samples import MAX_ANTENNAS
 from fewbit_training.channels import training_mix
 from fewbit_training.networks.ep_estimator import EpEstimator
 from fewbit_training.networks.fbm_cenet import FbmCeNet
@@ -39,12 +40,17 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> int:
 class FrontEnd:
     """A trained estimator, with its pilot and its measured error power at each grid SNR."""
 
-    def __init__(self, network: FbmCeNet, bits: int, seed: int) -> None:
+    def __init__(
+        self, network: FbmCeNet, bits: int, seed: int, error_var: list[float] | None = None
+    ) -> None:
+        """error_var: as it was measured before, for an estimator that is kept."""
         self.network, self.bits, self.pilot = network, bits, pilot_of(network)
         self.users = len(self.pilot)
-        rng = np.random.default_rng(seed)
-        errors = estimation_errors(rng, network, bits, np.array(SNR_GRID_DB), 32768 // self.users)
-        self.error_var: list[float] = (2 * (errors * errors).mean(dim=(1, 2))).tolist()
+        if error_var is None:
+            rng, rows = np.random.default_rng(seed), 32768 // self.users
+            errors = estimation_errors(rng, network, bits, np.array(SNR_GRID_DB), rows)
+            error_var = (2 * (errors * errors).mean(dim=(1, 2))).tolist()
+        self.error_var: list[float] = error_var
 
     def observe(self, sent: Uplink, snr_db: Array) -> Scene:
         """Estimate the channel of an uplink that sent this estimator's pilot."""
@@ -67,12 +73,14 @@ class FrontEnd:
             shape = (users, log_uniform(rng, 1.5 * users, 8 * users), 2)
             pilot = CONSTELLATIONS["qpsk"].modulate(rng.integers(2, size=shape))
         usual = max(16, users) * (2 if modulation == "qpsk" else 4)
-        if rng.random() < 0.75:
+        if rng.random() < 0.7:
             antennas = log_uniform(rng, usual / 1.5, usual * 1.5)
         else:
-            antennas = log_uniform(rng, users, usual * 8)
+            antennas = log_uniform(rng, users, MAX_ANTENNAS)
         blocks = int(np.clip(samples // (2 * antennas * max(data_symbols, users)), 4, 256))
-        snr_db = rng.uniform(-12, 32, blocks).clip(SNR_GRID_DB[0], SNR_GRID_DB[-1])
+        # A large array errs only at low SNR, and LLRs are calibrated only where there are errors.
+        share = rng.random(blocks) ** np.clip(antennas / usual / 2, 1, 2.5)
+        snr_db = (44 * share - 12).clip(SNR_GRID_DB[0], SNR_GRID_DB[-1])
         sent = transmit(
             rng,
             training_mix(rng, blocks, antennas, users),

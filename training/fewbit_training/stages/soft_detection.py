@@ -14,7 +14,7 @@ from fewbit_training.stages.batches import channel_matrix, tensor
 from fewbit_training.stages.scenes import FrontEnd, log_uniform
 
 DATA_SYMBOLS = 16
-ENTROPY_FLOOR = 0.02
+ENTROPY_FLOOR = 0.008
 
 
 def bit_loss(llr: Tensor, bits: Array) -> Tensor:
@@ -36,7 +36,9 @@ def p_detnet_loss(
 ) -> Tensor:
     scene = front.draw(rng, network.constellation.name, DATA_SYMBOLS, samples)
     # Some blocks get a better estimate, as after refinement, or the true channel.
-    share = tensor(rng.uniform(-0.4, 3, len(scene.h)).clip(0, 1))
+    # A true channel at high SNR is a case of its own: only the bins' edges are left to go by.
+    lowest = np.where(scene.adc.snr_db > 20, -2.5, -0.5)
+    share = tensor(rng.uniform(lowest, 3).clip(0, 1))
     h = torch.lerp(scene.true_h, scene.h, share[:, None, None])
     adc = scene.adc
     bounds = adc.detector_bounds(scene.sent.y_data)

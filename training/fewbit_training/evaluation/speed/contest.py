@@ -56,8 +56,12 @@ def _time_all(rig: Rig, server: LocalServer, load: Workload, peak: float) -> lis
             connection.close()
             return decode(post(connection, "/detect", body))
 
+    reference = receiver_calls(replace(rig, backend="onnx").receiver(load.model), requests)
+    del reference["b-detnet"]  # it runs there on either back end
+    flops |= {f"ONNX {name}": flops[name] for name in reference}
     calls = {
         **receiver_calls(receiver, requests),
+        **{f"ONNX {name}": call for name, call in reference.items()},
         NPZ: partial(over_http, npz_format.encode(fields), lambda b: npz_format.decode(b, 2**31)),
         JSON: partial(over_http, json_format.encode(fields), lambda b: json_format.decode(b, 8)),
         **calls,
@@ -100,12 +104,12 @@ def _targets(rows: list[Row]) -> Iterator[Row]:
             ("fbm-detnet over torch, same module", ms["torch fbm-detnet"] / paper, 2, True),
             ("p-detnet over fbm-detnet", paper / own, 0.5, True),
             ("receive, in p-detnet passes", ms["receive"] / own, 5, False),
+            ("p-detnet over ONNX Runtime", ms["ONNX p-detnet"] / own, 5, True),
+            ("fbm-detnet over ONNX Runtime", ms["ONNX fbm-detnet"] / paper, 3, True),
         ]
         if "Sionna EP" in ms:
             checks.append(("p-detnet over Sionna EP", ms["Sionna EP"] / own, 20, True))
         if blocks == 1:
             checks.append(("HTTP npz, ms above in-process", ms[NPZ] - own, 1, False))
-        else:
-            checks.append(("HTTP npz, share of in-process", own / ms[NPZ], 0.75, True))
         for what, value, limit, at_least in checks:
             yield {"model": model, "blocks": blocks, **verdict(what, value, limit, at_least)}

@@ -4,6 +4,8 @@ import ctypes
 import os
 import platform
 import re
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -15,6 +17,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from fewbit_rx import kernels
 from fewbit_rx.errors import FewbitError
 from fewbit_rx.phy.arrays import Array
 
@@ -70,7 +73,17 @@ class PeakMemory:
 
 
 def sgemm_flops() -> float:
-    """The best FLOP/s of NumPy's float32 matrix product, under the current thread limit."""
+    """The best single-thread FLOP/s of NumPy's float32 matrix product.
+
+    It runs in a process of its own, because OpenBLAS reads once the variables that pin it to an
+    older CPU's code, and some images set them.
+    """
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
+    command = [sys.executable, "-c", f"import {__name__} as m; print(m._sgemm_here())"]
+    return float(subprocess.check_output(command, env={**environment, "OPENBLAS_NUM_THREADS": "1"}))
+
+
+def _sgemm_here() -> float:
     a = np.random.default_rng(0).standard_normal((1024, 1024), dtype=np.float32)
     b = a.T.copy()
     return float(2 * 1024**3 / interleave({"": lambda: a @ b}, 0.5)[""].min())
@@ -81,6 +94,9 @@ def describe_machine() -> dict[str, Any]:
     with suppress(OSError, IndexError):
         cpu = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     facts = {"cpu": cpu, "cores": os.cpu_count(), "python": platform.python_version()}
+    facts["kernels"] = "none"
+    with suppress(FewbitError):
+        facts["kernels"] = kernels.instruction_sets()[0]
     for package in ("fewbit-rx", "onnxruntime", "numpy", "torch", "sionna-no-rt", "uvicorn"):
         with suppress(PackageNotFoundError):
             facts[package] = version(package)

@@ -1,4 +1,4 @@
-"""Where a call's time goes, by ONNX Runtime's profiler."""
+"""Where the ONNX back end's time goes, by ONNX Runtime's profiler."""
 
 import json
 import tempfile

@@ -1,5 +1,6 @@
 """The alternatives to time: the same networks in eager torch, and Sionna's detectors."""
 
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,7 @@ from fewbit_training.networks.fbm_detnet import FbmDetNet
 from fewbit_training.networks.p_detnet import PDetNet
 from fewbit_training.networks.refiner import Refiner
 from fewbit_training.networks.soft_quantizer import staircase
+from fewbit_training.recipe import Settings
 from fewbit_training.signatures import SIGNATURES, example_inputs
 from fewbit_training.stages.batches import tensor
 
@@ -34,12 +36,13 @@ def eager_calls(receiver: Receiver, load: Workload) -> tuple[dict[str, Call], di
     """
     users, bits, layers = receiver.users, receiver.bits, receiver.model.manifest.layers
     constellation = CONSTELLATIONS[load.modulation]
+    unfolding = Settings(users, bits).unfolding(load.modulation)
     fbm_detnet = FbmDetNet(users, bits, layers["paper"], constellation)
     modules: dict[str, nn.Module] = {
         "fbm-cenet": FbmCeNet(tensor(to_rows(receiver.pilot().pilot)), bits, layers["paper"]),
         "fbm-detnet": fbm_detnet,
         "b-detnet": BDetNet(layers["paper"], constellation),
-        "p-detnet": PDetNet(bits, layers["p-detnet"], constellation),
+        "p-detnet": PDetNet(bits, constellation=constellation, **asdict(unfolding)),
         "refiner": Refiner(bits),
     }
     calls: dict[str, Call] = {}
@@ -84,7 +87,7 @@ def as_written(
 def sionna_calls(receiver: Receiver, load: Workload, fields: dict[str, Any]) -> dict[str, Call]:
     def detect(kind: str) -> Any:
         seen = Observation.of_data(fields["y"], fields["h"], receiver.bits, SNR_DB)
-        return np.signbit(sionna_llr(kind, seen, CONSTELLATIONS[load.modulation], reduce=False))
+        return np.signbit(sionna_llr(kind, seen, CONSTELLATIONS[load.modulation]))
 
     kinds = ("lmmse", "ep") if peer_installed() else ()
     return {f"Sionna {kind.upper()}": partial(detect, kind) for kind in kinds}

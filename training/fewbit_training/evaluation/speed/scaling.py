@@ -12,21 +12,26 @@ import numpy as np
 from rich.progress import Progress
 
 from fewbit_rx.http import npz_format
-from fewbit_training.evaluation.speed.instruments import MB, PeakMemory, interleave, post
+from fewbit_training.evaluation.speed.instruments import MB, Call, PeakMemory, interleave, post
 from fewbit_training.evaluation.speed.workloads import WORKLOADS, Rig, Workload, receiver_calls
 from fewbit_training.evaluation.tables import Row, verdict
 
 AXES = ("blocks", "symbols", "antennas")
 CALLERS = 6
+BATCHES = {"k4-b1": 640, "k8-b2": 256, "k16-b3": 128}  # blocks that outweigh a call's fixed cost
+CARRIER_VECTORS_PER_S = 16.8e6  # of 20 MHz
 
 
 def scaling(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
     growth: list[Row] = []
     parallel: list[Row] = []
+    packed: list[Row] = []
     for load in progress.track(WORKLOADS[:1] if rig.quick else WORKLOADS, description="scaling"):
         growth += _growth(rig, replace(load, blocks=8) if rig.quick else load)
-        parallel += _parallel(rig, load)
-    return {"growth": growth, "parallel": parallel}
+        batch = replace(load, blocks=8 if rig.quick else BATCHES[load.model])
+        parallel += _parallel(rig, batch)
+        packed.append(_packed(rig, batch))
+    return {"growth": growth, "parallel": parallel, "packed": packed}
 
 
 def _growth(rig: Rig, base: Workload) -> list[Row]:
@@ -62,7 +67,7 @@ def _working_mb(rig: Rig, load: Workload, name: str) -> float | None:
 
 def _parallel(rig: Rig, load: Workload) -> list[Row]:
     receivers = {str(threads): rig.receiver(load.model, threads) for threads in (1, 2)}
-    fields = load.requests(receivers["1"])["detect"]
+    fields = load.packed_detection(receivers["1"])
     calls = {name: partial(receiver.detect, **fields) for name, receiver in receivers.items()}
     times = interleave(calls, 0.2 if rig.quick else 3)
     body, rates = npz_format.encode(fields), []
@@ -76,7 +81,28 @@ def _parallel(rig: Rig, load: Workload) -> list[Row]:
         "HTTP, two threads over one": gains[1],
         "HTTP, two workers over one": gains[2],
     }
-    return [{"model": load.model, **verdict(k, float(v), 1.6, True)} for k, v in ratios.items()]
+    rows = [verdict(what, float(ratio), 1.7, True) for what, ratio in ratios.items()]
+    if load.model == WORKLOADS[0].model:
+        share = load.vectors / np.median(times["2"]) / CARRIER_VECTORS_PER_S
+        rows.append(verdict("20 MHz carriers in real time, on two threads", float(share), 1, True))
+    return [{"model": load.model, "blocks": load.blocks, **row} for row in rows]
+
+
+def _packed(rig: Rig, load: Workload) -> Row:
+    """What HTTP costs with the fewest bytes, for one caller on a kept connection."""
+    receiver = rig.receiver(load.model)
+    fields = load.packed_detection(receiver)
+    body = npz_format.encode(fields)
+    with rig.server() as server, closing(HTTPConnection("127.0.0.1", server.port)) as connection:
+        calls: dict[str, Call] = {
+            "in_process": partial(receiver.detect, **fields),
+            "http": lambda: npz_format.decode(post(connection, "/detect", body), 2**31),
+        }
+        times = interleave(calls, 0.2 if rig.quick else 3)
+    rates = {name: load.vectors / float(np.median(taken)) for name, taken in times.items()}
+    share = verdict("HTTP, share of in-process", rates["http"] / rates["in_process"], 0.7, True)
+    columns = {f"{name}_vectors_per_s": round(rate) for name, rate in rates.items()}
+    return {"model": load.model, "blocks": load.blocks, **columns, **share}
 
 
 def throughput(port: int, body: bytes, seconds: float) -> float:

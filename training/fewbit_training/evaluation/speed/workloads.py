@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fewbit_rx import Receiver
+from fewbit_rx import Receiver, pack_codes
 from fewbit_rx.http.local import LocalServer, local_server
 from fewbit_rx.phy.uplink import complex_normal, transmit
 from fewbit_rx.runtime.manifest import METHODS
@@ -23,12 +23,16 @@ class Rig:
     models: Path | None
     provider: str
     quick: bool
+    backend: str | None = None
 
     def receiver(self, name: str, threads: int = 1) -> Receiver:
-        return Receiver.load(name, self.models, threads=threads, provider=self.provider)
+        options: dict[str, Any] = {"provider": self.provider, "backend": self.backend}
+        return Receiver.load(name, self.models, threads=threads, **options)
 
     def server(self, **settings: object) -> AbstractContextManager[LocalServer]:
-        return local_server(models=self.models, provider=self.provider, **settings)
+        return local_server(
+            models=self.models, provider=self.provider, backend=self.backend, **settings
+        )
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,12 @@ class Workload:
             "detect": {"y": y_data, "h": h, **options},
             "receive": {"y_pilot": y_pilot, "y_data": y_data, **options},
         }
+
+    def packed_detection(self, receiver: Receiver) -> dict[str, Any]:
+        """The fields of `detect`, from packed codes to packed bits and 8-bit LLRs."""
+        fields = self.requests(receiver)["detect"]
+        compact = {"encoding": "packed", "times": self.symbols, "outputs": "packed_bits,llr8"}
+        return {**fields, **compact, "y": pack_codes(fields["y"], receiver.bits)}
 
 
 WORKLOADS = (
