@@ -22,6 +22,7 @@ from fewbit_rx.phy.uplink import complex_normal, transmit
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = ("k4-b1", "k4-b2", "k4-b3", "k8-b2", "k16-b3", "k8-b4")
+RELEASED = ROOT / "tests/released/format-1/k4-b1"
 NPZ = "application/x-npz"
 receiver_of = cache(Receiver.load)
 
@@ -52,6 +53,12 @@ def ber(bits, sent):
 def nmse_db(h, sent):
     assert h.shape == sent.h.shape
     return 10 * np.log10(np.mean(abs(h - sent.h) ** 2))
+
+
+def distance(found, wanted):
+    """The RMS difference, as a share of the RMS of what is wanted."""
+    assert np.shape(found) == np.shape(wanted)
+    return np.linalg.norm(found - wanted) / (np.linalg.norm(wanted) + 1e-9)
 
 
 def npz(save=np.savez, **fields):

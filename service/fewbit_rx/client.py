@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from fewbit_rx.errors import TooLargeError
 from fewbit_rx.http.connection import Connection
 from fewbit_rx.runtime.checks import choice, choices, numeric_array
+from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, PACKED
-from fewbit_rx.runtime.outputs import ALL_OUTPUTS
+from fewbit_rx.runtime.outputs import ALL_OUTPUTS, RECEIVE_OUTPUTS
 from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
 from fewbit_rx.runtime.samples import Samples
 from fewbit_rx.runtime.slicing import even_slices
@@ -80,9 +81,10 @@ class Client:
         return Reception(**self._call("receive", {"y_pilot": y_pilot, "y_data": y_data, **options}))
 
     def _call(self, operation: str, fields: dict[str, Any]) -> dict[str, Any]:
+        offered = RECEIVE_OUTPUTS if operation == "receive" else ALL_OUTPUTS
         for name, value in fields.items():
             if name == "outputs":
-                fields[name] = ",".join(choices(name, value, ALL_OUTPUTS))
+                fields[name] = ",".join(choices(name, value, offered))
             elif name in BLOCK_ARRAYS or not isinstance(value, str | None):
                 fields[name] = numeric_array(name, value)
         if fields.get("model") is None:
@@ -138,6 +140,8 @@ def _join(replies: list[dict[str, Any]]) -> dict[str, Any]:
         column = [reply[name] for reply in replies]
         if isinstance(value, np.ndarray):
             joined[name] = np.concatenate(column)
+        elif name == "warnings":
+            joined[name] = one_of_each_kind(warning for part in column for warning in part)
         elif name == "h_error_var":
             joined[name] = float(np.average(column, weights=[len(r["h"]) for r in replies]))
     return joined

@@ -9,6 +9,11 @@ def quoted(value: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
+def printable(text: str) -> str:
+    """Text that may hold a user's paths, without the characters that would steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 class FewbitError(Exception):
     """Base of every error that fewbit-rx raises on purpose."""
 

@@ -2,29 +2,54 @@ import os
 import re
 import subprocess
 import sys
+import sysconfig
 
 import yaml
 
 from fewbit_rx.http.local import free_port
 from support import ROOT, SHIPPED
 
+PIP = [sys.executable, "-m", "pip"]
+SHOW_BACKEND = "from fewbit_rx import Receiver; print(Receiver.load().backend)"
 
-def test_the_wheel_serves_from_any_folder_without_torch(tmp_path):
-    def run(*command, status=0):
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=400)
-        assert done.returncode == status, done.stderr
-        return done.stdout + done.stderr
 
-    pip = [sys.executable, "-m", "pip"]
-    run(*pip, "wheel", "--no-deps", ROOT)
-    run(sys.executable, "-m", "venv", "--without-pip", "env")
-    run(*pip, "--python", "env/bin/python", "install", "--no-compile", *tmp_path.glob("*.whl"))
+def run(folder, *command, status=0, **variables):
+    environment = {**os.environ, **variables}
+    options = {"capture_output": True, "text": True, "timeout": 600}
+    done = subprocess.run(command, cwd=folder, env=environment, **options)
+    assert done.returncode == status, done.stderr
+    return done.stdout + done.stderr
+
+
+def test_the_wheel_serves_from_any_folder_on_its_kernels_without_torch(tmp_path):
+    run(tmp_path, *PIP, "wheel", "--no-deps", ROOT)
+    run(tmp_path, sys.executable, "-m", "venv", "--without-pip", "env")
+    (wheel,) = tmp_path.glob("*.whl")
+    run(tmp_path, *PIP, "--python", "env/bin/python", "install", "--no-compile", wheel)
     (package,) = tmp_path.glob("env/lib/*/site-packages/fewbit_rx")
     assert {path.name for path in (package / "models").iterdir()} == set(SHIPPED)
     assert not (package.parent / "torch").exists()
-    assert "/receive" in run("env/bin/fewbit-rx", "demo", "--blocks=2", "--model=k8-b2")
-    refusal = run("env/bin/fewbit-rx", "train", "--users=2", "--bits=1", "--out=.", status=1)
-    assert "pip install 'fewbit-rx[training]'" in refusal
+    assert run(tmp_path, "env/bin/python", "-c", SHOW_BACKEND) == "native\n"
+    assert "/receive" in run(tmp_path, "env/bin/fewbit-rx", "demo", "--blocks=2", "--model=k8-b2")
+    train = ["env/bin/fewbit-rx", "train", "--users=2", "--bits=1", "--out=."]
+    assert "pip install 'fewbit-rx[training]'" in run(tmp_path, *train, status=1)
+
+
+def test_without_a_compiler_it_installs_and_says_what_that_costs(tmp_path):
+    install = [*PIP, "install", "--no-deps", "--no-compile", "--target=site", ROOT]
+    run(tmp_path, *install, CXX=str(tmp_path / "no-compiler"))
+    # -S keeps the checkout's own editable install out of it.
+    python = [sys.executable, "-S"]
+    path = {"PYTHONPATH": f"site:{sysconfig.get_path('purelib')}"}
+    start = "from fewbit_rx.http.app import create_app; create_app()"
+    logged = run(tmp_path, *python, "-c", f"{start}; {SHOW_BACKEND}", **path)
+    assert logged.startswith("onnx\n")
+    assert "about ten times slower" in logged
+    assert "install a C++20 compiler" in logged
+    refusal = run(
+        tmp_path, *python, "-m", "fewbit_rx", "serve", "--backend=native", status=1, **path
+    )
+    assert "the native kernels were not built" in refusal
 
 
 def test_compose_and_dockerfile_refer_to_what_exists():

@@ -21,8 +21,9 @@ def edit_manifest(folder, **changes):
     [
         (lambda f: (f / "refiner.onnx").write_bytes(b"half"), "refiner.onnx does not match"),
         (lambda f: (f / "pilot-dft.npy").unlink(), "cannot read pilot-dft.npy"),
+        (lambda f: (f / "weights.npz").unlink(), "cannot read weights.npz"),
         (lambda f: (f / "manifest.json").write_text("{"), "not valid JSON"),
-        (lambda f: edit_manifest(f, format_version=2), "upgrade fewbit-rx"),
+        (lambda f: edit_manifest(f, format_version=3), "upgrade fewbit-rx"),
         (lambda f: edit_manifest(f, bits=2), "version hash"),
         (lambda f: edit_manifest(f, users="many"), "wrong at users"),
     ],

@@ -1,4 +1,5 @@
 import csv
+import math
 
 import numpy as np
 import pytest
@@ -43,10 +44,11 @@ def test_quick_benchmark_fills_its_tables(tmp_path):
     parts = "speed,scaling,profile,soak,overload,load"
     cli("bench", "--quick", "--parts", parts, "--out", tmp_path, cwd=ROOT)
     speed = rows_of(tmp_path / "speed.csv")
-    assert len(speed) == 3 * 2 * 14
+    assert len(speed) == 3 * 2 * 18
     assert all(0 < float(row["p50_ms"]) <= float(row["p99_ms"]) for row in speed)
-    for name in ("targets", "growth", "parallel", "soak"):
-        assert {row["met"] for row in rows_of(tmp_path / f"{name}.csv")} <= {"yes", "NO"}
+    for name in ("targets", "growth", "parallel", "packed", "soak"):
+        for row in rows_of(tmp_path / f"{name}.csv"):
+            assert math.isfinite(float(row["measured"]))
     assert rows_of(tmp_path / "overload.csv")[0]["other_statuses"] == "0"
     assert all(int(row["matmul_percent"]) > 0 for row in rows_of(tmp_path / "profile.csv"))
 

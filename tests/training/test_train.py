@@ -6,7 +6,7 @@ import pytest
 import torch
 from rich.progress import Progress
 
-from fewbit_rx import Client
+from fewbit_rx import Client, Receiver
 from fewbit_rx.errors import ModelError, SetupError
 from fewbit_rx.http.local import local_server
 from fewbit_rx.phy.constellations import CONSTELLATIONS
@@ -20,14 +20,14 @@ from fewbit_training.signatures import SIGNATURES, example_inputs, verification_
 from fewbit_training.stages.batches import tensor
 from fewbit_training.stages.fit import Fitter, Schedule
 from fewbit_training.train import model_folder
-from support import ROOT, ber, cli
+from support import RELEASED, ROOT, ber, cli, distance, uplink
 
 
 def test_quick_train_export_serve_and_detect(tmp_path):
     cli("train", "--users", 3, "--bits", 2, "--out", tmp_path, "--quick", "--seed", 7)
     assert [path.name for path in tmp_path.iterdir()] == ["k3-b2"]
     manifest = json.loads((tmp_path / "k3-b2/manifest.json").read_text())
-    assert (manifest["format_version"], manifest["training"]["seed"]) == (1, 7)
+    assert (manifest["format_version"], manifest["training"]["seed"]) == (2, 7)
     assert (tmp_path / "k3-b2/loss.png").read_bytes().startswith(b"\x89PNG")
     with local_server(models=tmp_path) as server, Client(server.url) as client:
         rng = np.random.default_rng(0)
@@ -37,6 +37,35 @@ def test_quick_train_export_serve_and_detect(tmp_path):
         for method in ("p-detnet", "fbm-detnet", "b-detnet"):
             assert ber(client.detect(sent.y_data, h, snr_db=10, method=method).bits, sent) == 0
         assert ber(client.receive(sent.y_pilot, sent.y_data).bits, sent) == 0
+    fast, reference = (Receiver.load("k3-b2", tmp_path, backend=b) for b in ("native", "onnx"))
+    found, wanted = (
+        rx.receive(sent.y_pilot, sent.y_data, outputs="llr") for rx in (fast, reference)
+    )
+    assert distance(found.llr, wanted.llr) < 0.01
+    assert manifest["replaces"] == []
+
+
+def test_retraining_makes_a_released_model_fast_and_keeps_its_pilots(tmp_path):
+    old, arguments = Receiver.load(RELEASED), ["train", "--users=4", "--bits=1", "--quick"]
+    cli(*arguments, "--from", RELEASED, "--out", tmp_path)
+    first = Receiver.load(tmp_path / "k4-b1", backend="native")
+    for name in ("pilot-learned.npy", "pilot-dft.npy", "fbm-detnet-qpsk.onnx"):
+        assert (tmp_path / "k4-b1" / name).read_bytes() == (RELEASED / name).read_bytes()
+    sent = uplink(snr_db=0)
+    found, wanted = (
+        rx.estimate(sent.y_pilot, snr_db=0, version=old.version) for rx in (first, old)
+    )
+    assert distance(found.h, wanted.h) < 0.005
+    assert (found.h_error_var, found.version) == (wanted.h_error_var, first.version)
+    assert first.model.manifest.training["kept"]["training"] == old.model.manifest.training
+
+    cli(*arguments, "--out", tmp_path)  # the same settings, so it keeps them without --from
+    again = Receiver.load(tmp_path / "k4-b1")
+    assert again.pilot(version=old.version).pilot.tobytes() == old.pilot().pilot.tobytes()
+    cli(*arguments, "--out", tmp_path, "--seed=1")
+    assert Receiver.load(tmp_path / "k4-b1").model.manifest.replaces == []
+    refusal = cli("train", "--users=4", "--bits=2", "--from", RELEASED, "--out", tmp_path, status=1)
+    assert "--from holds a k4-b1 model" in refusal.stderr
 
 
 @pytest.mark.parametrize("bits", [1, 2])

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from fewbit_rx.errors import FewbitError
+from fewbit_rx.errors import FewbitError, printable
 
 # The extra that provides each optional library.
 EXTRAS = {
@@ -61,5 +61,4 @@ def main() -> None:
             f"error: this needs {error.name}; install it with: pip install 'fewbit-rx[{extra}]'"
         )
     except (FewbitError, OSError) as error:
-        printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(error))
-        sys.exit(f"error: {printable}")
+        sys.exit(f"error: {printable(str(error))}")

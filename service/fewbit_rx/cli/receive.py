@@ -2,6 +2,8 @@
 
 import sys
 from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,21 +11,32 @@ import numpy as np
 import typer
 from typer import Option
 
+from fewbit_rx import Client, Receiver
 from fewbit_rx.cli import common
-from fewbit_rx.errors import InvalidInputError, UnreadableError, quoted
-from fewbit_rx.recordings.arrays import OPTIONS, load_named, open_arrays
+from fewbit_rx.errors import InvalidInputError, printable, quoted
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.recordings.arrays import as_recording, load_variable, read_arrays
 from fewbit_rx.recordings.batches import Summary, receive_recording
-from fewbit_rx.recordings.reading import holds_arrays, open_stream
-from fewbit_rx.recordings.recording import Layout
+from fewbit_rx.recordings.readers.pilots import read_pilot_file
+from fewbit_rx.recordings.reading import is_array_file, open_stretches
+from fewbit_rx.recordings.recording import Layout, Recording
+from fewbit_rx.recordings.stated import conversion, offset_codes, settle, stray_step, unpacked
+from fewbit_rx.recordings.timeline.blocks import locate_blocks
+from fewbit_rx.recordings.values import some_values
 from fewbit_rx.recordings.writing import ResultFile
 from fewbit_rx.runtime.checks import complex_array
+from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.manifest import PILOT_KINDS
 
 PICTURES = (".png", ".pdf", ".svg")
+LISTED = 8
 
 
 def receive(
-    file: Annotated[Path, typer.Argument(help="An .npz, .mat or SigMF file, or raw IQ.")],
+    file: Annotated[
+        list[Path],
+        typer.Argument(help="An .npz, .mat, HDF5 or SigMF file, or raw IQ; or one an antenna."),
+    ],
     out: Annotated[Path, Option(help="The reply, as .npz or .mat.")],
     model: Annotated[str | None, Option(help="Needed unless the file states it.")] = None,
     modulation: Annotated[str | None, Option(help="qpsk, 16qam or 64qam; likewise.")] = None,
@@ -36,59 +49,111 @@ def receive(
     data_symbols: Annotated[
         int | None, Option(min=1, help="A stream's data times a block.")
     ] = None,
-    offset: Annotated[int, Option(min=0, help="Symbol times before a stream's first block.")] = 0,
+    offset: Annotated[
+        int | None, Option(min=0, help="Where a stream's first block starts; found by default.")
+    ] = None,
     dtype: Annotated[str | None, Option(help="Raw IQ: ci8, cu8, ci16_le, ci16_be, cf32...")] = None,
     antennas: Annotated[int | None, Option(min=1, help="Raw IQ: interleaved antennas.")] = None,
-    pilot: Annotated[str | None, Option(help="learned, dft, or a .npy, .npz or .mat file.")] = None,
+    pilot: Annotated[
+        str | None, Option(help="learned, dft, or a file as `pilot` writes it.")
+    ] = None,
     rounds: Annotated[int, Option(help="Rounds of data-aided refinement.")] = 2,
     outputs: Annotated[
-        str, Option(help="Of symbols, bits, llr, packed_bits and llr8.")
+        str, Option(help="Of symbols, bits, llr, packed_bits, llr8, sinr_db and cfo.")
     ] = "symbols,bits,llr",
     llr_positive: Annotated[int, Option(help="The bit that a positive LLR favours.")] = 0,
     truth: Annotated[Path | None, Option(help="A file of true `bits`, to print the BER.")] = None,
-    plot: Annotated[Path | None, Option(help="Draw constellations and the channel here.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw the signal and its reception here.")] = None,
     models: common.Models = None,
     url: common.Url = None,
     api_key: common.ApiKey = None,
     backend: common.Backend = None,
+    axes: Annotated[str | None, Option(help="An array file's order of axes, such as NTB.")] = None,
+    struct: Annotated[str | None, Option(help="The struct or group with the samples.")] = None,
+    impairments: Annotated[
+        str | None, Option(help="none leaves coloured noise, DC and carrier offsets in.")
+    ] = None,
 ) -> None:
     """Receive a recording, in this process or through --url."""
-    _check_targets([file, truth, Path(pilot or ".")], out, plot)
-    layout = Layout(data_symbols, offset, dtype, antennas)
-    recording = open_arrays(file, layout) if holds_arrays(file) else None
-    stated = dict(recording.stated) if recording else {}
-    if truth:
-        stated |= {"bits": _variable(truth, "bits")}
+    files = [file] if isinstance(file, Path) else file
+    _check_targets([*files, truth, Path(pilot or ".")], out, plot)
+    layout = Layout(data_symbols, offset or 0, dtype, antennas, axes, struct)
+    stated = read_arrays(files, layout) if is_array_file(files[0]) else {}
+    if (axes or struct) and not stated:
+        raise InvalidInputError(f"{files[0]} is a stream; --axes and --struct are for array files")
+    true_bits = load_variable(truth, "bits") if truth else stated.get("bits")
     flags: dict[str, Any] = {"model": model, "modulation": modulation, "snr_db": snr_db}
     flags |= {"encoding": encoding, "step": step, "pilot": _read_pilot(pilot) if pilot else None}
-    options = _settle(stated, flags, requantize)
+    options = settle(stated, {**flags, "impairments": impairments}, requantize)
     options |= {"rounds": rounds, "outputs": outputs, "llr_positive": llr_positive}
 
     with ExitStack() as stack:
         opened = common.open_receiver(options.pop("model"), models, url, api_key, backend)
         receiver, bits = stack.enter_context(opened)
-        sent = options.get("pilot", "learned")
-        sent = receiver.pilot(sent).pilot if isinstance(sent, str) else sent
-        sent = complex_array("pilot", sent, "K, T")
-        recording = recording or stack.enter_context(open_stream(file, layout, sent.shape[1]))
-        result = stack.enter_context(closing(ResultFile(out, recording.blocks, recording.batched)))
+        options["pilot"], sent = _known_pilot(receiver, options.get("pilot", "learned"))
         with common.progress_bar() as progress:
+            if stated:
+                recording = as_recording(
+                    unpacked(stated, options, bits, sent, data_symbols), layout, sent
+                )
+            else:
+                stretches = stack.enter_context(open_stretches(files, layout, len(sent)))
+                task = progress.add_task("search", total=sum(part.times for part in stretches))
+                advance = partial(progress.advance, task)
+                recording = locate_blocks(stretches, sent, data_symbols, offset, advance)
+            recording = _as_codes(recording, options, bits, requantize)
+            sample = offset_codes(some_values(recording), options.get("encoding", "offset"), bits)
+            if "step" in options and step is None and sample is not None:
+                recording = _without_stray_step(recording, options, sample, bits, len(sent))
+            result = ResultFile(out, recording.blocks, recording.batched)
             summary = receive_recording(
                 recording,
                 receiver,
                 options,
-                result,
+                stack.enter_context(closing(result)),
                 progress,
                 pilot=sent,
-                requantize_bits=bits if requantize else None,
-                true_bits=stated.get("bits"),
+                requantize_bits=None,
+                true_bits=true_bits if isinstance(true_bits, np.ndarray) else None,
+                also=("sinr_db",) if plot else (),
             )
+        if recording.lost is not None and len(recording.lost):
+            result.add("lost", recording.lost)
         result.commit()
-    _report(out, recording.blocks, recording.leftover, summary)
-    if plot:
-        from fewbit_rx.recordings.plot import plot_reception
+        _report(out, recording, summary)
+        if plot:
+            from fewbit_rx.recordings.plot import plot_recording
 
-        plot_reception(plot, summary.symbols, summary.h, summary.modulation)
+            plot_recording(plot, recording, summary, sent, bits, options)
+
+
+def _known_pilot(receiver: Receiver | Client, pilot: Any) -> tuple[Any, Array]:
+    """The option and its complex [K, T]. A copy of the model's own gets its name, and estimator."""
+    if isinstance(pilot, str):
+        return pilot, receiver.pilot(pilot).pilot
+    sent = complex_array("pilot", pilot, "K, T")
+    for kind in PILOT_KINDS:
+        own = receiver.pilot(kind).pilot
+        if own.shape == sent.shape and np.allclose(own, sent, atol=1e-4):
+            return kind, own
+    return sent, sent
+
+
+def _as_codes(recording: Recording, options: dict[str, Any], bits: int, again: bool) -> Recording:
+    convert = conversion(some_values(recording), bits, options.get("encoding"), again)
+    if convert is None:
+        return recording
+    options.pop("encoding", None)
+    return replace(recording, read=lambda part: convert(*recording.read(part)))
+
+
+def _without_stray_step(
+    recording: Recording, options: dict[str, Any], codes: Array, bits: int, users: int
+) -> Recording:
+    if warning := stray_step(options, codes, bits, users, recording.blocks):
+        del options["step"]
+        return replace(recording, warnings=(*recording.warnings, warning))
+    return recording
 
 
 def _check_targets(inputs: list[Path | None], out: Path, plot: Path | None) -> None:
@@ -104,46 +169,26 @@ def _check_targets(inputs: list[Path | None], out: Path, plot: Path | None) -> N
         import matplotlib  # noqa: F401
 
 
-def _settle(stated: dict[str, Any], flags: dict[str, Any], requantize: bool) -> dict[str, Any]:
-    """The file's own options, overridden by the flags."""
-    given = {name: value for name, value in flags.items() if value is not None}
-    options = {name: stated[name] for name in OPTIONS if name in stated}
-    for name in ("model", "modulation"):
-        if not isinstance(given.get(name, options.get(name)), str):
-            raise InvalidInputError(f"--{name} is needed: the file does not state it")
-    if requantize:
-        if "encoding" in given or "step" in given:
-            raise InvalidInputError("--requantize makes its own codes: drop --encoding and --step")
-        options.pop("encoding", None)
-        options.pop("step", None)
-    return options | given
-
-
 def _read_pilot(name: str) -> Any:
     if name.lower() in PILOT_KINDS:
         return name
-    path = Path(name)
-    if not path.is_file():
+    if not Path(name).is_file():
         raise InvalidInputError(f"--pilot is {quoted(name)}; expected learned, dft or a file")
-    if holds_arrays(path):
-        return _variable(path, "pilot")
-    try:
-        return np.load(path, allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise UnreadableError(f"{path} is not a .npy, .npz or .mat file of numbers") from error
+    return read_pilot_file(Path(name))
 
 
-def _variable(path: Path, name: str) -> Any:
-    found, names = load_named(path, (name,))
-    if name not in found:
-        raise InvalidInputError(f"{path} has no {name}; it holds {names[:12]!a}")
-    return found[name]
-
-
-def _report(out: Path, blocks: int, leftover: str, summary: Summary) -> None:
+def _report(out: Path, recording: Recording, summary: Summary) -> None:
+    blocks, positions = recording.blocks, recording.positions
     print(f"wrote {out}: {blocks} blocks, mean SNR {summary.snr_sum / blocks:.1f} dB")
+    if positions is not None:
+        listed = ", ".join(map(str, positions[:LISTED])) + f", ... {positions[-1]}" * (
+            blocks > LISTED
+        )
+        print(f"blocks start at symbol times {listed}; all are in `positions`")
     if summary.compared:
         ber = summary.errors / summary.compared
         print(f"BER {ber:.2e} ({summary.errors} of {summary.compared} bits)")
-    for warning in filter(None, [*sorted(summary.warnings), leftover]):
-        print(f"warning: {warning}", file=sys.stderr)
+    for warning in one_of_each_kind([*recording.warnings, *sorted(summary.warnings)]):
+        print(f"warning: {printable(warning)}", file=sys.stderr)
+    if recording.leftover:
+        print(f"warning: {recording.leftover}", file=sys.stderr)

@@ -9,6 +9,7 @@ from starlette.responses import Response
 from fewbit_rx.errors import TooLargeError, UnreadableError, UnsupportedTypeError, quoted
 from fewbit_rx.http import json_format, npz_format
 from fewbit_rx.http.settings import Settings
+from fewbit_rx.runtime.diagnoses import WARNING_HEADER
 
 JSON, NPZ = json_format.MEDIA_TYPE, npz_format.MEDIA_TYPE
 # What curl, browsers and HTTP libraries send when the caller names no type.
@@ -85,5 +86,15 @@ def reply_type(headers: Mapping[str, str], default: str) -> str:
 
 
 def write_reply(fields: Mapping[str, Any], media_type: str) -> Response:
-    encode = npz_format.encode if media_type == NPZ else json_format.encode
-    return Response(encode(fields), media_type=media_type)
+    if media_type == NPZ:
+        # The first release's Client raises on a member that it does not know.
+        content = npz_format.encode({k: v for k, v in fields.items() if k != "warnings"})
+    else:
+        content = json_format.encode(fields)
+    return with_warnings(Response(content, media_type=media_type), fields)
+
+
+def with_warnings(reply: Response, fields: Mapping[str, Any]) -> Response:
+    for warning in fields.get("warnings", ()):
+        reply.headers.append(WARNING_HEADER, warning)
+    return reply

@@ -11,6 +11,7 @@ import httpx
 
 from fewbit_rx.errors import FewbitError, SetupError, UnreachableError, error_for_status, quoted
 from fewbit_rx.http import npz_format
+from fewbit_rx.runtime.diagnoses import WARNING_HEADER
 
 FIRST_WAIT_SECONDS = 0.1
 LONGEST_WAIT_SECONDS = 10.0
@@ -51,7 +52,8 @@ class Connection:
                 "POST", operation, content=npz_format.encode(present), headers=headers
             )
         decoded = npz_format.decode(reply.content, float("inf"))
-        return {name: v.copy() if hasattr(v, "copy") else v for name, v in decoded.items()}
+        fields = {name: v.copy() if hasattr(v, "copy") else v for name, v in decoded.items()}
+        return {**fields, "warnings": reply.headers.get_list(WARNING_HEADER)}
 
     def send(self, method: str, path: str, **options: Any) -> httpx.Response:
         """Every call is a pure function, so repeating one is always safe."""

@@ -11,7 +11,7 @@ from fewbit_rx.errors import InvalidInputError, UnknownModelError, quoted
 from fewbit_rx.http import bodies, tensors
 from fewbit_rx.http.routes import check_ready
 from fewbit_rx.http.service import Service
-from fewbit_rx.runtime.outputs import ALL_OUTPUTS
+from fewbit_rx.runtime.outputs import ALL_OUTPUTS, RECEIVE_OUTPUTS
 from fewbit_rx.runtime.receiver import Receiver
 from fewbit_rx.runtime.slicing import Supervision
 
@@ -20,6 +20,7 @@ TENSORS = {
     **dict.fromkeys(("y", "y_pilot", "y_data"), _CODES),
     **dict.fromkeys(("h", "symbols"), _COMPLEX),
     **dict.fromkeys(("h_error_var", "snr_db"), ("FP32", [-1])),
+    **dict.fromkeys(("sinr_db", "cfo"), ("FP32", [-1, -1])),
     "pilot": ("FP32", [-1, -1, 2]),
     "bits": ("UINT8", [-1] * 4),
     "llr": ("FP32", [-1] * 4),
@@ -30,7 +31,7 @@ OPERATIONS = {  # required inputs, and outputs
     "pilot": ((), ("pilot",)),
     "estimate": (("y",), ("h", "h_error_var")),
     "detect": (("y", "h"), ALL_OUTPUTS),
-    "receive": (("y_pilot", "y_data"), (*ALL_OUTPUTS, "h", "snr_db")),
+    "receive": (("y_pilot", "y_data"), (*RECEIVE_OUTPUTS, "h", "snr_db")),
 }
 TRITON_PARAMETERS = ("binary_data_output", "priority", "timeout")
 WINDOW_BITS = {"gzip": 31, "deflate": 15}
@@ -122,7 +123,7 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
             )
     if wanted and "bits" in offered:
         options = [option for option in options if option[0] != "outputs"]
-        options.append(("outputs", ",".join(n for n in ALL_OUTPUTS if n in wanted) or "bits"))
+        options.append(("outputs", ",".join(n for n in RECEIVE_OUTPUTS if n in wanted) or "bits"))
     all_binary = parameters.get("binary_data_output", False)
     binary = {n for n in offered if wanted.get(n, {}).get("binary_data", all_binary)}
     if not binary.issuperset(wanted or offered):
@@ -132,8 +133,11 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
     header = {"model_name": request.path_params["name"], "model_version": result["version"]}
     if message.id is not None:
         header["id"] = message.id.encode(errors="replace").decode()
+    if "warnings" in result:
+        header["parameters"] = {"warnings": "\n".join(result["warnings"])}
     chosen = {name: result[name] for name in wanted or offered if name in result}
-    return _reply(*tensors.write_response(header, chosen, binary), request)
+    reply = _reply(*tensors.write_response(header, chosen, binary), request)
+    return bodies.with_warnings(reply, result)
 
 
 def _reply(content: bytes, json_length: int | None, request: Request) -> Response:

@@ -49,6 +49,9 @@ class Metrics:
             ["model"],
             registry=own,
         )
+        self.warnings = Counter(
+            "fewbit_warnings", "Results that are probably wrong, by cause.", ["kind"], registry=own
+        )
 
     def count_work(self, model: str, operation: str, work: Supervision) -> None:
         self._vectors.labels(model, operation).inc(work.vectors)

@@ -29,7 +29,8 @@ REPLIES = {
     "pilot": {"pilot": "complex [K, 5K, 2]"},
     "estimate": {**_CHANNEL, "h_error_var": "Expected error power of one entry of h."},
     "detect": _DETECTED,
-    "receive": {**_DETECTED, **_CHANNEL, "snr_db": "As it was given, or estimated: [B]."},
+    "receive": {**_DETECTED, **_CHANNEL, "snr_db": "As it was given, or estimated: [B]."}
+    | {"sinr_db": "[B, K], after detection", "cfo": "[B, K], in cycles a symbol"},
 }
 ERRORS = {
     "400": "Unreadable body",
@@ -82,6 +83,12 @@ def _describe(operation: str, example: dict[str, Any]) -> dict[str, Any]:
     ]
     properties = {name: {"description": text} for name, text in REPLIES[operation].items()}
     properties |= dict.fromkeys(("model", "version"), nested(0, "string"))
+    if operation != "pilot":
+        properties["warnings"] = {
+            **nested(1, "string"),
+            "description": "Why the result is probably wrong, if it is. Each is also a "
+            "Fewbit-Warning header; an npz reply has only those.",
+        }
     reply = {"type": "object", "properties": properties, "required": ["model", "version"]}
     content = {JSON: {"schema": reply}, NPZ: {"schema": _NPZ_BODY}}
     responses = {"200": {"description": "In the request's format, or Accept's", "content": content}}

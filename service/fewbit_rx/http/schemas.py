@@ -11,6 +11,7 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS
 from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS
 from fewbit_rx.runtime.receiver import MAX_ROUNDS
+from fewbit_rx.runtime.reception import IMPAIRMENTS
 
 
 def nested(axes: int, item: str = "number") -> dict[str, Any]:
@@ -94,6 +95,12 @@ class ReceiveRequest(SymbolsRequest):
     snr_db: PerBlock = Field(None, description="A number, or [B]. Estimated when it is absent.")
     pilot: PilotChoice = "learned"
     rounds: int = Field(2, ge=0, le=MAX_ROUNDS, description="Rounds of data-aided refinement.")
+    impairments: str = _option(
+        "auto", IMPAIRMENTS, "auto learns coloured noise, DC and carrier offsets where they show."
+    )
+    outputs: Annotated[str, BeforeValidator(_joined)] = Field(
+        "symbols,bits", description="Comma-separated, of /detect's, sinr_db and cfo."
+    )
 
 
 REQUESTS: dict[str, type[ModelRequest]] = {

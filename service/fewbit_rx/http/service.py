@@ -8,6 +8,7 @@ from fewbit_rx.http.admission import Admission
 from fewbit_rx.http.metrics import Metrics
 from fewbit_rx.http.schemas import check_fields
 from fewbit_rx.http.settings import Settings
+from fewbit_rx.runtime.diagnoses import kind_of
 from fewbit_rx.runtime.registry import Registry
 from fewbit_rx.runtime.results import Result
 from fewbit_rx.runtime.slicing import Supervision, supervision
@@ -48,4 +49,6 @@ class Service:
             supervision.reset(token)
         if watcher and watcher.vectors:
             self.metrics.count_work(receiver.name, operation, watcher)
+        for warning in result.warnings:
+            self.metrics.warnings.labels(kind_of(warning)).inc()
         return result.fields()

@@ -34,7 +34,8 @@ class Detector(Protocol):
         """Detect the codes into outputs of `times` symbol times, from `first` on.
 
         The reply's outputs have the reply's shapes, and llr_scale [B] multiplies their LLRs. The
-        last three are the ONNX graph's: [B, 2K, T] twice, and [B, Q/2, 2K, T].
+        last three are the ONNX graph's, for the codes' first S times: [B, 2K, S] twice, and
+        [B, Q/2, 2K, S].
         """
 
 
@@ -106,4 +107,47 @@ class Kernels(Protocol):
         """EP on a pilot with orthogonal modes [K, T] = basis [K, K] @ pilot.
 
         It gives h [B, N, K], and figures [3, B]: h_error_var, noise_var and amplitude_var.
+        """
+
+    def dequantize(
+        self,
+        codes: HeldCodes,
+        step: Array,
+        mean: Array,
+        variance: Array,
+        samples: Array,
+        error_var: Array,
+    ) -> None:
+        """The twin of `phy.loop.dequantize.dequantize`."""
+
+    def equalize(
+        self,
+        gram: Array,
+        matched: Array,
+        turns: Array,
+        depth: int,
+        iterations: int,
+        means: Array,
+        variances: Array,
+    ) -> None:
+        """The twin of `phy.loop.equalize.equalize`, for `depth` bits an axis.
+
+        means [2, B, K, T] gets values and mean; variances, likewise, noise_var and variance.
+        """
+
+    def survey(
+        self,
+        codes: HeldCodes,
+        h: Array,
+        x: Array,
+        x_var: Array,
+        noise_var: Array,
+        step: Array,
+        h_error_var: Array,
+        stride: int,
+        figures: Array,
+    ) -> float:
+        """The twin of `phy.loop.survey.survey`, on every stride-th block; gives the highest alarm.
+
+        figures [⌈B/stride⌉, alarms + 2K] gets the alarms, the SINRs and the offsets.
         """

@@ -5,11 +5,12 @@ ones.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fewbit_rx.phy.adc import thresholds
+from fewbit_rx.phy.adc import UNIT_STEP, levels, thresholds
 from fewbit_rx.phy.arrays import Array
 
 _erfc = np.vectorize(math.erfc, otypes=[float])
@@ -29,6 +30,27 @@ def distortion_power(variance: Array, bits: int, step: ArrayLike) -> Array:
     # Crossing the threshold i·Δ raises Q(r)² by 2i·Δ².
     power = np.square(step) * (0.25 + (2 * outer * _erfc(ratio[..., None] * outer)).sum(axis=-1))
     return np.asarray(power - gain(variance, bits, step) ** 2 * variance)
+
+
+def input_deviation(codes: Array, bits: int) -> Array:
+    """[B], in steps: that of the Gaussian input whose codes [B, ...] have the same mean square."""
+    deviations, squares = np.geomspace(0.1, 100, 60), levels(np.arange(2**bits), bits, 1) ** 2
+    above = _erfc(thresholds(bits) / (deviations[:, None] * math.sqrt(2))) / 2
+    expected = -np.diff(above, prepend=1, append=0) @ squares
+    seen = squares[codes].reshape(len(codes), -1).mean(axis=1)
+    return np.asarray(np.interp(seen, expected, deviations))
+
+
+@cache
+def efficiency(bits: int) -> float:
+    """The share of the output's power that follows the input linearly, under gain control.
+
+    >>> round(efficiency(1), 4)
+    0.6366
+    """
+    unit = np.ones(())
+    linear = gain(unit, bits, UNIT_STEP[bits]) ** 2
+    return float(linear / (linear + distortion_power(unit, bits, UNIT_STEP[bits])))
 
 
 def linearize(

@@ -1,33 +1,69 @@
-"""Files of named arrays: NumPy's .npz, and MATLAB's v5 and v7.3."""
+"""Recordings that hold whole blocks as named arrays: NumPy's, MATLAB's, Octave's and HDF5."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fewbit_rx.errors import InvalidInputError, UnreadableError
+from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array
+from fewbit_rx.recordings.readers.axes import arrange
+from fewbit_rx.recordings.readers.variables import open_variables
 from fewbit_rx.recordings.recording import Layout, Recording
 from fewbit_rx.runtime.matrices import check_same_blocks
 from fewbit_rx.runtime.samples import Samples
 
 SAMPLES = ("y_pilot", "y_data")
 OPTIONS = ("model", "version", "modulation", "snr_db", "encoding", "step", "pilot")
-WANTED = (*SAMPLES, *OPTIONS, "bits")
+WANTED = (*SAMPLES, *OPTIONS, "bits", "times")
 
 
 def open_arrays(path: Path, layout: Layout) -> Recording:
+    return as_recording(read_arrays([path], layout), layout, None)
+
+
+def read_arrays(paths: Sequence[Path], layout: Layout) -> dict[str, Any]:
+    """The samples and the options of one file, or of several that hold an antenna each."""
     if layout.offset or layout.dtype:
-        raise InvalidInputError(f"{path} holds whole blocks; --offset and --dtype are for streams")
-    fields, names = load_named(path, WANTED)
-    if missing := [name for name in SAMPLES if name not in fields]:
         raise InvalidInputError(
-            f"{path} has no {' and no '.join(missing)}; it holds {names[:12]!a}"
+            f"{paths[0]} holds whole blocks; --offset and --dtype are for streams"
         )
-    pilot, data = (fields.pop(name) for name in SAMPLES)
-    if np.iscomplexobj(data) and np.ndim(pilot) == 3 and np.shape(data) == np.shape(pilot)[:2]:
+    files = []
+    for path in paths:
+        fields, names = load_named(path, WANTED, layout.struct)
+        if missing := [name for name in SAMPLES if name not in fields]:
+            raise InvalidInputError(
+                f"{path} has no {' and no '.join(missing)}; it holds {names[:12]!a}"
+            )
+        files.append(fields)
+    if len(files) == 1:
+        return files[0]
+    return files[0] | {name: _by_antenna([f[name] for f in files], name) for name in SAMPLES}
+
+
+def _by_antenna(arrays: list[Array], name: str) -> Array:
+    """Each is [B, T] or [T], complex or with a last axis of 2; axes of length 1 do not count."""
+    rows = [np.squeeze(array) for array in arrays]
+    inner = 1 if np.iscomplexobj(rows[0]) else 2
+    if len({row.shape for row in rows}) > 1 or rows[0].ndim - inner not in (0, 1):
+        shapes = list(dict.fromkeys(np.shape(array) for array in arrays))[:3]
+        raise InvalidInputError(
+            f"several files are one antenna each, so {name} must be complex [B, T] or real "
+            f"[B, T, 2] in all of them; it is {' and '.join(str(list(s)) for s in shapes)}"
+        )
+    return np.stack(rows, axis=-1 - inner)
+
+
+def as_recording(fields: dict[str, Any], layout: Layout, pilot: Array | None) -> Recording:
+    """With the pilot [K, T] that was sent, the samples' axes may be in any order."""
+    fields = dict(fields)
+    training, data = (fields.pop(name) for name in SAMPLES)
+    if np.iscomplexobj(data) and np.ndim(training) == 3 and np.shape(data) == training.shape[:2]:
         data = data[..., None]  # MATLAB drops a last axis of length 1
-    y_pilot, y_data = Samples.read("y_pilot", pilot), Samples.read("y_data", data)
+    if pilot is not None:
+        training, data = arrange(training, data, pilot, layout.axes)
+    y_pilot, y_data = Samples.read("y_pilot", training), Samples.read("y_data", data)
     check_same_blocks(y_pilot, y_data)
     for flag, said, found in (
         ("--data-symbols", layout.data_symbols, y_data.times),
@@ -35,9 +71,6 @@ def open_arrays(path: Path, layout: Layout) -> Recording:
     ):
         if said not in (None, found):
             raise InvalidInputError(f"{flag} is {said}, but y_data has shape {y_data.shape}")
-    for name in ("snr_db", "step"):
-        if np.ndim(fields.get(name, 0)):
-            fields[name] = np.squeeze(fields[name])  # MATLAB has no 1-D arrays
     return Recording(
         y_data.blocks,
         y_pilot.values[0].size + y_data.values[0].size,
@@ -47,51 +80,51 @@ def open_arrays(path: Path, layout: Layout) -> Recording:
     )
 
 
-def load_named(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Any], list[str]]:
-    """The wanted variables, single values as Python scalars; and the names of all variables."""
-    with path.open("rb") as file:
-        start = file.read(128)
-    try:
-        if start.startswith(b"PK"):
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                names, found = archive.files, {n: archive[n] for n in wanted if n in archive}
-        elif start.startswith((b"MATLAB 7.3", b"\x89HDF")):
-            found, names = _load_hdf5(path, wanted)
-        elif start.startswith(b"MATLAB") or start[126:] in (b"IM", b"MI"):
-            from scipy.io import loadmat, whosmat
+def load_named(
+    path: Path, wanted: tuple[str, ...], struct: str | None = None
+) -> tuple[dict[str, Any], list[str]]:
+    """The wanted variables, single values as Python scalars; and the names of all variables.
 
-            names = [entry[0] for entry in whosmat(path)]
-            found = loadmat(path, variable_names=wanted)
-        else:
-            raise ValueError("it starts as neither an npz archive nor a MATLAB v5 or v7.3 file")
-        arrays = {name: np.asarray(found[name]) for name in wanted if name in found}
-    except (ImportError, MemoryError):
-        raise
-    except Exception as error:  # three libraries, each with its own errors for a damaged file
-        raise UnreadableError(f"{path} cannot be read; is it truncated? {error}") from error
-    scalars = {name: array.item() for name, array in arrays.items() if array.size == 1}
-    texts = {n: v.decode(errors="replace") for n, v in scalars.items() if isinstance(v, bytes)}
-    return arrays | scalars | texts, names
+    They are taken from the struct that holds the first of them, and else from around it. Empty
+    ones count as absent.
+    """
+    with open_variables(path) as variables:
+        scope, found = _scope(path, list(variables), wanted[0], struct), {}
+        for name in wanted:
+            places = (".".join([*scope[:depth], name]) for depth in range(len(scope), -1, -1))
+            if place := next((place for place in places if place in variables), None):
+                found[name] = np.asarray(variables[place]())
+    fields = {name: _simplified(name, array) for name, array in found.items()}
+    kept = {name for name, a in found.items() if name in SAMPLES or a.size}
+    kept -= {name for name, value in fields.items() if isinstance(value, str) and not value}
+    return {name: value for name, value in fields.items() if name in kept}, list(variables)
 
 
-def _load_hdf5(path: Path, wanted: tuple[str, ...]) -> tuple[dict[str, Array], list[str]]:
-    """MATLAB stores axes in reverse, complex values as records, and text as UTF-16 codes."""
-    import h5py
+def load_variable(path: Path, name: str) -> Any:
+    found, names = load_named(path, (name,))
+    if name not in found:
+        raise InvalidInputError(f"{path} has no {name}; it holds {names[:12]!a}")
+    return found[name]
 
-    found = {}
-    with h5py.File(path, "r") as file:
-        for name in (name for name in wanted if name in file):
-            dataset = file[name]
-            kind = dataset.attrs.get("MATLAB_class")
-            if not isinstance(dataset, h5py.Dataset) or kind is None:
-                raise ValueError(f"{name} is not a MATLAB matrix, so its axis order is unknown")
-            array = np.asarray(dataset[()]).T
-            if dataset.attrs.get("MATLAB_empty"):
-                array = np.empty(0)
-            elif kind in (b"char", "char"):
-                array = np.array("".join(map(chr, array.ravel())))
-            elif array.dtype.names:
-                real, imag = (array[part] for part in array.dtype.names)
-                array = real + imag * np.complex64(1j)
-            found[name] = array
-        return found, [name for name in file if not name.startswith("#")]
+
+def _scope(path: Path, names: list[str], key: str, struct: str | None) -> list[str]:
+    holders = [name.split(".")[:-1] for name in names if name.split(".")[-1] == key]
+    listed = ", ".join(quoted(".".join(holder)) for holder in holders[:8] if holder)
+    if struct is not None:
+        if (chosen := struct.strip("/").replace("/", ".").split(".")) in holders:
+            return chosen
+        raise InvalidInputError(
+            f"--struct is {quoted(struct)}, but in {path} the structs with {key} are "
+            f"{listed or 'none'}"
+        )
+    if len(holders) > 1 and [] not in holders:
+        raise InvalidInputError(f"{path} has {key} in {listed}; choose one with --struct")
+    return min(holders, key=len, default=[])
+
+
+def _simplified(name: str, array: Array) -> Any:
+    if array.size == 1 and name not in SAMPLES:
+        value = array.item()
+        value = value.decode(errors="replace") if isinstance(value, bytes) else value
+        return value.strip(" \0") if isinstance(value, str) else value
+    return np.squeeze(array) if name in ("snr_db", "step") else array  # MATLAB has no 1-D arrays

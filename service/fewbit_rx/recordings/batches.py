@@ -1,5 +1,6 @@
 """Running a recording through a receiver, a bounded batch at a time."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,15 +11,15 @@ from fewbit_rx import Client, Receiver
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.recordings.frontend import pilot_strength, requantize
+from fewbit_rx.recordings.frontend import requantize
 from fewbit_rx.recordings.recording import Recording
 from fewbit_rx.recordings.writing import ResultFile
 from fewbit_rx.runtime.checks import choice, choices, per_block
-from fewbit_rx.runtime.outputs import ALL_OUTPUTS
+from fewbit_rx.runtime.diagnoses import one_of_each_kind
+from fewbit_rx.runtime.outputs import RECEIVE_OUTPUTS
 from fewbit_rx.runtime.slicing import even_slices
 
 BATCH_VALUES = 1 << 20
-FAINTEST_PILOT = 1.35  # noise gives 1; four users at -10 dB and one bit give 1.7
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Summary:
     errors: int = 0
     compared: int = 0
     warnings: set[str] = field(default_factory=set)
+    sinr_db: list[Array] = field(default_factory=list)  # of each batch, where it was asked for
 
 
 def receive_recording(
@@ -42,17 +44,21 @@ def receive_recording(
     pilot: Array,
     requantize_bits: int | None,
     true_bits: Array | None,
+    also: tuple[str, ...] = (),
 ) -> Summary:
-    """`options` are those of `receive`, for the whole recording; `pilot` is the [K, T] sent."""
+    """`options` are those of `receive`, for the whole recording; they name the `pilot` too.
+
+    `also` names further outputs for the summary alone.
+    """
     summary = Summary(choice("modulation", options["modulation"], CONSTELLATIONS))
-    wanted = choices("outputs", options["outputs"], ALL_OUTPUTS)
-    options = {**options, "outputs": wanted | {"symbols", "bits"}}
+    wanted = choices("outputs", options["outputs"], RECEIVE_OUTPUTS)
+    options = {**options, "outputs": wanted | {"symbols", "bits", *also}}
     numbers = {
         name: per_block(name, options[name], recording.blocks)
         for name in ("snr_db", "step")
         if name in options
     }
-    task, strength = progress.add_task("blocks", total=recording.blocks), 0.0
+    task, warnings = progress.add_task("blocks", total=recording.blocks), list[str]()
     for part in even_slices(0, recording.blocks, BATCH_VALUES // recording.block_values):
         samples = recording.read(part)
         options |= {name: value[part] if value.ndim else value for name, value in numbers.items()}
@@ -64,24 +70,29 @@ def receive_recording(
             raise _in_terms_of_flags(error, part) from error
         options["version"] = reply.version
         fields = reply.fields()
-        result.append({k: v for k, v in fields.items() if k in wanted or k not in ALL_OUTPUTS})
+        where = f" (from block {part.start} on)" * bool(part.start)
+        warnings = one_of_each_kind([*warnings, *(w + where for w in fields.pop("warnings", ()))])
+        if recording.positions is not None:
+            fields["positions"] = recording.positions[part]
+        if reply.sinr_db is not None:
+            summary.sinr_db.append(reply.sinr_db)
+        result.append({k: v for k, v in fields.items() if k in wanted or k not in RECEIVE_OUTPUTS})
         if not part.start:
             summary.symbols, summary.h = fields["symbols"], reply.h
         summary.snr_sum += float(np.mean(reply.snr_db)) * len(reply.h)
-        strength += pilot_strength(samples[0], pilot).sum() / recording.blocks
         if true_bits is not None:
             _compare(summary, fields["bits"], np.asarray(true_bits), recording, part)
         progress.advance(task, len(reply.h))
-    if strength < FAINTEST_PILOT:
-        summary.warnings.add(
-            "the pilot does not show in the samples, so the bits are likely noise. Check --model, "
-            "--pilot, --offset, --data-symbols and --antennas"
-        )
+    summary.warnings.update(map(_with_flags, warnings))
     return summary
 
 
+def _with_flags(text: str) -> str:
+    return re.sub(r"\b(encoding|step|modulation)=", r"--\1 ", text)
+
+
 def _in_terms_of_flags(error: InvalidInputError, part: slice) -> InvalidInputError:
-    text = str(error).replace("encoding=", "--encoding ").replace("step=", "--step ")
+    text = _with_flags(str(error))
     text += ": use --requantize" * text.endswith("quantized first")
     where = f"in blocks {part.start} to {part.stop - 1}, " if part.start else ""
     return InvalidInputError(where + text, error.field)

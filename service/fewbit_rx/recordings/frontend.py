@@ -3,16 +3,22 @@
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.phy import correlation
 from fewbit_rx.phy.adc import UNIT_STEP, quantize
 from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.recordings.values import zero_level
 from fewbit_rx.runtime.checks import numeric_array
 
 
-def requantize(y_pilot: Array, y_data: Array, bits: int) -> tuple[Array, Array]:
-    """Samples [B, N, T, 2] in any unit to offset codes. A block has one gain for all antennas."""
+def requantize(
+    y_pilot: Array, y_data: Array, bits: int, zero: float | None = None
+) -> tuple[Array, Array]:
+    """Samples [B, N, T, 2] in any unit to offset codes. A block has one gain for all antennas.
+
+    `zero` stands for no signal; by default these samples settle it.
+    """
     analog = numeric_array("the capture", np.concatenate([y_pilot, y_data], axis=2))
-    if analog.dtype.kind == "u":
-        analog = analog - np.iinfo(analog.dtype).max / 2
+    analog = analog - (zero_level(analog) if zero is None else zero)
     rms = np.sqrt(np.mean(np.square(analog, dtype=np.float64), axis=(1, 2, 3), keepdims=True))
     if not rms.all():
         raise InvalidInputError("a block is all zeros, so it has no gain; skip it with --offset")
@@ -30,6 +36,5 @@ def pilot_strength(y_pilot: Array, pilot: Array) -> Array:
         return np.full(len(y_pilot), np.inf)
     values = y_pilot.astype(np.float32)
     received = from_pairs(values - values.mean(axis=(1, 2, 3), keepdims=True))
-    span = np.linalg.qr(pilot.conj().T)[0]
-    inside, total = (np.sum(abs(part) ** 2, axis=(1, 2)) for part in (received @ span, received))
-    return np.asarray(inside / (total + 1e-20) * length / users)
+    share = correlation.share_in_span(received, correlation.pilot_span(pilot))
+    return np.asarray(share * length / users)

@@ -2,17 +2,30 @@
 
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from fewbit_rx.errors import UnreadableError
+from fewbit_rx.errors import InvalidInputError, UnreadableError
 from fewbit_rx.recordings.recording import Layout, Recording
-from fewbit_rx.recordings.streams import cut_into_blocks, raw_stream
+from fewbit_rx.recordings.streams import Stretch, cut_into_blocks, only_stretch, raw_stretch
+
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+ARRAY_MAGICS = (b"\x89HDF", b"# Created by Octave")
 
 
 def holds_arrays(path: Path) -> bool:
+    """By its name, as for a file that is to be written."""
     return path.suffix.lower() in (".npz", ".mat")
+
+
+def is_array_file(path: Path) -> bool:
+    """Of a file that is to be read: HDF5 and Octave's text go by any name."""
+    if holds_arrays(path) or not path.is_file() or is_sigmf(path):
+        return holds_arrays(path)
+    with path.open("rb") as file:
+        start = file.read(64)
+    return path.suffix.lower() in HDF5_SUFFIXES or start.startswith(ARRAY_MAGICS)
 
 
 def is_sigmf(path: Path) -> bool:
@@ -20,16 +33,32 @@ def is_sigmf(path: Path) -> bool:
 
 
 @contextmanager
-def open_stream(path: Path, layout: Layout, pilot_length: int) -> Iterator[Recording]:
-    """SigMF by its name, and anything else as raw IQ."""
-    if not path.exists() and (meta := Path(f"{path}.sigmf-meta")).exists():
-        path = meta
-    if not path.is_file():
-        raise UnreadableError(f"{path} is not a file")
-    if not is_sigmf(path):
-        yield cut_into_blocks([raw_stream(path, layout)], layout, pilot_length)
+def open_stretches(
+    paths: Sequence[Path], layout: Layout, users: int = 1
+) -> Iterator[list[Stretch]]:
+    """SigMF by its name, and anything else as raw IQ. Several files lie side by side."""
+    paths = [_existing(path) for path in paths]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InvalidInputError("a file is given twice; several files are one antenna each")
+    if not any(map(is_sigmf, paths)):
+        yield [raw_stretch(paths, layout)]
         return
-    from fewbit_rx.recordings.sigmf_files import sigmf_streams
+    from fewbit_rx.recordings.sigmf_files import sigmf_stretches
 
     with tempfile.TemporaryDirectory() as scratch:
-        yield cut_into_blocks(sigmf_streams(path, layout, Path(scratch)), layout, pilot_length)
+        yield sigmf_stretches(paths, layout, Path(scratch), users)
+
+
+def _existing(path: Path) -> Path:
+    if not path.exists() and (meta := Path(f"{path}.sigmf-meta")).exists():
+        return meta
+    if not path.is_file():
+        raise UnreadableError(f"{path} is not a file")
+    return path
+
+
+@contextmanager
+def open_stream(path: Path, layout: Layout, pilot_length: int) -> Iterator[Recording]:
+    """Blocks that follow each other from `layout.offset` on, with no search for them."""
+    with open_stretches([path], layout) as stretches:
+        yield cut_into_blocks(only_stretch(stretches, path), layout, pilot_length)

@@ -1,7 +1,8 @@
 """Interleaved IQ on disk: every antenna's I and Q for one symbol time, then the next time."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from fewbit_rx.recordings.recording import Layout, Recording
 ALIASES = {"int8": "ci8", "uint8": "cu8", "int16": "ci16", "sc8": "ci8", "sc16": "ci16"}
 ALIASES |= {"float32": "cf32", "complex64": "cf32", "fc32": "cf32"}
 OTHER_FORMATS = {b"PK\3\4": "npz", b"MATLAB ": "MATLAB", b"\x93NUMPY": ".npy", b"RIFF": "WAV"}
+OTHER_FORMATS |= {b"\x89HDF": "HDF5", b"# Create": "Octave", b"Octave-1": "Octave"}
 
 
 def component_type(name: str) -> np.dtype[Any]:
@@ -55,6 +57,54 @@ class Stream:
             raise UnreadableError(f"{self.path} became shorter while it was being read")
         return values.reshape(count, self.antennas, 2)
 
+    def part(self, first: int, count: int) -> "Stream":
+        if (first, count) == (0, self.times):
+            return self
+        size = self.time_bytes
+        return replace(self, start=self.start + first * size, size=count * size)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive symbol times: streams of one length, side by side in antenna order."""
+
+    streams: Sequence[Stream]
+    position: int = 0  # of its first time, counted from the start of the file
+    doubts: tuple[int, ...] = ()  # its own times at which timestamps suggest a gap
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def times(self) -> int:
+        return min(stream.times for stream in self.streams)
+
+    @property
+    def antennas(self) -> int:
+        return sum(stream.antennas for stream in self.streams)
+
+    @property
+    def stray_bytes(self) -> int:
+        return sum(stream.size % stream.time_bytes for stream in self.streams)
+
+    def read(self, first: int, count: int) -> Array:
+        """[count, antennas, 2]."""
+        return np.concatenate([stream.read(first, count) for stream in self.streams], axis=1)
+
+
+def raw_stretch(paths: Sequence[Path], layout: Layout) -> Stretch:
+    """One file of interleaved antennas, or several that share the antennas equally."""
+    if len(paths) > 1:
+        each, odd = divmod(layout.antennas or len(paths), len(paths))
+        if odd:
+            raise InvalidInputError(f"--antennas is {layout.antennas}, for {len(paths)} files")
+        layout = replace(layout, antennas=each)
+    streams = [raw_stream(path, layout) for path in paths]
+    shortest, longest = (pick(streams, key=lambda stream: stream.times) for pick in (min, max))
+    warning = (
+        f"{shortest.path} ends {longest.times - shortest.times} symbol times before {longest.path}"
+        "; the files are taken to start together, and are cut to the shortest"
+    )
+    return Stretch(streams, warnings=(warning,) * (shortest.times < longest.times))
+
 
 def raw_stream(path: Path, layout: Layout) -> Stream:
     with path.open("rb") as file:
@@ -62,7 +112,7 @@ def raw_stream(path: Path, layout: Layout) -> Stream:
     for magic, name in OTHER_FORMATS.items():
         if start.startswith(magic):
             raise InvalidInputError(
-                f"{path} is a {name} file, not raw IQ. Arrays go in a file named .npz or .mat"
+                f"{path} is a {name} file, not raw IQ. Arrays go in a file named .npz, .mat or .h5"
             )
     if layout.dtype is None or layout.antennas is None:
         raise InvalidInputError(
@@ -71,28 +121,17 @@ def raw_stream(path: Path, layout: Layout) -> Stream:
     return Stream(path, component_type(layout.dtype), layout.antennas, 0, path.stat().st_size)
 
 
+def only_stretch(stretches: Sequence[Stretch], path: Path) -> list[Stream]:
+    if len(stretches) > 1:
+        raise InvalidInputError(
+            f"{path} has dropped samples or headers between its captures; expected one "
+            "continuous stream"
+        )
+    return list(stretches[0].streams)
+
+
 def cut_into_blocks(streams: list[Stream], layout: Layout, pilot_length: int) -> Recording:
     """Streams of equal length, side by side, as blocks of pilot times and then data times."""
-    if layout.data_symbols is None:
-        raise InvalidInputError("a stream needs --data-symbols: the data times after each pilot")
-    antennas, length = sum(s.antennas for s in streams), pilot_length + layout.data_symbols
-    blocks, spare = divmod(streams[0].times - layout.offset, length)
-    if blocks < 1:
-        raise InvalidInputError(
-            f"the stream has {streams[0].times} symbol times of {antennas} antennas: no whole "
-            f"block of {pilot_length} + {layout.data_symbols} after --offset {layout.offset}"
-        )
+    from fewbit_rx.recordings.timeline.blocks import blocks_on_grid  # it imports this module
 
-    def read(part: slice) -> tuple[Array, Array]:
-        span = (layout.offset + part.start * length, (part.stop - part.start) * length)
-        values = np.concatenate([stream.read(*span) for stream in streams], axis=1)
-        values = values.reshape(-1, length, antennas, 2).swapaxes(1, 2)
-        return values[:, :, :pilot_length], values[:, :, pilot_length:]
-
-    stray = sum(stream.size % stream.time_bytes for stream in streams)
-    amounts = [f"{spare} symbol times"] * bool(spare) + [f"{stray} bytes"] * bool(stray)
-    leftover = (
-        f"a trailing partial block was left out: {' and '.join(amounts)}, where a block has "
-        f"{length} symbol times"
-    )
-    return Recording(blocks, 2 * antennas * length, read, leftover=leftover if amounts else "")
+    return blocks_on_grid(Stretch(streams), pilot_length, layout.data_symbols, layout.offset)

@@ -46,6 +46,10 @@ class ResultFile:
                     npy.write_array_header_1_0(file, {**header, "shape": shape})
                 file.write(array.tobytes())
 
+    def add(self, name: str, array: Array) -> None:
+        """A whole array that is not one entry a block."""
+        np.save(self._folder / f"{name}.npy", array)
+
     def commit(self) -> None:
         members = sorted(self._folder.iterdir())
         if self._matlab:

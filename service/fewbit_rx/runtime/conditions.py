@@ -48,8 +48,8 @@ class Conditions:
         ratio = np.where(step > 0, step / default_step(bits, users, snr_db), 1)
         return cls(bits, users, snr_db.astype(np.float32), ratio)
 
-    def __getitem__(self, blocks: slice) -> "Conditions":
-        if blocks == slice(0, len(self.snr_db)):
+    def __getitem__(self, blocks: slice | Array) -> "Conditions":
+        if isinstance(blocks, slice) and blocks == slice(0, len(self.snr_db)):
             return self
         return Conditions(self.bits, self.users, self.snr_db[blocks], self.step_ratio[blocks])
 

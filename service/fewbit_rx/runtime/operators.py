@@ -1,6 +1,5 @@
 """The receiver's steps on one slice of checked input, on whichever back end the model has."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,15 +11,15 @@ from fewbit_rx.runtime.backends.onnx import antenna_bounds
 from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.model import Model
-from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, Soft
+from fewbit_rx.runtime.outputs import SOFT_METHOD, Soft
 
 __all__ = [
     "Estimator",
     "Refinement",
     "Soft",
     "antenna_bounds",
-    "begin_reception",
     "detect",
+    "fit_channel",
     "refine",
     "sample_bounds",
 ]
@@ -82,34 +81,6 @@ def fit_channel(
             detector = backend.detector(SOFT_METHOD, modulation, fit.h_detect, at, fit.h_error_var)
             fit = backend.refine(estimator.pilot, training, data, detector.soft(data), fit)
     return fit
-
-
-def begin_reception(
-    estimator: Estimator,
-    training: Observed,
-    data: Codes,
-    rounds: int,
-    out: Outputs,
-    blocks: slice,
-) -> tuple[Array, Callable[[slice], None]]:
-    """Some blocks' channel, and a function that detects a span of their times into `out`.
-
-    The first span must be the times that refine the channel: up to REFINING_TIMES.
-    """
-    backend, at = estimator.model.backend, training.at
-    head = Observed(data.during(slice(REFINING_TIMES)), at)
-    fit = fit_channel(estimator, out.modulation, training, head, rounds)
-    channels = [fit.h_detect, fit.h] if data.times > REFINING_TIMES else [fit.h_detect]
-    detectors = [
-        backend.detector(SOFT_METHOD, out.modulation, h, at, fit.h_error_var) for h in channels
-    ]
-
-    def finish(span: slice) -> None:
-        later = span.start > 0
-        observed = Observed(data.during(span), at) if later else head
-        detectors[later].write(observed, out, blocks, span, fit.llr_scale)
-
-    return fit.h, finish
 
 
 def detect(

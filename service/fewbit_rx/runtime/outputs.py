@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from fewbit_rx.runtime.slicing import supervision
 
 OUTPUTS = ("symbols", "bits", "llr")
 ALL_OUTPUTS = (*OUTPUTS, "packed_bits", "llr8")
+FIGURES = ("sinr_db", "cfo")  # for each block and user; `receive` has them
+RECEIVE_OUTPUTS = (*ALL_OUTPUTS, *FIGURES)
 SOFT_OUTPUTS = ("llr", "llr8")
 SOFT_METHOD = "p-detnet"
 
@@ -24,6 +26,18 @@ class Soft(NamedTuple):
     x: Array  # [B, 2K, T]
     x_var: Array | None = None  # [B, 2K, T]
     llr: Array | None = None  # [B, Q/2, 2K, T]
+
+    def of_block(self, block: int) -> "Soft":
+        x, x_var, llr = (None if rows is None else rows[block : block + 1] for rows in self)
+        assert x is not None
+        return Soft(x, x_var, llr)
+
+
+class Figures(Protocol):
+    @property
+    def sinr(self) -> Array: ...  # [B, K], linear
+    @property
+    def cfo(self) -> Array: ...  # [B, K]
 
 
 class Outputs:
@@ -36,6 +50,7 @@ class Outputs:
         modulation: object,
         outputs: object,
         llr_positive: object,
+        offered: tuple[str, ...] = ALL_OUTPUTS,
     ) -> None:
         """shape: (B, K, T)."""
         self.method = choice("method", method, METHODS)
@@ -46,7 +61,7 @@ class Outputs:
                 f"is {self.modulation}, but {self.method} has {', '.join(METHODS[self.method])}; "
                 f"use method={SOFT_METHOD}",
             )
-        names = choices("outputs", outputs, ALL_OUTPUTS)
+        names = choices("outputs", outputs, offered)
         if self.method != SOFT_METHOD and (soft := sorted(names.intersection(SOFT_OUTPUTS))):
             raise refuse(
                 "outputs",
@@ -63,6 +78,13 @@ class Outputs:
             "llr8": ((*shape, per_symbol), "i1"),
         }
         self.arrays = allocate({name: layouts[name] for name in ALL_OUTPUTS if name in names})
+        self.figures = {name: np.empty(shape[:2], "f4") for name in FIGURES if name in names}
+
+    def store_figures(self, blocks: slice | Array, found: Figures) -> None:
+        if "sinr_db" in self.figures:
+            self.figures["sinr_db"][blocks] = 10 * np.log10(found.sinr + 1e-6)
+        if "cfo" in self.figures:
+            self.figures["cfo"][blocks] = found.cfo
 
     def store(self, blocks: slice, times: slice, soft: Soft, llr_scale: Array | None) -> None:
         """Write one slice, which starts on a multiple of 4 times. The bits are the LLRs' signs."""

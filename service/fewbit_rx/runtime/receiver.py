@@ -16,12 +16,14 @@ from fewbit_rx.runtime import matrices, operators
 from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.checks import choice, per_block, refuse, whole_number
 from fewbit_rx.runtime.conditions import Conditions, read_step, stated_step
+from fewbit_rx.runtime.diagnoses import examine
 from fewbit_rx.runtime.inputs import packed
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.manifest import MANIFEST_FILE, PILOT_KINDS
 from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, find_models, unknown_model
 from fewbit_rx.runtime.operators import REFINING_TIMES
-from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, allocate
+from fewbit_rx.runtime.outputs import RECEIVE_OUTPUTS, SOFT_METHOD, Outputs, Soft, allocate
+from fewbit_rx.runtime.reception import IMPAIRMENTS, Receiving, later_spans
 from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
 from fewbit_rx.runtime.samples import Samples
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
@@ -112,7 +114,8 @@ class Receiver:
         self._runner.run(work, self._parts(samples, users, samples.times))
         varies = samples.batched and any(np.asarray(v).shape == (blocks,) for v in (snr_db, step))
         reported = error_var if varies else float(error_var.mean())
-        return Estimate(**self._reply(samples, {"h": h}), h_error_var=reported)
+        warnings = examine.estimation(estimator, Observed(codes, at), h, error_var)
+        return Estimate(**self._reply(samples, {"h": h}), h_error_var=reported, warnings=warnings)
 
     def detect(
         self,
@@ -150,17 +153,30 @@ class Receiver:
             at = at.nearest_trained()
         (codes,) = self._decode([samples], users, passes, encoding, snr_db, step)
 
+        first: list[Soft | None] = []
+
         def begin(part: slice) -> Callable[[slice], None]:
             data, here = codes[part], at[part]
             detector = backend.detector(
                 out.method, out.modulation, channel[part], here, error_var[part]
             )
-            return lambda span: detector.write(
-                Observed(data.during(span), here), out, part, span, None
-            )
+
+            def finish(span: slice) -> None:
+                keep = 0 if part.start or span.start else min(span.stop, examine.SURVEYED_TIMES)
+                soft = detector.write(
+                    Observed(data.during(span), here), out, part, span, None, keep
+                )
+                if keep:
+                    first.append(soft)
+
+            return finish
 
         self._runner.run_blocks(begin, parts, spans)
-        return Detection(**self._reply(samples, out.arrays))
+        assert first[0] is not None
+        warnings = examine.detection(
+            backend, Observed(codes, at), channel, error_var, out.modulation, first[0]
+        )
+        return Detection(**self._reply(samples, out.arrays), warnings=warnings)
 
     def receive(
         self,
@@ -171,6 +187,7 @@ class Receiver:
         modulation: str = "qpsk",
         pilot: str | ArrayLike = "learned",
         rounds: int = 2,
+        impairments: str = "auto",
         outputs: str | Iterable[str] = "symbols,bits",
         llr_positive: int = 0,
         encoding: str = "offset",
@@ -179,7 +196,11 @@ class Receiver:
         model: str | None = None,
         version: str | None = None,
     ) -> Reception:
-        """Estimate and detect jointly. Without snr_db, each block's SNR is estimated too."""
+        """Estimate and detect jointly. Without snr_db, each block's SNR is estimated too.
+
+        Coloured noise, DC offsets and carrier offsets are learned and removed where they show,
+        unless impairments is "none" or rounds is 0.
+        """
         self.check_identity(model, version)
         encoding = choice("encoding", encoding, packed.ALL_ENCODINGS)
         estimator, training = self._read_training("y_pilot", y_pilot, encoding, pilot)
@@ -187,7 +208,15 @@ class Receiver:
         matrices.check_same_blocks(training, data)
         blocks, antennas, users = data.blocks, data.antennas, len(estimator.pilot)
         rounds = whole_number("rounds", rounds, MAX_ROUNDS)
-        out = Outputs((blocks, users, data.times), SOFT_METHOD, modulation, outputs, llr_positive)
+        out = Outputs(
+            (blocks, users, data.times),
+            SOFT_METHOD,
+            modulation,
+            outputs,
+            llr_positive,
+            RECEIVE_OUTPUTS,
+        )
+        adapt = choice("impairments", impairments, IMPAIRMENTS) == "auto"
         known, steps = None, np.zeros(blocks, np.float32)
         if snr_db is not None:
             known = Conditions.read(self.bits, users, blocks, snr_db, step)
@@ -196,27 +225,18 @@ class Receiver:
         pilot_codes, data_codes = self._decode(
             [training, data], users, 1 + 1.5 * rounds, encoding, snr_db, step
         )
-        h, found_db = _new_channel(blocks, antennas, users), np.empty(blocks)
-
-        def begin(part: slice) -> Callable[[slice], None]:
-            if known is None:
-                found_db[part] = estimator.snr_db(pilot_codes[part], steps[part])
-                at = Conditions.estimated(self.bits, users, found_db[part], steps[part])
-            else:
-                at = known[part]
-            h[part], finish = operators.begin_reception(
-                estimator, Observed(pilot_codes[part], at), data_codes[part], rounds, out, part
-            )
-            return finish
-
-        head, scale = min(data.times, REFINING_TIMES), self.model.backend.slice_scale(SOFT_METHOD)
-        spans = [slice(0, head), *time_slices(antennas, data.times, head, scale)]
-        longest = max(training.times, *(span.stop - span.start for span in spans[:2]))
-        self._runner.run_blocks(begin, self._parts(data, users, longest), spans)
-        reported = found_db if snr_db is None else per_block("snr_db", snr_db, blocks)
+        h = _new_channel(blocks, antennas, users)
+        call = Receiving(estimator, pilot_codes, data_codes, known, steps, rounds, adapt, out, h)
+        spans = later_spans(antennas, data.times, self.model.backend.slice_scale(SOFT_METHOD))
+        lengths = [span.stop - span.start for span in spans]
+        longest = max(training.times, min(data.times, REFINING_TIMES), *lengths)
+        self._runner.run_blocks(call.begin, self._parts(data, users, longest), spans)
+        warnings = call.diagnose()
+        reported = call.snr_db if snr_db is None else per_block("snr_db", snr_db, blocks)
         return Reception(
-            **self._reply(data, {"h": h, **out.arrays}),
+            **self._reply(data, {"h": h, **out.arrays, **out.figures}),
             snr_db=reported if data.batched and reported.ndim else reported.item(),
+            warnings=warnings,
         )
 
     def check_identity(self, model: str | None, version: str | None) -> None:

@@ -3,7 +3,7 @@
 Shapes are given for a batch. One block passed without the B axis is answered without it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,14 @@ from fewbit_rx.phy.arrays import Array
 class Result:
     model: str
     version: str
+    warnings: list[str] = field(default_factory=list)  # why the result is probably wrong
 
     def fields(self) -> dict[str, Any]:
-        """The fields that are present, by name."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        """The fields that are present, by name. `warnings` is, only if there are some."""
+        present = {name: value for name, value in vars(self).items() if value is not None}
+        if not self.warnings:
+            del present["warnings"]
+        return present
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,3 +56,5 @@ class Detection(Result):
 class Reception(Detection):
     h: Array  # complex64 [B, N, K]
     snr_db: float | Array  # as it was given, or estimated: [B]
+    sinr_db: Array | None = None  # float32 [B, K], after detection
+    cfo: Array | None = None  # float32 [B, K], in cycles a symbol

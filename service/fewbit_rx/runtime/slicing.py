@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -49,6 +49,12 @@ class Supervision:
 
 
 supervision: ContextVar[Supervision | None] = ContextVar("supervision", default=None)
+
+
+def check_wanted() -> None:
+    """Stop a call whose caller has left."""
+    if (watcher := supervision.get()) and watcher.abandoned:
+        raise AbandonedError("the caller left before the work was done")
 
 
 def even_slices(start: int, stop: int, most: int, unit: int = 1) -> list[slice]:
@@ -100,7 +106,7 @@ class Runner:
         self._pool = ThreadPoolExecutor(threads - 1, "fewbit-slice") if threads > 1 else None
 
     def run(self, work: Callable[[Item], None], pieces: Sequence[Item]) -> None:
-        watcher, waiting = supervision.get(), deque(pieces)
+        waiting = deque(pieces)
 
         def drain() -> None:
             try:
@@ -109,8 +115,7 @@ class Runner:
                         piece = waiting.popleft()
                     except IndexError:
                         return
-                    if watcher and watcher.abandoned:
-                        raise AbandonedError("the caller left before the work was done")
+                    check_wanted()
                     work(piece)
             finally:
                 waiting.clear()  # after a failure, the other threads stop too
@@ -118,7 +123,8 @@ class Runner:
         if self._pool is None:
             drain()
             return
-        helpers = [self._pool.submit(drain) for _ in range(min(self.threads, len(pieces)) - 1)]
+        count = min(self.threads, len(pieces)) - 1
+        helpers = [self._pool.submit(copy_context().run, drain) for _ in range(count)]
         try:
             drain()
         finally:
@@ -133,8 +139,15 @@ class Runner:
         spans: Sequence[slice],
     ) -> None:
         """begin(blocks) does their shared work once, and returns what does one span of them."""
-        if len(spans) == 1:
-            self.run(lambda part: begin(part)(spans[0]), parts)
+
+        def whole(part: slice) -> None:
+            finish = begin(part)
+            for span in spans:
+                check_wanted()
+                finish(span)
+
+        if len(spans) <= 1:
+            self.run(whole, parts)
             return
         begun: list[Callable[[slice], None]] = []
         # A part for each thread at a time, so that memory does not grow with the batch.

@@ -12,6 +12,7 @@
 
 #include "core/codes.hpp"
 #include "core/denormals.hpp"
+#include "core/matrices.hpp"
 
 namespace fewbit {
 
@@ -52,6 +53,18 @@ Value* shaped(const Contiguous<Value>& array, const char* name,
     return array.data();
 }
 
+using Values = const In<float>&;
+using Entries = const In<Complex>&;
+template <class Value> using Out = const Contiguous<Value>&;
+
+// Never converted: a copy would take an output's results away.
+inline auto exact(const char* name) { return nb::arg(name).noconvert(); }
+inline auto optional(const char* name) { return nb::arg(name).noconvert() = nb::none(); }
+
+inline void check_users(Index users) {
+    require(users >= 1 && users <= MAX_USERS, "K must be 1 to 32");
+}
+
 // Codes, and the array that holds them.
 struct HeldCodes {
     using Rows = nb::ndarray<const std::uint8_t, nb::ndim<3>, nb::device::cpu>;
@@ -85,5 +98,6 @@ struct Computing {
 };
 
 void bind_flat(nb::module_& module);
+void bind_loop(nb::module_& module);
 
 } // namespace fewbit

@@ -8,16 +8,6 @@
 namespace fewbit {
 namespace {
 
-using Values = const In<float>&;
-using Entries = const In<Complex>&;
-template <class Value> using Out = const Contiguous<Value>&;
-
-// Never converted: a copy would take an output's results away.
-auto exact(const char* name) { return nb::arg(name).noconvert(); }
-auto optional(const char* name) { return nb::arg(name).noconvert() = nb::none(); }
-
-void check_users(Index users) { require(users >= 1 && users <= MAX_USERS, "K must be 1 to 32"); }
-
 Channels channels(Entries h) {
     Channels result{nullptr, extent(h, 0), extent(h, 1), extent(h, 2)};
     result.values = shaped(h, "h", {result.blocks, result.antennas, result.users});
@@ -142,6 +132,8 @@ void detect(const Detector& detector, const HeldCodes& held, Index first, Index 
             "the codes' times must lie within the outputs'");
     require(first % 4 == 0 && (codes.times % 4 == 0 || first + codes.times == times),
             "a span of times must start and end on a multiple of 4, or end the block");
+    const Index row_times = x.is_valid() ? extent(x, 2) : codes.times;
+    require(row_times <= codes.times, "x has more times than the codes");
     const Outputs out{
         times,
         first,
@@ -151,9 +143,10 @@ void detect(const Detector& detector, const HeldCodes& held, Index first, Index 
         shaped(packed_bits, "packed_bits", {blocks, users, (times * per_symbol + 7) / 8}),
         shaped(llr, "llr", {blocks, users, times, per_symbol}),
         shaped(llr8, "llr8", {blocks, users, times, per_symbol}),
-        shaped(x, "x", {blocks, 2 * users, times}),
-        shaped(x_var, "x_var", {blocks, 2 * users, times}),
-        shaped(llr_rows, "llr_rows", {blocks, detector.depth, 2 * users, times})};
+        row_times,
+        shaped(x, "x", {blocks, 2 * users, row_times}),
+        shaped(x_var, "x_var", {blocks, 2 * users, row_times}),
+        shaped(llr_rows, "llr_rows", {blocks, detector.depth, 2 * users, row_times})};
     const Computing computing;
     detector.detect(codes, out);
 }

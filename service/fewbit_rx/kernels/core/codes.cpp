@@ -48,9 +48,9 @@ void read_row(const Codes& codes, Index block, Index antenna, Index first, Index
 
 } // namespace
 
-void Words::read_times(const Codes& codes, Index block, Index first, Index count) {
+void Words::read_times(const Codes& codes, Index block, Index first, Index count, Index lane) {
     for (Index antenna = 0; antenna < codes.antennas; ++antenna) {
-        read_row(codes, block, antenna, first, count, &words_[antenna * stride_]);
+        read_row(codes, block, antenna, first, count, &words_[antenna * stride_ + lane]);
     }
 }
 

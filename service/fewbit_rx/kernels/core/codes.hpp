@@ -12,6 +12,11 @@ struct Codes {
     Index block_step, antenna_step; // in bytes
     int bits;
     int width; // 1, 2, 4 or 8
+
+    // One row, as codes of its own.
+    [[nodiscard]] Codes antenna(Index block, Index index) const {
+        return {bytes + block * block_step + index * antenna_step, 1, 1, times, 0, 0, bits, width};
+    }
 };
 
 // Rows of complex samples, each a 16-bit word with I in its low byte. Padded to whole tiles.
@@ -20,9 +25,9 @@ class Words {
     Words(Index rows, Index lanes)
         : stride_(round_up(lanes, PAIR)), words_(round_up(rows, LANES) * stride_) {}
 
-    // Times `first` to `first + count` of one block, with a row for each antenna. `first` is a
-    // multiple of 4, so it starts a byte.
-    void read_times(const Codes& codes, Index block, Index first, Index count);
+    // Times `first` to `first + count` of one block, with a row for each antenna, from `lane` on.
+    // `first` is a multiple of 4, so it starts a byte.
+    void read_times(const Codes& codes, Index block, Index first, Index count, Index lane = 0);
     // All times of one block from row `first_row` on, with a lane for each antenna.
     void read_antennas(const Codes& codes, Index block, Index first_row);
 

@@ -31,14 +31,15 @@ class FixedMultiplier {
 
     void set(const Matrix& matrix);
 
-    // As Multiplier::apply, on V vectors of Shorts.
+    // Rows `first` to `first + count` of A·in, in whole groups, on V vectors of Shorts. Each goes
+    // to finish(part, row - first, v, value).
     template <Index V, class Finish>
     FEWBIT_INLINE void apply(Index first, Index count, const ShortTile& in,
                              const Finish& finish) const {
         product<V>(&planes_[first], plane_, 2 * plane_, 1, stride_, count, columns_, in, finish);
     }
 
-    // As Multiplier::apply_adjoint. `first` starts a chunk, and `count` is at most one.
+    // Bᴴ·in, where B is rows `first` to `first + count` of A: at most a chunk, from its start.
     template <Index V, class Finish>
     FEWBIT_INLINE void apply_adjoint(Index first, Index count, const ShortTile& in,
                                      const Finish& finish) const {

@@ -81,4 +81,9 @@ inline Lanes hyperbolic_tangent(Lanes value) {
     return 1 - 2 / (exponential(2 * within(value, 10)) + 1);
 }
 
+// The distance between neighbouring levels of a unit-power square QAM.
+inline float level_spacing(Index depth) {
+    return std::sqrt(6 / static_cast<float>((1 << (2 * depth)) - 1));
+}
+
 } // namespace fewbit

@@ -5,6 +5,7 @@
 #include <bit>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <vector>
 
 // For the pieces of an inner loop: a call there would push its sums out of the registers.
@@ -50,6 +51,23 @@ struct __attribute__((packed)) Unaligned {
 inline Lanes load(const float* from) { return reinterpret_cast<const Unaligned*>(from)->values; }
 // NOLINTNEXTLINE(readability-non-const-parameter): it does not see through the cast
 inline void store(float* to, Lanes values) { reinterpret_cast<Unaligned*>(to)->values = values; }
+
+// These two touch only the first `count` floats, if that is less than a vector.
+inline Lanes load_first(const float* from, Index count) {
+    if (count >= LANES) {
+        return load(from);
+    }
+    Lanes values{};
+    std::memcpy(&values, from, sizeof(float) * static_cast<std::size_t>(count));
+    return values;
+}
+inline void store_first(float* to, Index count, Lanes values) {
+    if (count >= LANES) {
+        store(to, values);
+    } else {
+        std::memcpy(to, &values, sizeof(float) * static_cast<std::size_t>(count));
+    }
+}
 
 // 0, 1, 2 and so on.
 inline Lanes lane_numbers() {

@@ -12,6 +12,34 @@ constexpr Index MAX_USERS = 32;
 // Of a Gram matrix's diagonal, as in training. It bounds the condition number.
 constexpr float RIDGE = 1e-3F;
 
+// The real and the imaginary parts of up to a vector of values; further lanes are zero.
+inline std::array<Lanes, 2> load_pairs(const Complex* values, Index count) {
+    const auto* floats = reinterpret_cast<const float*>(values);
+    const std::array halves{load_first(floats, 2 * count),
+                            2 * count > LANES ? load_first(floats + LANES, 2 * count - LANES)
+                                              : Lanes{}};
+    const auto pairs = std::bit_cast<std::array<float, PAIR>>(halves);
+    std::array<std::array<float, LANES>, 2> parts;
+    for (Index lane = 0; lane < LANES; ++lane) {
+        parts[0][lane] = pairs[2 * lane];
+        parts[1][lane] = pairs[2 * lane + 1];
+    }
+    return std::bit_cast<std::array<Lanes, 2>>(parts);
+}
+
+inline void store_pairs(Complex* values, Index count, Lanes real, Lanes imag) {
+    std::array<float, PAIR> pairs;
+    for (int lane = 0; lane < LANES; ++lane) {
+        pairs[2 * Index{lane}] = real[lane];
+        pairs[2 * Index{lane} + 1] = imag[lane];
+    }
+    auto* floats = reinterpret_cast<float*>(values);
+    store_first(floats, 2 * count, load(pairs.data()));
+    if (2 * count > LANES) {
+        store_first(floats + LANES, 2 * count - LANES, load(&pairs[LANES]));
+    }
+}
+
 // A complex matrix, column by column. Each column is padded with zeros to whole vectors.
 class Matrix {
   public:

@@ -92,33 +92,23 @@ class Multiplier {
         }
     }
 
-    // Rows `first` to `first + count` of A·in, in whole groups. finish(part, row - first, u,
-    // value) gets a row's real part before its imaginary part.
-    template <Index U, class Finish>
-    FEWBIT_INLINE void apply(Index first, Index count, const Tile& in, const Finish& finish) const {
-        product<U>(&planes_[first], plane_, 2 * plane_, 1, stride_, count, columns_, in, finish);
+    // out = A·in, in whole groups of rows.
+    template <Index U> void multiply(const Tile& in, Tile& out) const {
+        product<U>(plane_, 2 * plane_, 1, stride_, rows_, columns_, in, out);
     }
 
-    // Bᴴ·in, where B is rows `first` to `first + count` of A.
-    template <Index U, class Finish>
-    FEWBIT_INLINE void apply_adjoint(Index first, Index count, const Tile& in,
-                                     const Finish& finish) const {
-        product<U>(&planes_[first], 2 * plane_, plane_, stride_, 1, columns_, count, in, finish);
-    }
-
-    // out = A·in.
-    template <Index U> [[gnu::noinline]] void multiply(const Tile& in, Tile& out) const {
-        const std::array parts{out[REAL], out[IMAG]};
-        apply<U>(0, rows_, in, [parts](Index part, Index row, Index u, Lanes value) FEWBIT_INLINE {
-            parts[part][row][u] = value;
-        });
+    // out = Aᴴ·in, likewise.
+    template <Index U> void multiply_adjoint(const Tile& in, Tile& out) const {
+        product<U>(2 * plane_, plane_, stride_, 1, columns_, rows_, in, out);
     }
 
   private:
-    template <Index U, class Finish>
-    FEWBIT_INLINE static void product(const float* a, Index for_real, Index for_imag,
-                                      Index row_step, Index inner_step, Index rows, Index inner,
-                                      const Tile& in, const Finish& finish) {
+    template <Index U>
+    [[gnu::noinline]] void product(Index for_real, Index for_imag, Index row_step, Index inner_step,
+                                   Index rows, Index inner, const Tile& in, Tile& out) const {
+        const float* a = planes_.data();
+        Strip* out_real = out[REAL];
+        Strip* out_imag = out[IMAG];
         const Strip* in_real = in[REAL];
         const Strip* in_imag = in[IMAG];
         const Strip* in_sum = in.sum();
@@ -129,10 +119,10 @@ class Multiplier {
                 Sums real = imag;
                 accumulate(real, a + for_real, row_step, inner_step, in_imag, pair, inner);
                 for_each_sum<2>([&](Index r, Index u)
-                                    FEWBIT_INLINE { finish(REAL, row + r, pair + u, real[r][u]); });
+                                    FEWBIT_INLINE { out_real[row + r][pair + u] = real[r][u]; });
                 accumulate(imag, a + for_imag, row_step, inner_step, in_real, pair, inner);
                 for_each_sum<2>([&](Index r, Index u)
-                                    FEWBIT_INLINE { finish(IMAG, row + r, pair + u, imag[r][u]); });
+                                    FEWBIT_INLINE { out_imag[row + r][pair + u] = imag[r][u]; });
             }
         }
     }

@@ -117,9 +117,7 @@ class Propagation {
             along[u] = update_sites(belief, lane, u, damping);
         }
         set_variance<U>(belief);
-        modes_.apply_adjoint<U>(0, times_, belief.natural,
-                                [&](Index part, Index k, Index u, Lanes value)
-                                    FEWBIT_INLINE { channel_[part][k][u] = value; });
+        modes_.multiply_adjoint<U>(belief.natural, channel_);
         for (Index u = 0; u < U; ++u) {
             Lanes size = splat(1e-6F);
             Lanes variance{};
@@ -153,18 +151,22 @@ class Propagation {
             const Lanes per_total = 1 / (cavity_var + noise_);
             const Lanes per_deviation = square_root(per_total);
             const auto codes = words_.codes(t, lane + u * LANES);
+            std::array<Lanes, 2> cavities;
+            const auto moments = truncated_moments<2>([&](Index part) FEWBIT_INLINE {
+                const Lanes cavity = cavities[part] =
+                    (predicted_[part][t][u] - marginal * belief.natural[part][t][u]) * per_kept;
+                return std::array{(bins.upper(codes[part]) * step_ - cavity) * per_deviation,
+                                  (bins.lower(codes[part]) * step_ - cavity) * per_deviation};
+            });
 #pragma GCC unroll 2
             for (Index part = REAL; part <= IMAG; ++part) {
-                Lanes& predicted = predicted_[part][t][u];
-                const Lanes cavity = (predicted - marginal * belief.natural[part][t][u]) * per_kept;
-                const auto [first, excess] =
-                    truncated_moments((bins.upper(codes[part]) * step_ - cavity) * per_deviation,
-                                      (bins.lower(codes[part]) * step_ - cavity) * per_deviation);
+                const Lanes cavity = cavities[part];
+                const auto [first, excess] = moments[part];
                 const Lanes slope = first * per_deviation;
                 const Lanes curvature =
                     at_most(at_least(first * first - excess, 0), 0.9999F) * per_total;
                 slope_[part][t][u] = slope;
-                predicted = cavity + cavity_var * slope;
+                predicted_[part][t][u] = cavity + cavity_var * slope;
                 curvatures += curvature;
                 left += 1 - cavity_var * curvature;
                 along += curvature * cavity * cavity;

@@ -101,8 +101,9 @@ void Outputs::write(SoftRows& rows, Index block, Index offset, Index count) cons
         write_bits(*this, rows, block, start, count);
     }
     const auto copy_rows = [&](const float* from, Index height, float* to) {
-        for (Index row = 0; to != nullptr && row < height; ++row) {
-            std::copy_n(from + row * STRETCH, count, to + (block * height + row) * times + start);
+        for (Index row = 0; to != nullptr && offset < row_times && row < height; ++row) {
+            std::copy_n(from + row * STRETCH, std::min(count, row_times - offset),
+                        to + (block * height + row) * row_times + offset);
         }
     };
     copy_rows(rows.mean(0), 2 * rows.users(), mean_rows);

@@ -1,7 +1,7 @@
 // Bits and LLRs out: from a detector's rows to the arrays of a reply.
 #pragma once
 
-#include "core/lanes.hpp"
+#include "core/functions.hpp"
 #include "core/matrices.hpp"
 
 namespace fewbit {
@@ -9,11 +9,6 @@ namespace fewbit {
 // Symbol times that are detected, then written out, together: whole tiles, and whole bytes.
 constexpr Index STRETCH = 192;
 constexpr Index MAX_DEPTH = 3; // bits on one axis of a symbol
-
-// The distance between neighbouring levels of a unit-power square QAM.
-inline float level_spacing(Index depth) {
-    return std::sqrt(6 / static_cast<float>((1 << (2 * depth)) - 1));
-}
 
 // One stretch of one block, as real rows: row 2k is user k's I, and row 2k + 1 its Q.
 class SoftRows {
@@ -44,9 +39,11 @@ struct Outputs {
     std::uint8_t* packed_bits = nullptr; // [B, K, ⌈TQ/8⌉]
     float* llr = nullptr;                // [B, K, T, Q]
     std::int8_t* llr8 = nullptr;         // [B, K, T, Q]
-    float* mean_rows = nullptr;          // [B, 2K, T]
-    float* variance_rows = nullptr;      // [B, 2K, T]
-    float* llr_rows = nullptr;           // [B, Q/2, 2K, T], never scaled
+    // These hold the first S of the detected times, wherever those go in the others.
+    Index row_times = 0;
+    float* mean_rows = nullptr;     // [B, 2K, S]
+    float* variance_rows = nullptr; // [B, 2K, S]
+    float* llr_rows = nullptr;      // [B, Q/2, 2K, S], never scaled
 
     // Write `count` times of a block, `offset` after the first.
     void write(SoftRows& rows, Index block, Index offset, Index count) const;

@@ -6,6 +6,9 @@ from typing import NamedTuple, Protocol
 
 from fewbit_rx.phy.adc import bin_bounds
 from fewbit_rx.phy.arrays import Array, pairs_to_rows
+from fewbit_rx.phy.loop.dequantize import Linearized
+from fewbit_rx.phy.loop.equalize import Equalized
+from fewbit_rx.phy.loop.survey import Survey
 from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.outputs import Outputs, Soft
@@ -51,9 +54,18 @@ class Detector(Protocol):
     def soft(self, data: Observed) -> Soft: ...
 
     def write(
-        self, data: Observed, out: Outputs, blocks: slice, times: slice, llr_scale: Array | None
-    ) -> None:
-        """Detect `data` into those blocks and times of `out`."""
+        self,
+        data: Observed,
+        out: Outputs,
+        blocks: slice,
+        times: slice,
+        llr_scale: Array | None,
+        keep: int = 0,
+    ) -> Soft | None:
+        """Detect `data` into those blocks and times of `out`.
+
+        With `keep`, also give the means and variances of so many of its first times.
+        """
 
 
 class Propagator(Protocol):
@@ -82,3 +94,16 @@ class Backend(Protocol):
 
     def refine(self, pilot: Array, training: Observed, data: Observed, soft: Soft, fit: Fit) -> Fit:
         """One round, from the symbols `soft` that were detected on `fit`."""
+
+    def survey(
+        self, data: Observed, h: Array, soft: Soft, h_error_var: Array, stride: int = 1
+    ) -> Survey:
+        """Every stride-th block, on the first of its times: those that `soft` has."""
+
+    def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
+        """See `phy.loop.dequantize`."""
+
+    def equalize(
+        self, gram: Array, matched: Array, turns: Array, modulation: str, iterations: int
+    ) -> Equalized:
+        """See `phy.loop.equalize`."""

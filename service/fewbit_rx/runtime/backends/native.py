@@ -9,6 +9,9 @@ from fewbit_rx.kernels import Kernels, interface
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.loop.dequantize import Linearized
+from fewbit_rx.phy.loop.equalize import Equalized
+from fewbit_rx.phy.loop.survey import Alarm, Survey
 from fewbit_rx.runtime.backends.interface import (
     Backend,
     Detector,
@@ -48,13 +51,25 @@ class KernelDetector:
         return soft
 
     def write(
-        self, data: Observed, out: Outputs, blocks: slice, times: slice, llr_scale: Array | None
-    ) -> None:
+        self,
+        data: Observed,
+        out: Outputs,
+        blocks: slice,
+        times: slice,
+        llr_scale: Array | None,
+        keep: int = 0,
+    ) -> Soft | None:
         if out.llr_sign < 0:
             llr_scale = -np.ones(len(data.codes), np.float32) if llr_scale is None else -llr_scale
         arrays = {name: array[blocks] for name, array in out.arrays.items()}
+        if keep:
+            # A detector without LLRs leaves variances of zero.
+            arrays["x"], arrays["x_var"] = np.empty(
+                (2, len(data.codes), 2 * self.users, keep), "f4"
+            )
         held = _held(self.kernels, data.codes)
         self.prepared.detect(held, times.start or 0, out.times, llr_scale, **arrays)
+        return Soft(arrays["x"], arrays["x_var"]) if keep else None
 
 
 class NativeBackend:
@@ -161,3 +176,27 @@ class NativeBackend:
             figures,
         )
         return Fit(channels[0], channels[1], figures[0], figures[1])
+
+    def survey(
+        self, data: Observed, h: Array, soft: Soft, h_error_var: Array, stride: int = 1
+    ) -> Survey:
+        x_var = np.zeros_like(soft.x) if soft.x_var is None else soft.x_var
+        figures = np.empty((-(-len(h) // stride), len(Alarm) + 2 * h.shape[2]), np.float32)
+        held, at = _held(self._kernels, data.codes), data.at
+        highest = self._kernels.survey(
+            held, h, soft.x, x_var, at.noise_var, at.step, h_error_var, stride, figures
+        )
+        return Survey(figures, highest)
+
+    def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
+        found = Linearized(np.empty(mean.shape, "c8"), np.empty(variance.shape, "f4"))
+        self._kernels.dequantize(_held(self._kernels, codes), step, mean, variance, *found)
+        return found
+
+    def equalize(
+        self, gram: Array, matched: Array, turns: Array, modulation: str, iterations: int
+    ) -> Equalized:
+        means, variances = (np.empty((2, *matched.shape), kind) for kind in ("c8", "f4"))
+        depth = CONSTELLATIONS[modulation].bits_per_axis
+        self._kernels.equalize(gram, matched, turns, depth, iterations, means, variances)
+        return Equalized(means[0], variances[0], means[1], variances[1])

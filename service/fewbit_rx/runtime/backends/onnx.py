@@ -1,4 +1,7 @@
-"""The reference back end: every network as its exported graph, on ONNX Runtime."""
+"""The reference back end: every network as its exported graph, on ONNX Runtime.
+
+The steps that have no weights and no graph run in NumPy.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,6 +11,10 @@ import numpy as np
 from fewbit_rx.phy.adc import UNIT_STEP, levels
 from fewbit_rx.phy.arrays import Array, pairs_to_rows, real_matrix, to_pairs, to_rows
 from fewbit_rx.phy.bussgang import b_detnet_weights
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.loop.dequantize import Linearized, dequantize
+from fewbit_rx.phy.loop.equalize import Equalized, equalize
+from fewbit_rx.phy.loop.survey import Survey, survey
 from fewbit_rx.phy.pilots import pilot_modes
 from fewbit_rx.runtime.backends.interface import (
     Detector,
@@ -40,9 +47,17 @@ class GraphDetector:
         return Soft(*self.run(data))
 
     def write(
-        self, data: Observed, out: Outputs, blocks: slice, times: slice, llr_scale: Array | None
-    ) -> None:
-        out.store(blocks, times, self.soft(data), llr_scale)
+        self,
+        data: Observed,
+        out: Outputs,
+        blocks: slice,
+        times: slice,
+        llr_scale: Array | None,
+        keep: int = 0,
+    ) -> Soft | None:
+        out.store(blocks, times, soft := self.soft(data), llr_scale)
+        x_var = None if soft.x_var is None else soft.x_var[:, :, :keep]
+        return Soft(soft.x[:, :, :keep], x_var) if keep else None
 
 
 class OnnxBackend:
@@ -99,6 +114,23 @@ class OnnxBackend:
             rows, to_rows(pilot)[None], soft.x, soft.x_var, *bounds, *noise
         )
         return Fit(h.view(np.complex64), h_detect.view(np.complex64), error_var, scale)
+
+    def survey(
+        self, data: Observed, h: Array, soft: Soft, h_error_var: Array, stride: int = 1
+    ) -> Survey:
+        at, some = data.at, slice(None, None, stride)
+        x_var = np.zeros_like(soft.x) if soft.x_var is None else soft.x_var
+        codes = data.codes[some].during(slice(soft.x.shape[2])).unpacked()
+        noise = (at.noise_var[some], h_error_var[some])
+        return survey(codes, at.bits, at.step[some], h[some], soft.x[some], x_var[some], *noise)
+
+    def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
+        return dequantize(codes.unpacked(), codes.bits, step, mean, variance)
+
+    def equalize(
+        self, gram: Array, matched: Array, turns: Array, modulation: str, iterations: int
+    ) -> Equalized:
+        return equalize(gram, matched, turns, CONSTELLATIONS[modulation], iterations)
 
 
 def _by_snr(graph: Graph, inputs: list[Array], snr_db: Array) -> list[Array]:

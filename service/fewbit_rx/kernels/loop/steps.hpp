@@ -1,0 +1,53 @@
+// The adaptive loop's steps on samples and symbols. phy/loop has a NumPy twin of each, which says
+// what it computes and why.
+#pragma once
+
+#include "core/codes.hpp"
+#include "core/matrices.hpp"
+
+namespace fewbit {
+
+struct Dequantizer {
+    const float* step;     // [B]
+    const Complex* mean;   // [B, N, T]
+    const float* variance; // [B, N]
+    Complex* samples;      // [B, N, T]
+    float* error_var;      // [B, N]
+
+    void run(const Codes& codes) const;
+};
+
+struct Equalizer {
+    static constexpr Index MOST_DEPTH = 4;
+
+    Index blocks, users, times, depth, iterations;
+    const Complex* gram;    // [B, K, K]
+    const Complex* matched; // [B, K, T], as are all that follow
+    const Complex* turns;
+    Complex* values;
+    float* noise_var;
+    Complex* mean;
+    float* variance;
+
+    void run() const;
+};
+
+struct Surveyor {
+    static constexpr Index ALARMS = 7;
+
+    Index users, times; // the symbols are those of the codes' first `times`
+    Index stride;       // between the blocks that are surveyed
+    const Complex* h;   // [B, N, K]
+    const float* x;     // [B, 2K, times]
+    const float* x_var;
+    const float* noise_var; // [B], as are the next two
+    const float* step;
+    const float* h_error_var;
+    float*
+        figures; // [⌈B/stride⌉, ALARMS + 2K]: the alarms, each user's SINR, and each one's offset
+
+    // Returns the highest alarm.
+    [[nodiscard]] float run(const Codes& codes) const;
+};
+
+} // namespace fewbit

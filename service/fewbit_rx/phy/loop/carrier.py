@@ -1,0 +1,93 @@
+"""Carrier offsets, in cycles a symbol: a search for them, and steps that refine them."""
+
+import numpy as np
+
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.constellations import Constellation
+
+WIDEST = 2e-3  # of the search
+EXPECTED = 1e-3  # the prior's standard deviation
+EVIDENCE = 3.0  # nats by which a common offset must beat none, and a user's own the common one
+
+
+def phasors(cfo: Array, times: Array) -> Array:
+    """exp(2πj·cfo·t): cfo [...] and times [T] to complex64 [..., T]."""
+    angle = (2 * np.pi * (cfo[..., None] * times % 1)).astype(np.float32)
+    turns = np.empty(angle.shape, np.complex64)
+    turns.real, turns.imag = np.cos(angle), np.sin(angle)
+    return turns
+
+
+def _grid(spacing: float) -> Array:
+    count = int(WIDEST / spacing)
+    return np.arange(-count, count + 1) * spacing
+
+
+def search_pilot(samples: Array, pilot: Array) -> Array:
+    """The offsets [B, K] at which the pilot [K, T] best matches its samples [B, N, T].
+
+    It is coarse: a pilot that turns by much less than a cycle gives 0.
+    """
+    grid = _grid(0.2 / pilot.shape[1])
+    turns = phasors(-grid, np.arange(pilot.shape[1])).T
+    energy = np.stack(
+        [np.sum(abs(samples @ (row.conj()[:, None] * turns)) ** 2, axis=1) for row in pilot], axis=1
+    )
+    # The nearest peak, not the highest: further off, a user's pilot may turn into another's.
+    padded = np.pad(energy, ((0, 0), (0, 0), (1, 1)))
+    peaks = (energy >= padded[..., :-2]) & (energy >= padded[..., 2:])
+    peaks &= energy > 0.15 * energy.max(axis=2, keepdims=True)
+    return np.asarray(grid[np.argmin(np.where(peaks, abs(grid), np.inf), axis=2)])
+
+
+def search_data(
+    values: Array, noise_var: Array, lags: Array, spread: Array, constellation: Constellation
+) -> Array:
+    """The offsets [B, K] left in equalised symbols [B, K, T], whose phase is right at lag 0.
+
+    Square QAM repeats every quarter turn, so the fourth harmonic of each symbol's phase needs no
+    decision. noise_var and the prior's standard deviation `spread` are [B, K].
+    """
+    points = (constellation.levels[:, None] + 1j * constellation.levels).ravel()
+    radii, ring, counts = np.unique(abs(points).round(5), return_inverse=True, return_counts=True)
+    harmonics = np.bincount(ring, np.cos(4 * np.angle(points))) / counts
+    size, noise_var = abs(values) + 1e-6, noise_var[:, :, None]
+    radii, counts, harmonics = (
+        a.astype("f4")[:, None, None, None] for a in (radii, counts, harmonics)
+    )
+    logits = -((size - radii) ** 2) / noise_var
+    chances = counts * np.exp(np.maximum(logits - logits.max(axis=0), -50))
+    blur = np.exp(np.maximum(-4 * noise_var / (size * radii), -50))
+    weights = np.sum(chances * harmonics * blur, axis=0) / chances.sum(axis=0)
+
+    grid = _grid(min(1e-4, 1 / (48 * lags.max())))
+    squares = (values / size) ** 2
+    evidence = 2 * ((weights * squares * squares) @ phasors(-4 * grid, lags).T).real
+    # Where the noise is more than was thought, the weights are too bold; the peak tells.
+    energy = np.sum(weights**2, axis=2, keepdims=True) + 1e-6
+    evidence *= np.clip(evidence.max(axis=2, keepdims=True) / (2 * energy), 0, 1) / 2
+    evidence -= (grid / spread[:, :, None]) ** 2 / 2
+    together = evidence.sum(axis=1)
+    clear = together.max(axis=1) - together[:, len(grid) // 2] > EVIDENCE
+    common = np.where(clear, together.argmax(axis=1), len(grid) // 2)[:, None]
+    lead = evidence.max(axis=2) - np.take_along_axis(evidence, common[:, :, None], 2)[:, :, 0]
+    return np.asarray(grid[np.where(lead > EVIDENCE, evidence.argmax(axis=2), common)])
+
+
+def refine_offsets(
+    cfo: Array, symbols: Array, times: Array, gram: Array, errors: Array
+) -> tuple[Array, Array]:
+    """One Gauss-Newton step with the channel free: new offsets and their standard errors, [B, K].
+
+    symbols [B, K, T] are already turned by `cfo`. errors [B, K, T] is the matched filter of what
+    they leave, and gram [B, K, K] that of the channel.
+    """
+    slopes = symbols * (2j * np.pi * (times - times.mean())).astype(np.complex64)
+    energy = symbols @ symbols.conj().mT + 1e-2 * np.eye(len(cfo[0]), dtype=np.float32)
+    slopes -= np.linalg.solve(energy, symbols @ slopes.conj().mT).conj().mT @ symbols
+    information = 2 * (gram * (slopes.conj() @ slopes.mT)).real
+    information = information + np.eye(len(cfo[0])) * (1e-4 * abs(information) + 1 / EXPECTED**2)
+    pull = 2 * np.sum(slopes.conj() * errors, axis=2).real - cfo / EXPECTED**2
+    covariance = np.linalg.inv(information)
+    move = (covariance @ pull[:, :, None])[:, :, 0]
+    return cfo + move, np.sqrt(covariance.diagonal(axis1=1, axis2=2))

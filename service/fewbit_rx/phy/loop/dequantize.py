@@ -1,0 +1,58 @@
+"""What a code says of the ADC's input, given a Gaussian prior on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fewbit_rx.phy.adc import bin_bounds
+from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
+
+FARTHEST = 3.5  # standard deviations; a bin further out is moved in, which tames outliers
+_ERF_SERIES = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592)
+
+
+class Linearized(NamedTuple):
+    """The codes as the ADC's input plus an independent Gaussian error."""
+
+    samples: Array  # complex64 [B, N, T]
+    error_var: Array  # [B, N]
+
+
+def bin_scores(
+    codes: Array, bits: int, step: Array, mean: Array, variance: Array
+) -> tuple[Array, Array]:
+    """E[ξ] and 1 - Var[ξ] given each code, for the input ξ standardised by its prior.
+
+    codes and both results are [B, N, T, 2]; step is [B]. The prior's mean is complex [B, N, T],
+    and its variance, of I and Q together, broadcasts against that.
+    """
+    centre, per_deviation = to_pairs(mean), np.sqrt(2 / variance, dtype=np.float32)[..., None]
+    bounds = bin_bounds(codes, bits, step[:, None, None, None])
+    upper, lower = ((bound - centre) * per_deviation for bound in bounds)
+    shift = np.maximum(lower - FARTHEST, 0) - np.maximum(-upper - FARTHEST, 0)
+    upper, lower = (upper - shift).clip(-8, 8), (lower - shift).clip(-8, 8)
+    at_upper, at_lower = np.exp(-0.5 * upper * upper), np.exp(-0.5 * lower * lower)
+    mass = _error_function(upper, at_upper) - _error_function(lower, at_lower)
+    per_mass = (2 / np.pi) ** 0.5 / np.maximum(mass, 1e-6)
+    first = (at_lower - at_upper) * per_mass
+    return first, (first * first - (lower * at_lower - upper * at_upper) * per_mass).clip(0, 1)
+
+
+def _error_function(x: Array, density: Array) -> Array:
+    """erf(x/√2) by formula 7.1.26 of Abramowitz and Stegun, given exp(-x²/2)."""
+    t = 1 / (1 + 0.23164189 * abs(x))
+    series = np.zeros_like(t)
+    for coefficient in _ERF_SERIES:
+        series = (series + coefficient) * t
+    return np.asarray(np.copysign(1 - series * density, x))
+
+
+def dequantize(codes: Array, bits: int, step: Array, mean: Array, variance: Array) -> Linearized:
+    """The extrinsic samples, with a prior variance for each antenna, [B, N].
+
+    With a mean of zero this is Bussgang's model, divided by its gain.
+    """
+    first, curvature = bin_scores(codes, bits, step, mean, variance[:, :, None])
+    share = np.maximum(curvature.mean(axis=(2, 3)), 1e-3)
+    samples = mean + from_pairs(first) * (np.sqrt(variance / 2) / share)[:, :, None]
+    return Linearized(samples.astype(np.complex64), variance * (1 / share - 1))

@@ -1,0 +1,98 @@
+"""The noise's covariance across antennas: a floor for each, and a few strong directions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fewbit_rx.phy.arrays import Array
+
+MOST_DIRECTIONS = 16
+EDGE_MARGIN = 1.15  # over the largest eigenvalue that white noise gives by chance
+LEAST_FLOOR = 0.1  # of the guess: without noise, few users' codes repeat and a fit leaves nothing
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """C = √D·(I + U·diag(excess)·Uᴴ)·√D. Directions that the evidence lacks have no excess."""
+
+    floor: Array  # D, [B, N]
+    directions: Array  # U, complex [B, N, M], orthonormal
+    excess: Array  # [B, M]
+
+    def solve(self, values: Array) -> Array:
+        """C⁻¹ @ values, [B, N, T]."""
+        scale = (self.floor**-0.5)[:, :, None]
+        scaled, kept = values * scale, (self.excess / (1 + self.excess))[:, :, None]
+        inside = self.directions @ (kept * (self.directions.conj().mT @ scaled))
+        return np.asarray((scaled - inside) * scale)
+
+    def through(self, filters: Array) -> Array:
+        """The noise power [B, K] after filters [B, K, N]."""
+        scaled = filters * np.sqrt(self.floor)[:, None]
+        strong = abs(scaled @ self.directions) ** 2 @ self.excess[:, :, None]
+        return np.asarray(np.sum(abs(scaled) ** 2, axis=2) + strong[:, :, 0])
+
+    @property
+    def precisions(self) -> Array:
+        """The diagonal of C⁻¹, [B, N]."""
+        kept = (self.excess / (1 + self.excess))[:, :, None]
+        return np.asarray((1 - (abs(self.directions) ** 2 @ kept)[:, :, 0]) / self.floor)
+
+
+def learn_covariance(residual: Array, freedom: float, guess: Array) -> Covariance:
+    """From what a fit left, complex [B, N, T], with `freedom` degrees of freedom in time.
+
+    guess [B, N] is the floor up to a factor. An antenna's floor leaves it only on evidence.
+    """
+    antennas, ratio = residual.shape[1], residual.shape[1] / freedom
+    scaled = residual / np.sqrt(guess * np.float32(freedom))[:, :, None]
+    powers = np.sum(scaled.real**2 + scaled.imag**2, axis=2) + 1e-12
+    values, directions = _strongest(scaled, min(MOST_DIRECTIONS, antennas))
+    bulk = np.maximum(_bulk(values, powers.sum(axis=1), antennas, freedom), LEAST_FLOOR)
+    values = values / bulk
+    # An eigenvalue beyond Marchenko and Pastur's edge overstates its direction's power, and its
+    # eigenvector is partly chance (Paul, Statistica Sinica 17, 2007).
+    strong = values > EDGE_MARGIN * (1 + ratio**0.5) ** 2
+    middle = np.where(strong, values - 1 - ratio, 1 + ratio)
+    spike = (middle + np.sqrt(np.maximum(middle**2 - 4 * ratio, 0))) / 2
+    excess = strong * spike * (1 - ratio / spike**2) / (1 + ratio / spike)
+
+    weights = abs(directions) ** 2 * strong[:, None]
+    room = np.maximum(1 - weights.sum(axis=2), 1e-3)
+    own = np.log(np.maximum(powers / bulk - (weights @ values[:, :, None])[:, :, 0], 1e-6) / room)
+    chance = 1 / (freedom * room**2)
+    real = np.maximum(np.mean(own**2 - 2 * chance, axis=1, keepdims=True), 0)
+    floor = guess * np.maximum(bulk * np.exp(own * real / (real + chance)), LEAST_FLOOR)
+    # The directions were found on the guess, so they move with the floor.
+    moved = directions * np.sqrt(guess * bulk / floor)[:, :, None] * np.sqrt(excess)[:, None]
+    moved = moved[:, :, : max(1, strong.sum(axis=1).max())]
+    excess, turn = np.linalg.eigh(moved.conj().mT @ moved)
+    directions = moved @ turn / np.sqrt(np.maximum(excess, 1e-6))[:, None]
+    return Covariance(floor.astype("f4"), directions.astype("c8"), excess.clip(0).astype("f4"))
+
+
+def _strongest(scaled: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues [B, M] of scaled @ scaledᴴ, falling, and their vectors [B, N, M]."""
+    if count == scaled.shape[1]:
+        values, vectors = np.linalg.eigh(scaled @ scaled.conj().mT)
+        return values[:, ::-1], vectors[:, :, ::-1]
+    adjoint = scaled.conj().mT
+    picks = np.linspace(0, scaled.shape[2] - 1, min(count, scaled.shape[2])).astype(int)
+    basis = scaled[:, :, picks]
+    for _ in range(2):
+        basis = np.linalg.qr(scaled @ (adjoint @ basis))[0]
+    inside = adjoint @ basis
+    values, vectors = np.linalg.eigh(inside.conj().mT @ inside)
+    return values[:, ::-1], basis @ vectors[:, :, ::-1]
+
+
+def _bulk(values: Array, trace: Array, antennas: int, freedom: float) -> Array:
+    """The mean power [B, 1] of the directions that are not strong."""
+    edge, most = EDGE_MARGIN * (1 + (antennas / freedom) ** 0.5) ** 2, min(antennas, freedom) * 0.8
+    bulk = (trace / antennas)[:, None]
+    for _ in range(6):
+        strong = (values > edge * bulk) & (np.arange(1, values.shape[1] + 1) <= most)
+        count = strong.sum(axis=1)
+        rest = np.maximum(trace - np.sum(values * strong, axis=1), 1e-5 * trace)
+        bulk = (rest / (antennas - count) / (1 - count / freedom))[:, None]
+    return np.asarray(bulk)

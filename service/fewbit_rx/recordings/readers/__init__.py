@@ -1,0 +1,1 @@
+"""Files of named variables, and pilot files, as people's tools write them."""

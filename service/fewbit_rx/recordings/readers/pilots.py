@@ -1,0 +1,83 @@
+"""A pilot from any file that `fewbit-rx pilot` writes."""
+
+import csv
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from fewbit_rx.errors import InvalidInputError, UnreadableError, quoted
+from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.recordings.arrays import load_variable
+from fewbit_rx.recordings.readers.text import decode_text
+from fewbit_rx.recordings.reading import is_array_file, is_sigmf
+from fewbit_rx.recordings.recording import Layout
+
+_COLUMN = re.compile(r"user[ _-]?(\d+)[ _-]?([iq])", re.I)
+_SIGNS = str.maketrans({"\u2212": "-", ",": "."})
+
+
+def read_pilot_file(path: Path) -> Array:
+    """Complex [K, T], or as the file has it."""
+    if is_array_file(path):
+        return np.asarray(load_variable(path, "pilot"))
+    if is_sigmf(path):
+        from fewbit_rx.recordings.sigmf_files import sigmf_streams
+
+        with tempfile.TemporaryDirectory() as scratch:
+            streams = sigmf_streams(path, Layout(), Path(scratch))
+            return from_pairs(np.concatenate([s.read(0, s.times) for s in streams], axis=1)).T
+    content = path.read_bytes()
+    if not content.startswith(b"\x93NUMPY"):
+        return parse_pilot_csv(decode_text(content), path)
+    try:
+        return np.asarray(np.load(path, allow_pickle=False))
+    except (ValueError, EOFError) as error:
+        raise UnreadableError(f"{path} is not a whole .npy file of numbers") from error
+
+
+def parse_pilot_csv(text: str, path: Path) -> Array:
+    """A row a symbol time, with I and Q for each user: by the header's names, or else in order."""
+    lines = text.replace("\0", "").replace("\x1a", "").splitlines()
+    busiest = max(lines, key=lambda line: len(re.findall(r"\d", line)), default="")
+    delimiter = next((mark for mark in "\t;|," if mark in busiest), " ")
+    try:
+        table = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise UnreadableError(f"{path} is not a table of numbers: {error}") from error
+    rows = [(n, [c.strip() for c in row]) for n, row in enumerate(table, 1) if "".join(row).strip()]
+    rows = [(number, row) for number, row in rows if not row[0].startswith("#")]
+    headers = [i for i, (_, row) in enumerate(rows) if any(map(_COLUMN.fullmatch, row))]
+    if headers:
+        columns = _named_columns(rows[headers[0]][1], path)
+        rows = [row for i, row in enumerate(rows) if i > headers[0] and i not in headers]
+    else:
+        columns = list(range(max((len(row) - (not row[-1]) for _, row in rows), default=0)))
+    if not rows or len(columns) % 2:
+        raise UnreadableError(
+            f"{path} is not a pilot: expected .npy, .npz, .mat, SigMF, or CSV with a row a symbol "
+            "time, and I and Q columns for each user"
+        )
+    values = [[_number(row, column, number, path) for column in columns] for number, row in rows]
+    return from_pairs(np.reshape(values, (len(rows), -1, 2))).T
+
+
+def _named_columns(header: list[str], path: Path) -> list[int]:
+    found = [
+        (int(m[1]), m[2].lower(), i) for i, m in enumerate(map(_COLUMN.fullmatch, header)) if m
+    ]
+    users = sorted({user for user, _, _ in found})
+    if [column[:2] for column in sorted(found)] != [(u, part) for u in users for part in "iq"]:
+        raise InvalidInputError(f"{path} needs one I and one Q column for each user")
+    return [place for _, _, place in sorted(found)]
+
+
+def _number(row: list[str], column: int, line: int, path: Path) -> float:
+    cell = row[column] if column < len(row) else ""
+    try:
+        return float(cell.translate(_SIGNS))
+    except ValueError:
+        raise UnreadableError(
+            f"{path} has {quoted(cell)} on line {line}, column {column + 1}; expected a number"
+        ) from None

@@ -1,0 +1,114 @@
+"""The options of a reception: a file's own, weighed against the flags and the samples."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fewbit_rx.errors import FewbitError, InvalidInputError
+from fewbit_rx.phy.adc import UNIT_STEP, default_step
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.bussgang import input_deviation
+from fewbit_rx.recordings import values
+from fewbit_rx.recordings.arrays import OPTIONS
+from fewbit_rx.recordings.frontend import requantize
+from fewbit_rx.runtime.checks import choice, per_block
+from fewbit_rx.runtime.inputs import packed
+from fewbit_rx.runtime.samples import Samples
+
+Convert = Callable[[Array, Array], tuple[Array, Array]]  # a file's y_pilot and y_data to codes
+STEP_TOLERANCE = 2.5  # times the step that the codes show, either way
+
+
+def settle(stated: dict[str, Any], flags: dict[str, Any], again: bool) -> dict[str, Any]:
+    """The file's own options, overridden by the flags. `again` is --requantize."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    options = {name: stated[name] for name in OPTIONS if name in stated}
+    for name in ("model", "modulation"):
+        if not isinstance(given.get(name, options.get(name)), str):
+            raise InvalidInputError(f"--{name} is needed: the file does not state it")
+    if again:
+        if "encoding" in given or "step" in given:
+            raise InvalidInputError("--requantize makes its own codes: drop --encoding and --step")
+        options.pop("encoding", None)
+        options.pop("step", None)
+    options |= given
+    if "encoding" in options:
+        options["encoding"] = choice("encoding", options["encoding"], packed.ALL_ENCODINGS)
+    return options
+
+
+def unpacked(
+    stated: dict[str, Any], options: dict[str, Any], bits: int, pilot: Array, times: int | None
+) -> dict[str, Any]:
+    """An array file's variables, with packed samples as plain codes. `times` is the data's T."""
+    if options.get("encoding") != packed.PACKED:
+        return stated
+    del options["encoding"]
+    times = times or stated.get("times")
+    fields = (
+        packed.read_training("y_pilot", stated["y_pilot"], packed.PACKED, bits, pilot.shape[1]),
+        packed.read_data("y_data", stated["y_data"], packed.PACKED, bits, times),
+    )
+    codes = {y.field: y.checked(packed.PACKED, bits, lambda: None).unpacked() for y in fields}
+    return stated | {name: y if fields[0].batched else y[0] for name, y in codes.items()}
+
+
+def conversion(sample: Array, bits: int, encoding: str | None, again: bool) -> Convert | None:
+    """What makes offset codes of values like `sample`; None leaves them to the receiver."""
+    ladder = values.model_ladder(sample, bits)
+    if not again:
+        if encoding == "levels" or offset_codes(sample, encoding or "offset", bits) is not None:
+            return None
+        # Small integers are one of the named encodings, and the refusal will say which.
+        named = ("offset", "twos_complement", "odd") if sample.dtype.kind in "iu" else ()
+        if any(offset_codes(sample, name, bits) is not None for name in named):
+            return None
+        if ladder is None:
+            _refuse_other_depth(sample, bits)
+            return None
+    if ladder:
+        return lambda y_pilot, y_data: (ladder.codes(y_pilot), ladder.codes(y_data))
+    zero = values.zero_level(sample)
+    return lambda y_pilot, y_data: requantize(y_pilot, y_data, bits, zero)
+
+
+def _refuse_other_depth(sample: Array, bits: int) -> None:
+    if (ladder := values.find_ladder(sample)) and ladder.count <= 16:
+        depth = (ladder.count - 1).bit_length()
+        raise InvalidInputError(
+            f"the capture has only {ladder.count} levels, from {ladder.lowest:.6g} in steps of "
+            f"{ladder.spacing:.6g}: they look like {depth}-bit codes, and the model's ADC has "
+            f"{2**bits} levels. Choose another --model, or use --requantize"
+        )
+
+
+def offset_codes(sample: Array, encoding: str, bits: int) -> Array | None:
+    """Of a flat sample; None where its values are not of that encoding, or need a step."""
+    pairs = np.resize(sample, (1, 1, -(-sample.size // 2), 2))
+    try:
+        return Samples("the capture", pairs, True).codes(encoding, bits, lambda: None)
+    except FewbitError:
+        return None
+
+
+def stray_step(options: dict[str, Any], codes: Array, bits: int, users: int, blocks: int) -> str:
+    """Why the file's `step` cannot be the ADC's, given some offset codes; or else nothing.
+
+    A workspace often has a variable of that name, for a loop or a filter.
+    """
+    ignored = "the file's variable step was ignored: it is {}. Give --step to use one anyway"
+    try:
+        step = float(np.median(per_block("step", options["step"], blocks)))
+    except InvalidInputError:
+        return ignored.format("not a number, or one for each block")
+    stated = np.asarray(options.get("snr_db"))
+    snrs_db = [np.median(stated)] if stated.dtype.kind in "iuf" else [30, -10]
+    # How far the codes spread gives the step, in units where the input's power is K + N0.
+    ratio = 1.0
+    if bits > 1:
+        ratio = 1 / (input_deviation(codes.reshape(1, -1), bits)[0] * UNIT_STEP[bits])
+    shown = ratio * default_step(bits, users, snrs_db)
+    if shown.min() / STEP_TOLERANCE < step < max(shown.min() * STEP_TOLERANCE, shown.max() * 1.2):
+        return ""
+    return ignored.format(f"{step:.3g}, where the codes show about {shown.min():.2g}")

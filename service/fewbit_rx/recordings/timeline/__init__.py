@@ -1,0 +1,1 @@
+"""Streams: where their samples are consecutive, and where their blocks start."""

@@ -1,0 +1,322 @@
+"""The receiver for blocks that break the plain model: y = Q(H·(turns·x) + dc + w).
+
+It learns each user's carrier offset, each antenna's DC offset, and the covariance of w, in a loop
+of four steps: dequantize, estimate, detect, and rebuild the ADC's input as the next prior.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fewbit_rx.phy.adc import UNIT_STEP
+from fewbit_rx.phy.arrays import Array, to_rows
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.loop import carrier
+from fewbit_rx.phy.loop.dequantize import Linearized
+from fewbit_rx.phy.loop.equalize import Equalized, bit_llr
+from fewbit_rx.phy.loop.noise import Covariance, learn_covariance
+from fewbit_rx.runtime.backends.interface import Backend
+from fewbit_rx.runtime.conditions import Conditions
+from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_rx.runtime.outputs import Soft
+
+FIRST_TIMES = 256  # the offsets are searched for in these; then the window doubles
+FITTED_TIMES = 2048
+PROBE_TIMES = 128
+ITERATIONS = 5
+LEAST_NOISE = 0.2  # of an antenna's total: the difference of two estimates is unreliable below it
+# LLR compression: these minimise the cross-entropy on the training mix with random impairments.
+CAUTION, TAIL, LOCK_IN = 1.2, 0.08, 0.28
+SNR_RANGE_DB = (SNR_GRID_DB[0], SNR_GRID_DB[-1])
+
+
+@dataclass(frozen=True)
+class Link:
+    """What is known of some blocks. Time 0 is the pilot's first symbol."""
+
+    h: Array  # complex64 [B, N, K], at time 0
+    dc: Array  # complex64 [B, N]
+    cfo: Array  # [B, K]
+    cfo_error: Array  # [B, K], a standard error
+    noise: Covariance  # with the ADC's error
+    # [B, K, T], from time 0: what each time's own noise, through the fit of h, adds to its matched
+    # filter. Left in, it would confirm whatever was detected before.
+    echo: Array | None = None
+
+    def residual(self, samples: Array, turned: Array) -> Array:
+        return np.asarray(samples - self.dc[:, :, None] - self.h @ turned)
+
+    @cached_property
+    def weights(self) -> Array:
+        """HᴴC⁻¹, [B, K, N]."""
+        return self.noise.solve(self.h).conj().mT
+
+    @cached_property
+    def gram(self) -> Array:
+        """HᴴC⁻¹H, [B, K, K]."""
+        return np.asarray(self.weights @ self.h)
+
+    def doubt(self, variance: Array) -> Array:
+        """A root [B, K, K] of the symbols' covariance, summed over time, from variances [B, K, T].
+
+        The errors of users with like channels cancel, as those of a linear filter would.
+        """
+        total = variance.sum(axis=2) + 1e-6
+        typical = np.sum(variance**2, axis=2) / total + 1e-6  # of a symbol that is in doubt
+        gram = self.gram
+        known = np.maximum(1 / typical - gram.diagonal(axis1=1, axis2=2).real, 1)
+        precision = gram + (known + 1e-5 / typical)[:, :, None] * np.eye(gram.shape[1])
+        root = np.linalg.inv(np.linalg.cholesky(precision)).conj().mT
+        return np.asarray(root * np.sqrt(total / np.sum(abs(root) ** 2, axis=2))[:, :, None], "c8")
+
+
+class Figures(NamedTuple):
+    sinr: Array  # [B, K], linear
+    cfo: Array  # [B, K]
+
+
+def fitted_times(times: int) -> int:
+    """Of a block's data. What remains is long enough to learn its own noise from."""
+    return times if times < FITTED_TIMES + FIRST_TIMES else FITTED_TIMES
+
+
+class AdaptiveReceiver:
+    """Fits some blocks when it is made, and then detects any span of their data."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        pilot: Array,
+        modulation: str,
+        training: Codes,
+        data: Codes,
+        at: Conditions,
+        rounds: int,
+    ) -> None:
+        self._backend, self._pilot, self._modulation = backend, pilot, modulation
+        self._data, self._at, self._rounds = data, at, rounds
+        self.fitted = slice(0, fitted_times(data.times))
+        parts = [training.unpacked(), data.during(self.fitted).unpacked()]
+        codes = Codes.of(np.concatenate(parts, axis=2), at.bits)
+        seen = self._bussgang(codes)
+        link = self._coarse = self._acquire(seen)
+        # Symbols that owe nothing to the stated modulation but their channel, [B, K, T].
+        first = seen.samples[:, :, : training.times + FIRST_TIMES]
+        self.linear = self._detect(replace(link, echo=None), first, 1).values
+        for _ in range(rounds):
+            symbols, doubt = self._with_pilot(link, seen.samples)
+            seen = self._rebuild(codes, link, seen, symbols, doubt)
+            link = self._estimate(link, seen.samples, symbols, doubt, seen.error_var)
+        self.symbols, self.link = self._detect(link, seen.samples), link
+        thermal = np.median(link.noise.floor - seen.error_var, axis=1)
+        self._error_var = seen.error_var
+        self.snr_db = np.clip(-10 * np.log10(np.maximum(thermal, 1e-9)), *SNR_RANGE_DB)  # [B]
+        # By how much the rounds have raised each user's SINR, [B, K].
+        fine, coarse = (np.einsum("bkk->bk", each.gram).real for each in (link, self._coarse))
+        self._gain = np.maximum(fine / (coarse + 1e-9), 1)
+        self._follow_offsets()
+
+    def figures(self, blocks: Array) -> Figures:
+        """The SINR is from how far the equalised symbols lie from the detected ones."""
+        values, _, mean, variance = (part[blocks] for part in self.symbols)
+        sinr = 1 / (np.mean(abs(values - mean) ** 2 + variance, axis=2) + 1e-6)
+        return Figures(sinr, self.link.cfo[blocks])
+
+    def is_worthwhile(self) -> Array:
+        """[B]: whether the impairments would cost the plain receiver more than its own lead.
+
+        It has the exact likelihood of every sample, which counts where the ADC's error dominates.
+        """
+        link, unit = self.link, np.eye(self.link.h.shape[2], dtype=np.float32)
+        floor = link.noise.floor.mean(axis=1)[:, None, None]
+        plain = np.linalg.solve(link.h.conj().mT @ link.h + floor * unit, link.h.conj().mT)
+        # Each filter's mean square error.
+        offset = abs(plain @ link.dc[:, :, None])[:, :, 0] ** 2
+        errors = (
+            np.sum(abs(plain @ link.h - unit) ** 2, axis=2) + link.noise.through(plain) + offset
+        )
+        least = np.einsum("bkk->bk", np.linalg.inv(link.gram + unit)).real
+        sure = np.maximum(link.cfo**2 - 6 * link.cfo_error**2, 0)
+        errors += sure * (2 * np.pi * self._data.times) ** 2 / 12
+        lead = 1.08 + 0.25 * (self._gain.mean(axis=1) - 1)
+        # Noise far above the assumed, if only along the users, would make its LLRs too bold.
+        assumed = link.h / (self._at.noise_var[:, None] + self._error_var)[:, :, None]
+        hoped = np.einsum("bkk->bk", np.linalg.inv(link.h.conj().mT @ assumed + unit)).real
+        losses = np.maximum(errors / least, least / hoped / 1.6)
+        return np.asarray(losses.mean(axis=1) > lead)
+
+    def soft(self, span: slice) -> Soft:
+        """A span within the fitted times, or any span after them."""
+        if span.stop <= self.fitted.stop:
+            found = Equalized(*(part[:, :, span] for part in self.symbols))
+        else:
+            found = self._detect_later(span, self._rounds)
+        llr = bit_llr(found.values, found.noise_var, CONSTELLATIONS[self._modulation])
+        # Errors have heavy tails, the more so as the rounds build on earlier decisions.
+        tail = np.repeat(TAIL + LOCK_IN * (self._gain - 1), 2, axis=1)[:, None, :, None]
+        llr /= np.sqrt(CAUTION + tail * abs(llr))
+        return Soft(to_rows(found.mean), None, llr)
+
+    def _bussgang(self, codes: Codes) -> Linearized:
+        at, shape = self._at, (*codes.rows.shape[:2], codes.times)
+        # One-bit codes hold no scale, so there the units' own power stands.
+        controlled = 2 * (at.step / UNIT_STEP[at.bits]) ** 2
+        power = np.broadcast_to((controlled / at.step_ratio**2)[:, None], shape[:2]).astype("f4")
+        return self._backend.dequantize(codes, at.step, np.zeros(shape, np.complex64), power)
+
+    def _acquire(self, seen: Linearized) -> Link:
+        """The first link, from the pilot and then from ever more data, all on Bussgang's model."""
+        length, total = self._pilot.shape[1], seen.samples.shape[2]
+        link = self._from_pilot(seen)
+        stop = min(total, length + FIRST_TIMES)
+        first = self._detect(link, seen.samples[:, :, :stop], 1)
+        centre, noise_var = (length - 1) / 2, first.noise_var.mean(axis=2)
+        lags, constellation = np.arange(length, stop) - centre, CONSTELLATIONS[self._modulation]
+        more = carrier.search_data(first.values, noise_var, lags, link.cfo_error, constellation)
+        h = link.h * carrier.phasors(-more, np.array([centre])).mT
+        link = replace(link, h=h, cfo=link.cfo + more)
+        stops = [stop, stop]
+        while stops[-1] < total:
+            stops.append(min(total, 2 * stops[-1]))
+        for stop in stops:
+            samples = seen.samples[:, :, :stop]
+            symbols, doubt = self._with_pilot(link, samples)
+            link = self._estimate(link, samples, symbols, doubt, seen.error_var)
+        return link
+
+    def _from_pilot(self, seen: Linearized) -> Link:
+        (users, length), (blocks, antennas, total) = self._pilot.shape, seen.samples.shape
+        # The symbols' own mean leaves about a share 1/total of the power in the samples' mean.
+        dc = seen.samples.mean(axis=2)
+        chance = np.mean(abs(seen.samples) ** 2, axis=(1, 2)) / total
+        dc *= np.maximum(1 - 2 * chance / (np.mean(abs(dc) ** 2, axis=1) + 1e-12), 0)[:, None]
+        samples, times = seen.samples[:, :, :length] - dc[:, :, None], np.arange(length)
+        floor = self._at.noise_var[:, None] + seen.error_var
+        noise = Covariance(
+            floor, np.zeros((blocks, antennas, 1), "c8"), np.zeros((blocks, 1), "f4")
+        )
+        cfo = carrier.search_pilot(samples, self._pilot)
+        error = np.full((blocks, users), carrier.EXPECTED)
+        for turns_left in reversed(range(3 if length * carrier.WIDEST > 0.1 else 1)):
+            turned = self._pilot * carrier.phasors(cfo, times)
+            ridge = np.minimum(floor.mean(axis=1), length / 4)[:, None, None] * np.eye(users)
+            inverse = np.linalg.inv(turned @ turned.conj().mT + ridge).astype("c8")
+            h = samples @ turned.conj().mT @ inverse
+            left = samples - h @ turned
+            if length - users >= 4:
+                noise = learn_covariance(left, length - users, floor)
+            link = Link(h, dc, cfo, error, noise)
+            if turns_left:
+                errors = link.weights @ left
+                cfo, error = carrier.refine_offsets(cfo, turned, times, link.gram, errors)
+        unsure = 1 + np.trace(inverse, axis1=1, axis2=2).real[:, None]
+        return replace(link, noise=replace(noise, floor=noise.floor * unsure))
+
+    def _detect(self, link: Link, samples: Array, iterations: int = ITERATIONS) -> Equalized:
+        """The data among samples that start with the pilot's."""
+        length = self._pilot.shape[1]
+        return self._equalize(link, samples[:, :, length:], length, iterations)
+
+    def _equalize(self, link: Link, samples: Array, start: int, iterations: int) -> Equalized:
+        matched = link.weights @ samples - link.weights @ link.dc[:, :, None]
+        if link.echo is not None:
+            echo = link.echo[:, :, start : start + samples.shape[2]]
+            matched[:, :, : echo.shape[2]] -= echo
+        turns = carrier.phasors(link.cfo, start + np.arange(samples.shape[2]))
+        return self._backend.equalize(link.gram, matched, turns, self._modulation, iterations)
+
+    def _with_pilot(self, link: Link, samples: Array) -> tuple[Array, Array]:
+        """The pilot and the detected symbols [B, K, T], and their `doubt`."""
+        found = self._detect(link, samples)
+        pilot = np.broadcast_to(self._pilot, (len(found.mean), *self._pilot.shape))
+        return np.concatenate([pilot, found.mean], axis=2), link.doubt(found.variance)
+
+    def _estimate(
+        self, link: Link, samples: Array, symbols: Array, doubt: Array, error_var: Array
+    ) -> Link:
+        """The offsets, then H and the DC offset by least squares, then the noise."""
+        (blocks, users, count), times = symbols.shape, np.arange(symbols.shape[2])
+        turned = symbols * carrier.phasors(link.cfo, times)
+        errors = link.weights @ link.residual(samples, turned)
+        cfo, error = carrier.refine_offsets(link.cfo, turned, times, link.gram, errors)
+        turned = symbols * carrier.phasors(cfo, times)
+        inputs = np.concatenate([turned, np.ones((blocks, 1, count), "c8")], axis=1)
+        energy = inputs @ inputs.conj().mT
+        energy[:, :users, :users] += doubt @ doubt.conj().mT
+        inverse = np.linalg.inv(
+            energy + link.noise.floor.mean(1)[:, None, None] * np.eye(users + 1)
+        )
+        both = samples @ inputs.conj().mT @ inverse.astype("c8")
+        echo = samples.shape[1] * (inverse[:, :users].astype("c8") @ inputs)
+        link = Link(both[:, :, :users], both[:, :, users], cfo, error, link.noise, echo)
+        freedom = max(count - users - 1, 1)
+        return self._with_noise(link, samples, turned, doubt, error_var, freedom)
+
+    def _with_noise(
+        self,
+        link: Link,
+        samples: Array,
+        turned: Array,
+        doubt: Array,
+        error_var: Array,
+        freedom: int,
+    ) -> Link:
+        # Soft symbols take up some of the noise along their channels; their variance puts it back.
+        left = [link.residual(samples, turned), link.h @ doubt]
+        thermal = np.maximum(np.median(link.noise.floor - error_var, axis=1, keepdims=True), 0)
+        guess = error_var + np.minimum(thermal, self._at.noise_var[:, None])
+        return replace(link, noise=learn_covariance(np.concatenate(left, axis=2), freedom, guess))
+
+    def _rebuild(
+        self,
+        codes: Codes,
+        link: Link,
+        seen: Linearized,
+        symbols: Array,
+        doubt: Array,
+        start: int = 0,
+    ) -> Linearized:
+        """Predict each antenna's input from the other antennas, and dequantize with that prior."""
+        users, count = symbols.shape[1:]
+        turned = symbols * carrier.phasors(link.cfo, start + np.arange(count))
+        shared = np.sum(abs(link.weights.conj().mT @ doubt) ** 2, axis=2) / count
+        precision = np.maximum(link.noise.precisions - shared, 0.2 * link.noise.precisions)
+        # A sample's own share in the fit of H comes out too.
+        unfitted = 1 if start else 1 - min((users + 1) / count, 0.5)
+        misses = link.noise.solve(link.residual(seen.samples, turned))
+        misses /= (precision * unfitted)[:, :, None]
+        total = np.maximum(np.mean(misses.real**2 + misses.imag**2, axis=2), 0.5 / precision)
+        variance = np.maximum(total - seen.error_var, LEAST_NOISE * total)
+        return self._backend.dequantize(codes, self._at.step, seen.samples - misses, variance)
+
+    def _follow_offsets(self) -> None:
+        """Refine the offsets at doubling distances, so that they hold to a long block's end."""
+        length, stop = self._pilot.shape[1], self.fitted.stop
+        centre = np.array([(length + stop) / 2])
+        while stop < self._data.times:
+            stop = min(2 * stop, self._data.times)
+            start = (stop - PROBE_TIMES) // 4 * 4
+            found = self._detect_later(slice(start, stop), 0)
+            angle = np.angle(np.sum(found.values * found.mean.conj(), axis=2))
+            more = angle / (2 * np.pi * (length + (start + stop) / 2 - centre))
+            h = self.link.h * carrier.phasors(-more, centre).mT
+            self.link = replace(self.link, h=h, cfo=self.link.cfo + more)
+
+    def _detect_later(self, span: slice, rounds: int) -> Equalized:
+        """The channel stays as it was fitted. The phases and the noise follow the span."""
+        codes, start = self._data.during(span), self._pilot.shape[1] + span.start
+        link, seen = replace(self.link, noise=self._coarse.noise, echo=None), self._bussgang(codes)
+        turns = carrier.phasors(link.cfo, start + np.arange(codes.times))
+        found = self._equalize(link, seen.samples, start, ITERATIONS)
+        for _ in range(rounds):
+            angle = np.angle(np.sum(found.values * found.mean.conj(), axis=2))
+            link = replace(link, h=link.h * np.exp(1j * angle)[:, None])
+            doubt = link.doubt(found.variance)
+            seen = self._rebuild(codes, link, seen, found.mean, doubt, start)
+            turned = found.mean * turns
+            link = self._with_noise(link, seen.samples, turned, doubt, seen.error_var, codes.times)
+            found = self._equalize(link, seen.samples, start, ITERATIONS)
+        return found

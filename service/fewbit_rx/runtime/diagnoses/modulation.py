@@ -1,0 +1,80 @@
+"""Symbols of another modulation than the stated one."""
+
+from functools import cache
+
+import numpy as np
+
+from fewbit_rx.phy.adc import levels, quantize
+from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.runtime.conditions import Conditions
+
+EDGES = np.linspace(-2.4, 2.4, 97)  # of a histogram of one axis, at unit symbol power
+SINRS_DB = np.arange(0.0, 27, 1.5)
+LEAST_EVIDENCE = 25  # nats
+LEAST_RATE = 0.04  # nats a symbol, so that many symbols cannot make much of a slight misfit
+
+
+@cache
+def _log_chances(modulation: str) -> Array:
+    """[bins, SINRs], for unit-power symbols plus noise. A few outliers are allowed for."""
+    noise = 1 / (1 + 10 ** (SINRS_DB / 10))
+    points = CONSTELLATIONS[modulation].levels[:, None, None] * np.sqrt(1 - noise)
+    centres = (EDGES[1:] + EDGES[:-1])[:, None] / 2
+    density = np.exp(-((centres - points) ** 2) / noise).sum(axis=0)
+    return np.asarray(np.log(density / density.sum(axis=0) + 0.002 / len(centres)))
+
+
+def _fits(rows: Array) -> dict[str, float]:
+    """Each modulation's log-likelihood of complex [rows, T], with the best SINR for each row."""
+    bins = len(EDGES) - 1
+    places = (
+        np.searchsorted(EDGES[1:-1], to_pairs(rows)) + bins * np.arange(len(rows))[:, None, None]
+    )
+    counts = np.bincount(places.ravel(), minlength=bins * len(rows)).reshape(-1, bins)
+    return {name: float((counts @ _log_chances(name)).max(axis=1).sum()) for name in CONSTELLATIONS}
+
+
+def _rows(values: Array) -> Array:
+    rows = values.reshape(-1, values.shape[-1])
+    return np.asarray(rows / np.sqrt(np.mean(abs(rows) ** 2, axis=1, keepdims=True) + 1e-20))
+
+
+def _simulated(stated: str, h: Array, at: Conditions, times: int) -> Array:
+    """Equalised symbols [B, K, T] of the stated modulation, through these channels and this ADC."""
+    rng, constellation, (blocks, _, users) = (
+        np.random.default_rng(0),
+        CONSTELLATIONS[stated],
+        h.shape,
+    )
+    bits = rng.integers(2, size=(blocks, users, times, constellation.bits_per_symbol))
+    analog = h @ constellation.modulate(bits)
+    analog += complex_normal(rng, *analog.shape) * np.sqrt(at.noise_var)[:, None, None]
+    step = at.step[:, None, None, None]
+    samples = from_pairs(levels(quantize(to_pairs(analog), at.bits, step), at.bits, step))
+    noise = (at.noise_var + at.step**2 / 6)[:, None, None] * np.eye(users)
+    return np.linalg.solve(h.conj().mT @ h + noise, h.conj().mT @ samples)
+
+
+def diagnose_modulation(values: Array, stated: str, h: Array, at: Conditions) -> list[str]:
+    """values [B, K, T]: linearly equalised symbols at any gain, from the channels h [B, N, K]."""
+    rows = _rows(values)
+    rows = rows[abs(rows.mean(axis=1)) < 0.5]  # constant data use few points of any constellation
+    if not len(rows):
+        return []
+    fits = _fits(rows)
+    best = max(fits, key=fits.__getitem__)
+    lead = fits[best] - fits[stated]
+    if lead < max(LEAST_EVIDENCE, LEAST_RATE * rows.size):
+        return []
+    # A denser constellation also fits a smeared one better, but then at any angle.
+    if fits[best] - _fits(rows * np.exp(0.4j))[best] < max(LEAST_EVIDENCE, lead / 3):
+        return []
+    # With few users, a coarse ADC bends one constellation into another by itself.
+    expected = _rows(_simulated(stated, h, at, 256))
+    fits = _fits(expected)
+    bent = (max(fits.values()) - fits[stated]) / expected.size
+    if bent > 0.01 or (at.bits == 1 and min(h.shape[2], h.shape[1] / 4) < 3):
+        return []
+    return [f"modulation: the symbols fit {best}, not {stated}; use modulation={best}"]
