@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -17,6 +18,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from fewbit_rx import Receiver
+from fewbit_rx.phy.adc import default_step, quantize
 from fewbit_rx.phy.arrays import to_pairs
 from fewbit_rx.phy.uplink import complex_normal, transmit
 
@@ -43,6 +45,44 @@ def uplink(
     h = complex_normal(rng, blocks, antennas, len(pilot)) if h is None else h
     link = {"adc_bits": receiver.bits, "snr_db": snr_db, "modulation": modulation}
     return transmit(rng, h, pilot, data_symbols=symbols, **link)
+
+
+def impaired(
+    model,
+    snr_db,
+    modulation,
+    *,
+    blocks=8,
+    antennas=32,
+    symbols=168,
+    pilot=None,
+    dc_dbc=None,
+    cfo=0.0,
+    interference_db=None,
+    noise_spread_db=0,
+):
+    """An uplink with radio faults ahead of the ADC. Interference is over the noise."""
+    sent = uplink(model, snr_db, modulation, blocks, antennas, symbols, pilot=pilot)
+    rx, rng = receiver_of(model), np.random.default_rng(1)
+    pilot = rx.pilot().pilot if pilot is None else pilot
+    (users, length), each = pilot.shape, (blocks, antennas, 1)
+    x = np.concatenate([np.broadcast_to(pilot, (blocks, users, length)), sent.symbols], axis=2)
+    analog = sent.h @ (x * np.exp(2j * np.pi * np.outer(cfo, np.arange(x.shape[2]))))
+    noise = complex_normal(rng, *analog.shape) * 10 ** (rng.normal(0, noise_spread_db, each) / 20)
+    if interference_db is not None:
+        source = complex_normal(rng, *each) @ complex_normal(rng, blocks, 1, x.shape[2])
+        noise += source * 10 ** (interference_db / 20)
+    analog += noise * 10 ** (-snr_db / 20)
+    if dc_dbc is not None:
+        analog += np.exp(2j * np.pi * rng.random(each)) * np.sqrt(users * 10 ** (dc_dbc / 10))
+    codes = quantize(to_pairs(analog), rx.bits, default_step(rx.bits, users, snr_db))
+    return replace(sent, y_pilot=codes[:, :, :length], y_data=codes[:, :, length:])
+
+
+def llr_scale(llr, bits):
+    """The factor that minimises the LLRs' cross-entropy: 1 when they are calibrated."""
+    scales = np.geomspace(0.25, 4, 33)
+    return scales[np.argmin([np.logaddexp(0, -s * llr * (1.0 - 2 * bits)).mean() for s in scales])]
 
 
 def ber(bits, sent):

@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 import scipy.io
 from sigmf import SigMFCollection, SigMFFile
-from typer.testing import CliRunner
 
-from fewbit_rx.cli import build_cli
+from commands import receive, run
 from fewbit_rx.errors import FewbitError
 from fewbit_rx.phy.arrays import from_pairs, to_pairs
 from fewbit_rx.phy.uplink import complex_normal
@@ -27,22 +26,6 @@ SIGNED = STREAM.astype(int) - 2
 MODEL = "--model k4-b2 --modulation qpsk"
 STREAMED = f"{MODEL} --data-symbols 30 --encoding twos_complement"
 TYPES = {"ci8": "i1", "ci16_le": "<i2", "ci16_be": ">i2", "cf32_le": "<f4"}
-
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def run(line):
-    return CliRunner().invoke(build_cli(), line.split(), catch_exceptions=False)
-
-
-def receive(line):
-    done = run(f"receive {line} --out out.npz")
-    assert done.exit_code == 0, done.output
-    with np.load("out.npz") as archive:
-        return dict(archive), done.stderr
 
 
 def assert_received(line):
@@ -136,7 +119,7 @@ def test_offset_and_a_trailing_partial_block():
     found, messages = receive(f"in.sigmf-meta {STREAMED} --offset 27")
     assert np.array_equal(found["bits"], EXPECTED.bits)
     assert "partial block was left out: 9 symbol times" in messages
-    assert "the pilot does not show" in receive(f"in.sigmf-meta {STREAMED}")[1]
+    assert "begins at symbol time 27" in receive(f"in.sigmf-meta {STREAMED} --offset 20")[1]
 
 
 @pytest.mark.parametrize(("datatype", "gain"), [("ci16_le", 900), ("cf32_le", 1e-5)])
@@ -177,7 +160,6 @@ def test_a_long_stream_is_read_in_bounded_memory():
         (f"in.sigmf-meta {MODEL}", "needs --data-symbols"),
         (f"in.sigmf-meta {STREAMED} --antennas 4", "has 8"),
         (f"in.sigmf-meta {STREAMED} --offset 190", "no whole block"),
-        (f"gaps.sigmf-meta {STREAMED}", "dropped samples"),
         (f"cut.sigmf-meta {STREAMED}", "does not match its hash"),
         (f"array.sigmf-collection {STREAMED}", "differ in length"),
         (f"in.iq {STREAMED}", "needs --dtype"),
@@ -188,14 +170,13 @@ def test_a_long_stream_is_read_in_bounded_memory():
         (f"in.npz {MODEL} --data-symbols 7", "--data-symbols is 7"),
         ("in.npz --model k8-b2 --modulation qpsk", "expected 40"),
         (f"other.npz {MODEL}", r"no y_pilot and no y_data; it holds \['rx'\]"),
-        (f"reversed.mat {MODEL}", "I/Q axis goes last"),
+        (f"reversed.mat {MODEL} --axes BNT", "some order of BNTQ"),
         (f"cut.mat {MODEL}", "truncated"),
         (f"out.npz {MODEL}", "overwrite the input"),
     ],
 )
 def test_mismatched_files_name_the_cause_and_leave_the_output_alone(tmp_path, line, words):
     write_sigmf("in", SIGNED)
-    write_sigmf("gaps", SIGNED, captures=[{"core:global_index": n} for n in (0, 60)])
     write_sigmf("cut", SIGNED)
     write_collection([None] * 7 + [100])
     for name in ("cut.sigmf-data", "in.iq"):

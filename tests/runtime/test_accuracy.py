@@ -13,12 +13,7 @@ from fewbit_training.baselines.expectation_propagation import expectation_propag
 from fewbit_training.baselines.observation import Observation, as_channel
 from fewbit_training.channels import few_path, spread_power
 from fewbit_training.evaluation.trials import pilot_named
-from support import SHIPPED, ber, nmse_db, receiver_of, uplink
-
-
-def llr_scale(llr, bits):
-    scales = np.geomspace(0.25, 4, 33)
-    return scales[np.argmin([np.logaddexp(0, -s * llr * (1.0 - 2 * bits)).mean() for s in scales])]
+from support import SHIPPED, ber, llr_scale, nmse_db, receiver_of, uplink
 
 
 def test_learned_pilot_beats_the_dft_pilot_at_one_bit():

@@ -17,7 +17,7 @@ LONG = uplink("k4-b2", 0, blocks=1, symbols=9000)
 
 
 class Watched:
-    """Counts a back end's calls, and calls `on_span` before each span is detected."""
+    """Counts a back end's calls, and calls `on_span` before each later span is detected."""
 
     def __init__(self, backend, on_span=lambda: None):
         self.backend, self.on_span, self.calls = backend, on_span, Counter()
@@ -32,10 +32,11 @@ class Watched:
         class Detector:
             soft = inner.soft
 
-            def write(self, *arguments):
-                watched.on_span()
-                watched.calls["span"] += 1
-                inner.write(*arguments)
+            def write(self, data, out, blocks, times, *arguments, **options):
+                if times.start:
+                    watched.on_span()
+                    watched.calls["span"] += 1
+                return inner.write(data, out, blocks, times, *arguments, **options)
 
         return Detector()
 

@@ -135,6 +135,17 @@ class Kernels(Protocol):
         means [2, B, K, T] gets values and mean; variances, likewise, noise_var and variance.
         """
 
+    def harmonics(
+        self,
+        codes: HeldCodes,
+        h: Array,
+        noise_var: Array,
+        weights: Array,
+        sums: Array,
+        energy: Array,
+    ) -> None:
+        """The twin of `phy.loop.harmonics.fourth_harmonics`."""
+
     def survey(
         self,
         codes: HeldCodes,

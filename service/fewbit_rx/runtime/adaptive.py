@@ -4,13 +4,13 @@ It learns each user's carrier offset, each antenna's DC offset, and the covarian
 of four steps: dequantize, estimate, detect, and rebuild the ADC's input as the next prior.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array, to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.loop import carrier
@@ -27,6 +27,7 @@ FIRST_TIMES = 256  # the offsets are searched for in these; then the window doub
 FITTED_TIMES = 2048
 PROBE_TIMES = 128
 ITERATIONS = 5
+CLEAR_OFFSET = 5  # standard errors
 LEAST_NOISE = 0.2  # of an antenna's total: the difference of two estimates is unreliable below it
 # LLR compression: these minimise the cross-entropy on the training mix with random impairments.
 CAUTION, TAIL, LOCK_IN = 1.2, 0.08, 0.28
@@ -95,9 +96,13 @@ class AdaptiveReceiver:
         data: Codes,
         at: Conditions,
         rounds: int,
+        steady: Array,
     ) -> None:
+        """steady [B]: whether a DC offset shows. If not, the samples' mean is the data's own."""
+        self._steady = steady
         self._backend, self._pilot, self._modulation = backend, pilot, modulation
         self._data, self._at, self._rounds = data, at, rounds
+        self._power = (at.users + at.noise_var)[:, None]  # at an antenna, as the units have it
         self.fitted = slice(0, fitted_times(data.times))
         parts = [training.unpacked(), data.during(self.fitted).unpacked()]
         codes = Codes.of(np.concatenate(parts, axis=2), at.bits)
@@ -111,13 +116,26 @@ class AdaptiveReceiver:
             seen = self._rebuild(codes, link, seen, symbols, doubt)
             link = self._estimate(link, seen.samples, symbols, doubt, seen.error_var)
         self.symbols, self.link = self._detect(link, seen.samples), link
-        thermal = np.median(link.noise.floor - seen.error_var, axis=1)
         self._error_var = seen.error_var
-        self.snr_db = np.clip(-10 * np.log10(np.maximum(thermal, 1e-9)), *SNR_RANGE_DB)  # [B]
         # By how much the rounds have raised each user's SINR, [B, K].
         fine, coarse = (np.einsum("bkk->bk", each.gram).real for each in (link, self._coarse))
         self._gain = np.maximum(fine / (coarse + 1e-9), 1)
         self._follow_offsets()
+
+    def in_units(self, guessed: Array) -> tuple[Array, Array]:
+        """h [B, N, K] and snr_db [B].
+
+        Where the step was `guessed` [B] from the pilot's SNR, the impairments have misled that. It
+        is then set anew, as gain control would set it for the white noise that is really there.
+        """
+        at, noise_var = (
+            self._at,
+            np.maximum(np.median(self.link.noise.floor - self._error_var, axis=1), 1e-9),
+        )
+        signal = np.maximum(at.users + at.noise_var - noise_var, at.users / 10)
+        gain = np.where(guessed, at.users / signal, 1)
+        snr_db = np.clip(-10 * np.log10(noise_var * gain), *SNR_RANGE_DB)
+        return self.link.h * np.sqrt(gain)[:, None, None], snr_db
 
     def figures(self, blocks: Array) -> Figures:
         """The SINR is from how far the equalised symbols lie from the detected ones."""
@@ -141,12 +159,15 @@ class AdaptiveReceiver:
         least = np.einsum("bkk->bk", np.linalg.inv(link.gram + unit)).real
         sure = np.maximum(link.cfo**2 - 6 * link.cfo_error**2, 0)
         errors += sure * (2 * np.pi * self._data.times) ** 2 / 12
-        lead = 1.08 + 0.25 * (self._gain.mean(axis=1) - 1)
         # Noise far above the assumed, if only along the users, would make its LLRs too bold.
         assumed = link.h / (self._at.noise_var[:, None] + self._error_var)[:, :, None]
         hoped = np.einsum("bkk->bk", np.linalg.inv(link.h.conj().mT @ assumed + unit)).real
-        losses = np.maximum(errors / least, least / hoped / 1.6)
-        return np.asarray(losses.mean(axis=1) > lead)
+        louder = least / hoped / 2 * (self._at.bits > 1)
+        losses = np.maximum(errors / least, louder) / (1.05 + 0.2 * (self._gain - 1))
+        # The users that err most count most.
+        margin = CONSTELLATIONS[self._modulation].spacing ** 2 / 4 / np.maximum(errors, least)
+        weights = np.exp(np.maximum(margin.min(axis=1, keepdims=True) - margin, -50) / 2)
+        return np.asarray(np.sum(weights * np.log(losses), axis=1) > 0)
 
     def soft(self, span: slice) -> Soft:
         """A span within the fitted times, or any span after them."""
@@ -161,11 +182,9 @@ class AdaptiveReceiver:
         return Soft(to_rows(found.mean), None, llr)
 
     def _bussgang(self, codes: Codes) -> Linearized:
-        at, shape = self._at, (*codes.rows.shape[:2], codes.times)
-        # One-bit codes hold no scale, so there the units' own power stands.
-        controlled = 2 * (at.step / UNIT_STEP[at.bits]) ** 2
-        power = np.broadcast_to((controlled / at.step_ratio**2)[:, None], shape[:2]).astype("f4")
-        return self._backend.dequantize(codes, at.step, np.zeros(shape, np.complex64), power)
+        shape = (*codes.rows.shape[:2], codes.times)
+        power = np.repeat(self._power, shape[1], axis=1)
+        return self._backend.dequantize(codes, self._at.step, np.zeros(shape, np.complex64), power)
 
     def _acquire(self, seen: Linearized) -> Link:
         """The first link, from the pilot and then from ever more data, all on Bussgang's model."""
@@ -178,7 +197,8 @@ class AdaptiveReceiver:
         more = carrier.search_data(first.values, noise_var, lags, link.cfo_error, constellation)
         h = link.h * carrier.phasors(-more, np.array([centre])).mT
         link = replace(link, h=h, cfo=link.cfo + more)
-        stops = [stop, stop]
+        # From near the pilot outwards, in case the search has missed an offset.
+        stops = [length + math.ceil(share * (stop - length)) for share in (1 / 3, 0.6, 1, 1)]
         while stops[-1] < total:
             stops.append(min(total, 2 * stops[-1]))
         for stop in stops:
@@ -193,6 +213,7 @@ class AdaptiveReceiver:
         dc = seen.samples.mean(axis=2)
         chance = np.mean(abs(seen.samples) ** 2, axis=(1, 2)) / total
         dc *= np.maximum(1 - 2 * chance / (np.mean(abs(dc) ** 2, axis=1) + 1e-12), 0)[:, None]
+        dc *= self._steady[:, None]
         samples, times = seen.samples[:, :, :length] - dc[:, :, None], np.arange(length)
         floor = self._at.noise_var[:, None] + seen.error_var
         noise = Covariance(
@@ -212,6 +233,13 @@ class AdaptiveReceiver:
             if turns_left:
                 errors = link.weights @ left
                 cfo, error = carrier.refine_offsets(cfo, turned, times, link.gram, errors)
+            if turns_left == 1:
+                # A false offset would confirm itself, so the data decide all but the clear ones.
+                clear = abs(cfo) > CLEAR_OFFSET * error
+                cfo, error = (
+                    cfo * clear,
+                    np.where(clear, 2 * error, np.minimum(3 * error, carrier.EXPECTED)),
+                )
         unsure = 1 + np.trace(inverse, axis1=1, axis2=2).real[:, None]
         return replace(link, noise=replace(noise, floor=noise.floor * unsure))
 
@@ -290,7 +318,12 @@ class AdaptiveReceiver:
         misses /= (precision * unfitted)[:, :, None]
         total = np.maximum(np.mean(misses.real**2 + misses.imag**2, axis=2), 0.5 / precision)
         variance = np.maximum(total - seen.error_var, LEAST_NOISE * total)
-        return self._backend.dequantize(codes, self._at.step, seen.samples - misses, variance)
+        mean = seen.samples - misses
+        if codes.bits == 1:  # it shows no scale, which would drift
+            power = np.mean(mean.real**2 + mean.imag**2, axis=2) + variance
+            scale = self._power / power
+            mean, variance = mean * np.sqrt(scale)[:, :, None], variance * scale
+        return self._backend.dequantize(codes, self._at.step, mean, variance)
 
     def _follow_offsets(self) -> None:
         """Refine the offsets at doubling distances, so that they hold to a long block's end."""

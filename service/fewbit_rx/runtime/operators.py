@@ -19,8 +19,9 @@ __all__ = [
     "Soft",
     "antenna_bounds",
     "detect",
-    "fit_channel",
+    "first_fit",
     "refine",
+    "refine_fit",
     "sample_bounds",
 ]
 
@@ -69,13 +70,17 @@ def _shortest_refined(modulation: str, bits: int, pilot_length: int) -> float:
     return max(16, (1.2 if bits == 1 and modulation != "qpsk" else 0.6) * pilot_length)
 
 
-def fit_channel(
-    estimator: Estimator, modulation: str, training: Observed, data: Observed, rounds: int
+def first_fit(estimator: Estimator, training: Observed) -> Fit:
+    """From the pilot alone."""
+    h, error_var = estimator.channel(training.codes, training.at)
+    return Fit(h, h, error_var, None)
+
+
+def refine_fit(
+    estimator: Estimator, modulation: str, training: Observed, data: Observed, fit: Fit, rounds: int
 ) -> Fit:
-    """Estimate from the pilot; then, `rounds` times, detect and re-estimate from the symbols."""
+    """`rounds` times, detect and re-estimate from the symbols."""
     backend, at = estimator.model.backend, data.at
-    h, error_var = estimator.channel(training.codes, at)
-    fit = Fit(h, h, error_var, None)
     if data.codes.times >= _shortest_refined(modulation, at.bits, training.codes.times):
         for _ in range(rounds):
             detector = backend.detector(SOFT_METHOD, modulation, fit.h_detect, at, fit.h_error_var)
@@ -112,9 +117,10 @@ def refine(
     at: Conditions,
     rounds: int,
 ) -> Refinement:
-    """`fit_channel` on plain codes [B, N, T, 2], with the symbols on its result as real rows."""
+    """Both fits on plain codes [B, N, T, 2], with the symbols on their result as real rows."""
     training, data = (Observed(Codes.of(c, at.bits), at) for c in (pilot_codes, data_codes))
-    h, h_detect, error_var, scale = fit_channel(estimator, modulation, training, data, rounds)
+    first = first_fit(estimator, training)
+    h, h_detect, error_var, scale = refine_fit(estimator, modulation, training, data, first, rounds)
     detector = estimator.model.backend.detector(SOFT_METHOD, modulation, h_detect, at, error_var)
     scale = np.ones(len(h), np.float32) if scale is None else scale
     return Refinement(h, error_var, scale, detector.soft(data))

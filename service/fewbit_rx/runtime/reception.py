@@ -6,13 +6,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.loop.harmonics import rotation_alarm
 from fewbit_rx.phy.loop.survey import WINDOW, Alarm
 from fewbit_rx.runtime import operators, slicing
 from fewbit_rx.runtime.adaptive import FIRST_TIMES, AdaptiveReceiver, fitted_times
 from fewbit_rx.runtime.backends.interface import Detector, Fit, Observed
 from fewbit_rx.runtime.conditions import Conditions
+from fewbit_rx.runtime.diagnoses.channels import linear_symbols
 from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
-from fewbit_rx.runtime.diagnoses.examine import DIAGNOSED_BLOCKS, MISFITS
+from fewbit_rx.runtime.diagnoses.examine import (
+    DIAGNOSED_BLOCKS,
+    MISFITS,
+    pilot_fits,
+    shuns_the_middle,
+)
 from fewbit_rx.runtime.diagnoses.modulation import diagnose_modulation
 from fewbit_rx.runtime.diagnoses.pilots import diagnose_pilot
 from fewbit_rx.runtime.inputs.codes import Codes
@@ -21,7 +28,9 @@ from fewbit_rx.runtime.operators import REFINING_TIMES, Estimator
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs
 
 IMPAIRMENTS = ("auto", "none")
-IMPAIRED = [alarm for alarm in Alarm if alarm != Alarm.POWER]
+IMPAIRED = [Alarm.USER_NOISE, Alarm.DC, Alarm.ROTATION, Alarm.COLOUR, Alarm.UNEVEN]
+PROBE_MARGIN = 1.3  # later times did not fit the channel, so its error shows in them
+QUIET = 0.3  # of the noise alarm's limit: half of what the model gives
 DIAGNOSED_TIMES = 1024
 Adapted = tuple[AdaptiveReceiver, dict[int, int]]  # with each block's place in it
 
@@ -58,24 +67,33 @@ class Receiving:
         at, data, out = self._conditions(blocks), self.data[blocks], self.out
         head = Observed(data.during(span := slice(0, min(data.times, REFINING_TIMES))), at)
         training = Observed(self.training[blocks], at)
-        fit = operators.fit_channel(self.estimator, out.modulation, training, head, self.rounds)
+        start = operators.first_fit(self.estimator, training)
+        fit = operators.refine_fit(
+            self.estimator, out.modulation, training, head, start, self.rounds
+        )
         self.h[blocks] = fit.h
         first = self._detector(fit.h_detect, fit, at)
         soft = first.write(head, out, blocks, span, fit.llr_scale, keep=span.stop)
         assert soft is not None
         survey = self._backend.survey(head, fit.h, soft, fit.h_error_var)
         out.store_figures(blocks, survey)
-        alarms = survey.alarms
+        alarms = survey.alarms.copy()
+        if self.adapt and self.rounds:
+            turning = rotation_alarm(self._backend.harmonics(head, start.h, out.modulation))
+            alarms[:, Alarm.ROTATION] = np.max(
+                [alarms[:, Alarm.ROTATION], turning, _turned(start, fit)], 0
+            )
         later = self._detector(fit.h, fit, at) if span.stop < data.times else first
         for probe in _probes(span.stop, data.times):
             window = Observed(data.during(probe), at)
             found = self._backend.survey(window, fit.h, later.soft(window), fit.h_error_var)
-            alarms = np.maximum(alarms, found.alarms)
-        # With the lowest estimate the pilot may be absent, and white noise raises no alarm.
-        lowest = self.snr_db[blocks] < SNR_GRID_DB[0] + 0.01 if self.known is None else False
-        suspects = (alarms[:, MISFITS].max(axis=1) > 1) | lowest
-        self._suspects += (blocks.start + np.flatnonzero(suspects)).tolist()
-        adapted = self._adapt(blocks, at, alarms) if self.adapt and self.rounds else []
+            alarms = np.maximum(alarms, found.alarms / PROBE_MARGIN)
+        poor = self._fits_poorly(alarms, at)
+        if not blocks.start:  # what ails every block alike is looked for in the first
+            fits = pilot_fits(self.estimator, training, start.h, start.h_error_var)
+            poor |= not fits or shuns_the_middle(soft.x[0], out.modulation)
+        self._suspects += (blocks.start + np.flatnonzero(poor)).tolist()
+        adapted = self._adapt(blocks, at, alarms, soft.x) if self.adapt and self.rounds else []
         self._overwrite(adapted, span)
 
         def finish(span: slice) -> None:
@@ -100,17 +118,21 @@ class Receiving:
         codes = np.concatenate([self.training[blocks].unpacked(), data.unpacked()], axis=2)
         at = self._settled(blocks)
         if warnings := diagnose_pilot(model, pilot, codes, at.noise_var):
-            if len(self._suspects) < len(self.h) / 2:
+            if len(self._suspects) < len(self.h) / 4 and blocks[0]:
                 return [f"{warnings[0]} (seen in block {blocks[0]}, but not in most)"]
             return warnings
-        if all(block in self._linear for block in blocks.tolist()):
-            values = [self._linear[block] for block in blocks.tolist()]
-        else:
-            inputs = (self.training[blocks], data.during(slice(FIRST_TIMES)), at, 0)
-            values = list(
-                AdaptiveReceiver(self._backend, pilot, self.out.modulation, *inputs).linear
-            )
-        return diagnose_modulation(np.stack(values), self.out.modulation, self.h[blocks], at)
+        seen, h = Observed(data.during(slice(FIRST_TIMES)), at), self.h[blocks]
+        views = [linear_symbols(self._backend, seen, h)]
+        if all(block in self._linear for block in blocks.tolist()):  # these are free of impairments
+            views.append(np.stack([self._linear[block] for block in blocks.tolist()]))
+        found = (diagnose_modulation(values, self.out.modulation, h, at) for values in views)
+        return next(filter(None, found), [])
+
+    def _fits_poorly(self, alarms: Array, at: Conditions) -> Array:
+        """[B]. Another pilot passes for a low SNR, which the data belie; none, for the lowest."""
+        belied = (alarms[:, Alarm.NOISE] < QUIET) & (at.snr_db < 5)
+        lowest = (at.snr_db < SNR_GRID_DB[0] + 0.01) & (self.known is None)
+        return np.asarray((alarms[:, MISFITS].max(axis=1) > 1) | belied | lowest)
 
     def _conditions(self, blocks: slice) -> Conditions:
         if self.known is None:
@@ -126,9 +148,16 @@ class Receiving:
     def _detector(self, h: Array, fit: Fit, at: Conditions) -> Detector:
         return self._backend.detector(SOFT_METHOD, self.out.modulation, h, at, fit.h_error_var)
 
-    def _adapt(self, blocks: slice, at: Conditions, alarms: Array) -> list[Adapted]:
-        """Fit the blocks that raised an alarm, and take those that gain by it."""
-        flagged = np.flatnonzero(alarms[:, IMPAIRED].max(axis=1) > 1)
+    def _adapt(self, blocks: slice, at: Conditions, alarms: Array, x: Array) -> list[Adapted]:
+        """Fit the blocks that raised an alarm, and take those that gain. x is [B, 2K, T]."""
+        # One bit's scores have heavy tails at high SNR, which pass for more noise.
+        kinds = IMPAIRED if at.bits == 1 else [*IMPAIRED, Alarm.NOISE]
+        flagged = np.flatnonzero(alarms[:, kinds].max(axis=1) > 1)
+        if not len(flagged):
+            return []
+        # Constant data cannot be told from a DC offset.
+        rows = x[flagged]
+        flagged = flagged[np.sum(rows.mean(axis=2) ** 2, 1) < 0.7 * np.sum(np.mean(rows**2, 2), 1)]
         adapted: list[Adapted] = []
         times = self.training.times + fitted_times(self.data.times)
         for group in slicing.block_slices(len(flagged), self.h.shape[1], self.h.shape[2], times):
@@ -136,14 +165,16 @@ class Receiving:
             here = flagged[group]
             whole = blocks.start + here
             inputs = (self.training[whole], self.data[whole], at[here], self.rounds + 1)
+            steady = alarms[here, Alarm.DC] > 0.7
             fitted = AdaptiveReceiver(
-                self._backend, self.estimator.pilot, self.out.modulation, *inputs
+                self._backend, self.estimator.pilot, self.out.modulation, *inputs, steady
             )
             if len(self._linear) < 64 * DIAGNOSED_BLOCKS:
                 self._linear.update(zip(whole.tolist(), fitted.linear, strict=True))
-            taken = np.flatnonzero(fitted.is_worthwhile())
-            self.h[whole[taken]] = fitted.link.h[taken]
-            self.snr_db[whole[taken]] = fitted.snr_db[taken]
+            coloured = (alarms[here, Alarm.COLOUR] > 1) & (at.bits > 1) & (times > 4 * WINDOW)
+            taken = np.flatnonzero(coloured | fitted.is_worthwhile())
+            h, snr_db = fitted.in_units((self.steps[whole] == 0) & (self.known is None))
+            self.h[whole[taken]], self.snr_db[whole[taken]] = h[taken], snr_db[taken]
             self.out.store_figures(whole[taken], fitted.figures(taken))
             if len(taken):
                 adapted.append(
@@ -156,6 +187,13 @@ class Receiving:
             soft = fitted.soft(span)
             for block, place in places.items():
                 self.out.store(slice(block, block + 1), span, soft.of_block(place), None)
+
+
+def _turned(start: Fit, fit: Fit) -> Array:
+    """An alarm [B] on how far the data have turned a user's channel from the pilot's estimate."""
+    overlap = np.einsum("bnk,bnk->bk", start.h.conj(), fit.h)
+    chance = start.h_error_var[:, None] / (2 * abs(overlap) + 1e-6)
+    return np.asarray((np.angle(overlap) ** 2 / (16 * chance + 0.005)).max(axis=1))
 
 
 def _probes(start: int, times: int) -> list[slice]:

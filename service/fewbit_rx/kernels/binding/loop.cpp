@@ -44,6 +44,25 @@ void equalize(Entries gram, Entries matched, Entries turns, Index depth, Index i
     job.run();
 }
 
+void harmonics(const HeldCodes& held, Entries h, Values noise_var, Values weights,
+               Out<Complex> sums, Out<float> energy) {
+    const Codes& codes = held.codes;
+    const Index users = extent(h, 2);
+    const Index rings = extent(weights, 0);
+    const Index segments = round_up(codes.times, Harmonics::SEGMENT) / Harmonics::SEGMENT;
+    check_users(users);
+    require(rings >= 1 && rings <= 4096, "there must be 1 to 4096 weights");
+    const Harmonics job{users,
+                        rings,
+                        shaped(h, "h", {codes.blocks, codes.antennas, users}),
+                        shaped(noise_var, "noise_var", {codes.blocks}),
+                        shaped(weights, "weights", {rings}),
+                        shaped(sums, "sums", {codes.blocks, users, segments}),
+                        shaped(energy, "energy", {codes.blocks, users})};
+    const Computing computing;
+    job.run(codes);
+}
+
 float survey(const HeldCodes& held, Entries h, Values x, Values x_var, Values noise_var,
              Values step, Values h_error_var, Index stride, Out<float> figures) {
     const Codes& codes = held.codes;
@@ -75,6 +94,8 @@ void bind_loop(nb::module_& module) {
                nb::arg("variance"), exact("samples"), exact("error_var"));
     module.def("equalize", equalize, nb::arg("gram"), nb::arg("matched"), nb::arg("turns"),
                nb::arg("depth"), nb::arg("iterations"), exact("means"), exact("variances"));
+    module.def("harmonics", harmonics, nb::arg("codes"), nb::arg("h"), nb::arg("noise_var"),
+               nb::arg("weights"), exact("sums"), exact("energy"));
     module.def("survey", survey, nb::arg("codes"), nb::arg("h"), nb::arg("x"), nb::arg("x_var"),
                nb::arg("noise_var"), nb::arg("step"), nb::arg("h_error_var"), nb::arg("stride"),
                exact("figures"));

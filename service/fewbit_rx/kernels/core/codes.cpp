@@ -58,16 +58,21 @@ void Words::read_antennas(const Codes& codes, Index block, Index first_row) {
     // Four antennas at a time, which makes one 8-byte store for each symbol time.
     constexpr Index TIMES = 256;
     std::array<std::array<std::uint16_t, TIMES>, 4> rows{};
+    std::array<std::uint64_t, TIMES> fours;
     for (Index first = 0; first < codes.times; first += TIMES) {
         const Index count = std::min(TIMES, codes.times - first);
         for (Index antenna = 0; antenna < codes.antennas; antenna += 4) {
             for (Index i = 0; i < std::min<Index>(4, codes.antennas - antenna); ++i) {
                 read_row(codes, block, antenna + i, first, count, rows[i].data());
             }
-            std::uint16_t* to = &words_[(first_row + first) * stride_ + antenna];
             for (Index time = 0; time < count; ++time) {
-                const std::array four{rows[0][time], rows[1][time], rows[2][time], rows[3][time]};
-                std::memcpy(to + time * stride_, four.data(), sizeof four);
+                const std::uint32_t low = rows[0][time] | std::uint32_t{rows[1][time]} << 16U;
+                const std::uint32_t high = rows[2][time] | std::uint32_t{rows[3][time]} << 16U;
+                fours[time] = low | std::uint64_t{high} << 32U;
+            }
+            std::uint16_t* to = &words_[(first_row + first) * stride_ + antenna];
+            for (Index time = 0, stride = stride_; time < count; ++time) {
+                std::memcpy(to + time * stride, &fours[time], sizeof fours[time]);
             }
         }
     }

@@ -58,21 +58,4 @@ class Words {
     Buffer<std::uint16_t> words_;
 };
 
-// The bins of a b-bit ADC, in steps.
-class Bins {
-  public:
-    explicit Bins(int bits)
-        : top_(static_cast<float>((1 << bits) - 1)), middle_(static_cast<float>(1 << (bits - 1))) {}
-    [[nodiscard]] Lanes upper(Lanes code) const {
-        return code == top_ ? splat(UNBOUNDED) : code - (middle_ - 1);
-    }
-    [[nodiscard]] Lanes lower(Lanes code) const {
-        return code == 0 ? splat(-UNBOUNDED) : code - middle_;
-    }
-
-  private:
-    static constexpr float UNBOUNDED = 1e15F; // unlike infinity, it may be multiplied by zero
-    float top_, middle_;
-};
-
 } // namespace fewbit

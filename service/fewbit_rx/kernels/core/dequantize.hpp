@@ -5,6 +5,7 @@
 
 namespace fewbit {
 
+// Of the input ξ, standardised by its prior.
 struct Moments {
     Lanes first;  // E[ξ]
     Lanes excess; // E[ξ²] - 1
@@ -15,41 +16,93 @@ struct Moments {
     }
 };
 
-// The moments of standard normals ξ in N bins, where bin(i) gives an upper and a lower bound. A bin
-// further out than 3.5 is moved in to that distance: float32 has no digits left there, and it
-// tames outliers.
-template <Index N, class Bin>
-FEWBIT_INLINE inline std::array<Moments, N> truncated_moments(const Bin& bin) {
-    constexpr float FARTHEST = 3.5F;
-    std::array<Lanes, 2 * N> bound;
-    std::array<Lanes, 2 * N> density;
-    std::array<Lanes, 2 * N> below; // erf(bound/√2), by formula 7.1.26 of Abramowitz and Stegun
-    std::array<Moments, N> moments;
-    in_step<N>([&](Index i) FEWBIT_INLINE {
-        const auto [upper, lower] = bin(i);
-        const Lanes shift = at_least(lower - FARTHEST, 0) - at_least(-upper - FARTHEST, 0);
-        bound[2 * i] = within(upper - shift, 8);
-        bound[2 * i + 1] = within(lower - shift, 8);
-    });
-    in_step<2 * N>(
-        [&](Index i) FEWBIT_INLINE { below[i] = 1 / (1 + 0.23164189F * magnitude(bound[i])); },
-        [&](Index i) FEWBIT_INLINE { density[i] = exponential(-0.5F * bound[i] * bound[i]); },
-        [&](Index i) FEWBIT_INLINE {
-            const Lanes t = below[i];
-            Lanes series = 1.061405429F * t - 1.453152027F;
-            for (const float coefficient : {1.421413741F, -0.284496736F, 0.254829592F}) {
-                series = series * t + coefficient;
-            }
-            below[i] = with_sign(magnitude(1 - series * t * density[i]), bound[i]);
+// A b-bit ADC. Arrays of two hold I and Q.
+class Adc {
+  public:
+    using Parts = std::array<Lanes, 2>;
+
+    Adc(int bits, float step)
+        : top_(static_cast<float>((1 << bits) - 1)), middle_(static_cast<float>(1 << (bits - 1))),
+          step_(step), one_bit_(bits == 1) {}
+
+    // For a prior of this mean, and of one over `per_deviation` on each axis.
+    [[nodiscard]] FEWBIT_INLINE std::array<Moments, 2>
+    moments(const Parts& codes, const Parts& mean, Lanes per_deviation) const {
+        return one_bit_ ? of_signs(codes, mean, per_deviation)
+                        : of_bins(codes, mean, per_deviation);
+    }
+
+  private:
+    // A bin further out is moved in to this distance: float32 has no digits left there, and it
+    // tames outliers.
+    static constexpr float FARTHEST = 3.5F;
+    static constexpr float OPEN = 8; // as good as infinity
+    static constexpr float ROOT_2_OVER_PI = 0.79788456F;
+
+    // exp(-x²/2), and erf(x/√2) by formula 7.1.26 of Abramowitz and Stegun.
+    template <std::size_t N>
+    FEWBIT_INLINE static void normal(const std::array<Lanes, N>& x, std::array<Lanes, N>& density,
+                                     std::array<Lanes, N>& below) {
+        in_step<N>([&](Index i)
+                       FEWBIT_INLINE { below[i] = 1 / (1 + 0.23164189F * magnitude(x[i])); },
+                   [&](Index i) FEWBIT_INLINE { density[i] = exponential(-0.5F * x[i] * x[i]); },
+                   [&](Index i) FEWBIT_INLINE {
+                       const Lanes t = below[i];
+                       Lanes series = 1.061405429F * t - 1.453152027F;
+                       for (const float coefficient : {1.421413741F, -0.284496736F, 0.254829592F}) {
+                           series = series * t + coefficient;
+                       }
+                       below[i] = with_sign(magnitude(1 - series * t * density[i]), x[i]);
+                   });
+    }
+
+    FEWBIT_INLINE static std::array<Moments, 2> of_signs(const Parts& codes, const Parts& mean,
+                                                         Lanes per_deviation) {
+        Parts sign;
+        Parts margin; // by which the prior agrees with the code
+        Parts density;
+        Parts below;
+        std::array<Moments, 2> moments;
+        in_step<2>([&](Index i) FEWBIT_INLINE {
+            sign[i] = 2 * codes[i] - 1;
+            margin[i] = at_least(at_most(sign[i] * mean[i] * per_deviation, OPEN), -FARTHEST);
         });
-    in_step<N>([&](Index i) FEWBIT_INLINE {
-        const Index up = 2 * i;
-        const Index low = up + 1;
-        const Lanes per_mass = 0.79788456F / at_least(below[up] - below[low], 1e-6F); // √(2/π)
-        moments[i] = {(density[low] - density[up]) * per_mass,
-                      (bound[low] * density[low] - bound[up] * density[up]) * per_mass};
-    });
-    return moments;
-}
+        normal(margin, density, below);
+        in_step<2>([&](Index i) FEWBIT_INLINE {
+            const Lanes pull = ROOT_2_OVER_PI * density[i] / (1 + below[i]);
+            moments[i] = {sign[i] * pull, -margin[i] * pull};
+        });
+        return moments;
+    }
+
+    [[nodiscard]] FEWBIT_INLINE std::array<Moments, 2>
+    of_bins(const Parts& codes, const Parts& mean, Lanes per_deviation) const {
+        constexpr float UNBOUNDED = 1e30F;
+        std::array<Lanes, 4> bound; // I's upper and lower, then Q's
+        std::array<Lanes, 4> density;
+        std::array<Lanes, 4> below;
+        std::array<Moments, 2> moments;
+        in_step<2>([&](Index i) FEWBIT_INLINE {
+            const Lanes edge = ((codes[i] - middle_) * step_ - mean[i]) * per_deviation;
+            const Lanes lower = codes[i] == 0 ? splat(-UNBOUNDED) : edge;
+            const Lanes upper = codes[i] == top_ ? splat(UNBOUNDED) : edge + step_ * per_deviation;
+            const Lanes shift = at_least(lower - FARTHEST, 0) - at_least(-upper - FARTHEST, 0);
+            bound[2 * i] = within(upper - shift, OPEN);
+            bound[2 * i + 1] = within(lower - shift, OPEN);
+        });
+        normal(bound, density, below);
+        in_step<2>([&](Index i) FEWBIT_INLINE {
+            const Index up = 2 * i;
+            const Index low = up + 1;
+            const Lanes per_mass = ROOT_2_OVER_PI / at_least(below[up] - below[low], 1e-6F);
+            moments[i] = {(density[low] - density[up]) * per_mass,
+                          (bound[low] * density[low] - bound[up] * density[up]) * per_mass};
+        });
+        return moments;
+    }
+
+    float top_, middle_, step_;
+    bool one_bit_;
+};
 
 } // namespace fewbit

@@ -138,7 +138,7 @@ class Propagation {
 
     // Match each sample's moments. Returns the curvature along each antenna's own channel.
     Lanes update_sites(Belief& belief, Index lane, Index u, float damping) {
-        const Bins bins(codes_.bits);
+        const Adc adc(codes_.bits, step_);
         Lanes curvatures{};
         Lanes left{};
         Lanes along{};
@@ -152,12 +152,11 @@ class Propagation {
             const Lanes per_deviation = square_root(per_total);
             const auto codes = words_.codes(t, lane + u * LANES);
             std::array<Lanes, 2> cavities;
-            const auto moments = truncated_moments<2>([&](Index part) FEWBIT_INLINE {
-                const Lanes cavity = cavities[part] =
+            in_step<2>([&](Index part) FEWBIT_INLINE {
+                cavities[part] =
                     (predicted_[part][t][u] - marginal * belief.natural[part][t][u]) * per_kept;
-                return std::array{(bins.upper(codes[part]) * step_ - cavity) * per_deviation,
-                                  (bins.lower(codes[part]) * step_ - cavity) * per_deviation};
             });
+            const auto moments = adc.moments(codes, cavities, per_deviation);
 #pragma GCC unroll 2
             for (Index part = REAL; part <= IMAG; ++part) {
                 const Lanes cavity = cavities[part];

@@ -41,7 +41,7 @@ void write_packed(std::uint8_t* bits, Index count, std::uint8_t* packed) {
 // `llr` is padded to whole vectors, and is overwritten.
 void write_quarters(float* __restrict llr, float scale, Index count, std::int8_t* __restrict out) {
     for (Index i = 0; i < count; i += LANES) {
-        store(llr + i, within(load(llr + i) * (4 * scale), 127) + ROUNDER);
+        store(llr + i, within(load_first(llr + i, count - i) * (4 * scale), 127) + ROUNDER);
     }
     for (Index i = 0; i < count; ++i) {
         out[i] = static_cast<std::int8_t>(std::bit_cast<std::uint32_t>(llr[i]));
@@ -50,8 +50,8 @@ void write_quarters(float* __restrict llr, float scale, Index count, std::int8_t
 
 void write_bits(const Outputs& out, SoftRows& rows, Index block, Index start, Index count) {
     constexpr std::array INTERLEAVERS{interleave<1>, interleave<2>, interleave<MAX_DEPTH>};
-    std::array<float, 2 * MAX_DEPTH * STRETCH> llr{};
-    std::array<std::uint8_t, 2 * MAX_DEPTH * STRETCH + 7> bits{};
+    std::array<float, 2 * MAX_DEPTH * STRETCH> llr;
+    std::array<std::uint8_t, 2 * MAX_DEPTH * STRETCH + 7> bits;
     const Index per_symbol = 2 * rows.depth();
     const Index size = count * per_symbol;
     const float scale = out.llr_scale != nullptr ? out.llr_scale[block] : 1;

@@ -5,7 +5,6 @@
 namespace fewbit {
 
 void Dequantizer::run(const Codes& codes) const {
-    const Bins bins(codes.bits);
     const Index times = codes.times;
     Words words(1, times);
     Buffer<std::array<Lanes, 2>> scores(round_up(times, LANES) / LANES);
@@ -13,17 +12,12 @@ void Dequantizer::run(const Codes& codes) const {
         const Index block = row / codes.antennas;
         words.read_times(codes.antenna(block, row % codes.antennas), 0, 0, times);
         const float deviation = std::sqrt(variance[row] / 2);
-        const float per_deviation = 1 / deviation;
-        const float scaled_step = step[block] * per_deviation;
+        const Adc adc(codes.bits, step[block]);
         Lanes curvatures{};
         for (Index time = 0; time < times; time += LANES) {
             const auto centre = load_pairs(mean + row * times + time, times - time);
-            const auto code = words.codes(0, time);
-            const auto [real, imag] = truncated_moments<2>([&](Index part) FEWBIT_INLINE {
-                const Lanes shift = centre[part] * per_deviation;
-                return std::array{bins.upper(code[part]) * scaled_step - shift,
-                                  bins.lower(code[part]) * scaled_step - shift};
-            });
+            const auto [real, imag] =
+                adc.moments(words.codes(0, time), centre, splat(1 / deviation));
             scores[time / LANES] = {real.first, imag.first};
             curvatures += first_lanes(times - time) * (real.curvature() + imag.curvature());
         }

@@ -32,6 +32,20 @@ struct Equalizer {
     void run() const;
 };
 
+struct Harmonics {
+    static constexpr Index SEGMENT = 16;
+    static constexpr float WIDEST_RING = 2;
+
+    Index users, rings;
+    const Complex* h;       // [B, N, K]
+    const float* noise_var; // [B]
+    const float* weights;   // [rings]
+    Complex* sums;          // [B, K, segments]
+    float* energy;          // [B, K]
+
+    void run(const Codes& codes) const;
+};
+
 struct Surveyor {
     static constexpr Index ALARMS = 7;
 

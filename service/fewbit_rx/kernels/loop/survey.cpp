@@ -122,16 +122,13 @@ class Survey {
 
     // From each antenna's prediction to its score, in place.
     void score(float step, Lanes deviation, Index lane, Index u) {
-        const Bins bins(codes_.bits);
+        const Adc adc(codes_.bits, step);
         const Lanes present = first_lanes(count_ - lane - u * LANES);
         const Lanes per_deviation = 1 / deviation;
         for (Index n = 0; n < antennas_; ++n) {
-            const auto codes = words_.codes(n, lane + u * LANES);
-            const auto [re, im] = truncated_moments<2>([&](Index part) FEWBIT_INLINE {
-                const Lanes mean = scores_[part][n][u];
-                return std::array{(bins.upper(codes[part]) * step - mean) * per_deviation,
-                                  (bins.lower(codes[part]) * step - mean) * per_deviation};
-            });
+            const auto [re, im] =
+                adc.moments(words_.codes(n, lane + u * LANES),
+                            {scores_[REAL][n][u], scores_[IMAG][n][u]}, per_deviation);
             const Lanes real = present * re.first;
             const Lanes imag = present * im.first;
             scores_.set(n, u, real, imag);
@@ -203,7 +200,7 @@ class Survey {
             common += moment * sinr[k];
             common_noise += moment_noise * squared(sinr[k]);
         }
-        alarms[USER_NOISE] = most_noise / (2 + 10 / std::sqrt(count));
+        alarms[USER_NOISE] = most_noise / (1.3F + 5 / std::sqrt(count));
         alarms[POWER] = std::abs(power - 1) /
                         (0.15F + 2.5F / std::sqrt(count * static_cast<float>(users_)) + mean_doubt);
         alarms[ROTATION] = std::max(rotation, squared(common) / common_noise / 14);
@@ -229,6 +226,7 @@ class Survey {
         }
         float* sinr = alarms + Surveyor::ALARMS;
         const float user_noise = conclude_users(alarms, sinr, sinr + users_);
+        alarms[USER_NOISE] /= std::max(total / weight, 0.6F);
         alarms[NOISE] = total / weight / (1.5F + 12 / std::sqrt(weight));
         alarms[DC] = offsets / total / (3 + 10 / std::sqrt(antennas));
         alarms[COLOUR] =
@@ -253,7 +251,7 @@ class Survey {
             (share * left * left + 1 - share) / (squared(share * left + 1 - share) + TINY) +
             2 * squared(blurred) / share;
         const auto pairs = static_cast<float>(probe_count_ * count_);
-        return sum_of(alike_) / (sum_of(chance) + 1) / white / (1.2F + 8 / std::sqrt(pairs));
+        return sum_of(alike_) / (sum_of(chance) + 1) / white / (1.04F + 4.8F / std::sqrt(pairs));
     }
 
     enum Alarm : std::uint8_t { NOISE, USER_NOISE, POWER, DC, ROTATION, COLOUR, UNEVEN };

@@ -18,7 +18,8 @@ def phasors(cfo: Array, times: Array) -> Array:
     return turns
 
 
-def _grid(spacing: float) -> Array:
+def grid(spacing: float) -> Array:
+    """The offsets that a search tries, with 0 in the middle."""
     count = int(WIDEST / spacing)
     return np.arange(-count, count + 1) * spacing
 
@@ -28,8 +29,8 @@ def search_pilot(samples: Array, pilot: Array) -> Array:
 
     It is coarse: a pilot that turns by much less than a cycle gives 0.
     """
-    grid = _grid(0.2 / pilot.shape[1])
-    turns = phasors(-grid, np.arange(pilot.shape[1])).T
+    offsets = grid(0.2 / pilot.shape[1])
+    turns = phasors(-offsets, np.arange(pilot.shape[1])).T
     energy = np.stack(
         [np.sum(abs(samples @ (row.conj()[:, None] * turns)) ** 2, axis=1) for row in pilot], axis=1
     )
@@ -37,7 +38,20 @@ def search_pilot(samples: Array, pilot: Array) -> Array:
     padded = np.pad(energy, ((0, 0), (0, 0), (1, 1)))
     peaks = (energy >= padded[..., :-2]) & (energy >= padded[..., 2:])
     peaks &= energy > 0.15 * energy.max(axis=2, keepdims=True)
-    return np.asarray(grid[np.argmin(np.where(peaks, abs(grid), np.inf), axis=2)])
+    return np.asarray(offsets[np.argmin(np.where(peaks, abs(offsets), np.inf), axis=2)])
+
+
+def harmonic_weights(size: Array, noise_var: Array, constellation: Constellation) -> Array:
+    """The mean of cos(4·phase), for unrotated symbols that are seen at this size in noise."""
+    points = (constellation.levels[:, None] + 1j * constellation.levels).ravel()
+    radii, ring, counts = np.unique(abs(points).round(5), return_inverse=True, return_counts=True)
+    harmonics = np.bincount(ring, np.cos(4 * np.angle(points))) / counts
+    by_ring = (a.astype("f4").reshape(-1, *[1] * size.ndim) for a in (radii, counts, harmonics))
+    radii, counts, harmonics = by_ring
+    logits = -((size - radii) ** 2) / noise_var
+    chances = counts * np.exp(np.maximum(logits - logits.max(axis=0), -50))
+    blur = np.exp(np.maximum(-4 * noise_var / (size * radii), -50))
+    return np.asarray(np.sum(chances * harmonics * blur, axis=0) / chances.sum(axis=0))
 
 
 def search_data(
@@ -48,30 +62,20 @@ def search_data(
     Square QAM repeats every quarter turn, so the fourth harmonic of each symbol's phase needs no
     decision. noise_var and the prior's standard deviation `spread` are [B, K].
     """
-    points = (constellation.levels[:, None] + 1j * constellation.levels).ravel()
-    radii, ring, counts = np.unique(abs(points).round(5), return_inverse=True, return_counts=True)
-    harmonics = np.bincount(ring, np.cos(4 * np.angle(points))) / counts
-    size, noise_var = abs(values) + 1e-6, noise_var[:, :, None]
-    radii, counts, harmonics = (
-        a.astype("f4")[:, None, None, None] for a in (radii, counts, harmonics)
-    )
-    logits = -((size - radii) ** 2) / noise_var
-    chances = counts * np.exp(np.maximum(logits - logits.max(axis=0), -50))
-    blur = np.exp(np.maximum(-4 * noise_var / (size * radii), -50))
-    weights = np.sum(chances * harmonics * blur, axis=0) / chances.sum(axis=0)
-
-    grid = _grid(min(1e-4, 1 / (48 * lags.max())))
+    size = abs(values) + 1e-6
+    weights = harmonic_weights(size, noise_var[:, :, None], constellation)
+    offsets = grid(min(1e-4, 1 / (48 * lags.max())))
     squares = (values / size) ** 2
-    evidence = 2 * ((weights * squares * squares) @ phasors(-4 * grid, lags).T).real
+    evidence = 2 * ((weights * squares * squares) @ phasors(-4 * offsets, lags).T).real
     # Where the noise is more than was thought, the weights are too bold; the peak tells.
     energy = np.sum(weights**2, axis=2, keepdims=True) + 1e-6
     evidence *= np.clip(evidence.max(axis=2, keepdims=True) / (2 * energy), 0, 1) / 2
-    evidence -= (grid / spread[:, :, None]) ** 2 / 2
+    evidence -= (offsets / spread[:, :, None]) ** 2 / 2
     together = evidence.sum(axis=1)
-    clear = together.max(axis=1) - together[:, len(grid) // 2] > EVIDENCE
-    common = np.where(clear, together.argmax(axis=1), len(grid) // 2)[:, None]
+    clear = together.max(axis=1) - together[:, len(offsets) // 2] > EVIDENCE
+    common = np.where(clear, together.argmax(axis=1), len(offsets) // 2)[:, None]
     lead = evidence.max(axis=2) - np.take_along_axis(evidence, common[:, :, None], 2)[:, :, 0]
-    return np.asarray(grid[np.where(lead > EVIDENCE, evidence.argmax(axis=2), common)])
+    return np.asarray(offsets[np.where(lead > EVIDENCE, evidence.argmax(axis=2), common)])
 
 
 def refine_offsets(

@@ -19,7 +19,7 @@ TINY = 1e-6
 
 class Alarm(IntEnum):
     NOISE = 0  # more than was stated or estimated
-    USER_NOISE = 1  # the same, along one user's channel
+    USER_NOISE = 1  # more along one user's channel than elsewhere
     POWER = 2  # the symbols' mean power is not 1
     DC = 3
     ROTATION = 4
@@ -86,8 +86,9 @@ def survey(
     rotation, cfo = _rotation(symbols, errors, times, sinr)
 
     alarms = np.empty((len(h), len(Alarm)), np.float32)
+    usual = np.maximum(total / weight, 0.6)
     alarms[:, Alarm.NOISE] = total / weight / (1.5 + 12 / np.sqrt(weight))
-    alarms[:, Alarm.USER_NOISE] = user_noise.max(axis=1) / (2 + 10 / count**0.5)
+    alarms[:, Alarm.USER_NOISE] = user_noise.max(axis=1) / usual / (1.3 + 5 / count**0.5)
     alarms[:, Alarm.POWER] = abs(power - 1) / (
         0.15 + 2.5 / (count * users) ** 0.5 + doubt.mean((1, 2))
     )
@@ -130,4 +131,4 @@ def _colour(scores: Array, load: float, left: Array, blurred: Array) -> Array:
     white = (load * left**2 + 1 - load) / ((load * left + 1 - load) ** 2 + TINY)
     white += 2 * blurred**2 / load
     pairs = probes.shape[2] * count
-    return np.asarray(alike / (chance + 1) / white / (1.2 + 8 / pairs**0.5))
+    return np.asarray(alike / (chance + 1) / white / (1.04 + 4.8 / pairs**0.5))

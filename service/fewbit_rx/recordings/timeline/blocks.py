@@ -67,6 +67,13 @@ def _whole_blocks(
     """A block is cut short if the next pilot comes early, or if its end is not its own."""
     finder = Finder(stretch.read, stretch.times, pilot, length)
     starts, whole = finder.starts(advance), []
+    spacings = np.diff(starts)
+    usual = int(np.median(spacings)) if len(spacings) > 1 else length
+    if usual < length and np.mean(spacings == usual) > 0.5:
+        raise InvalidInputError(
+            f"the pilot comes every {usual} symbol times, so --data-symbols should be at most "
+            f"{usual - pilot.shape[1]}"
+        )
     for start, following in zip_longest(starts, starts[1:]):
         end = start + length
         doubted = [gap for gap in stretch.doubts if start < gap < end]
@@ -109,13 +116,7 @@ def _without_pilot(
             found.append((stretch, [start for start, end in pairs if start + length <= end]))
         return found, []
     grid = [(s, list(range(0, s.times - length + 1, length))) for s in stretches]
-    if starts := _trial(stretches[0], pilot, length):
-        spacing = int(np.median(np.diff(starts))) if len(starts) > 1 else length
-        if spacing < length:
-            raise InvalidInputError(
-                f"the pilot comes every {spacing} symbol times, so --data-symbols should be at "
-                f"most {spacing - pilot.shape[1]}"
-            )
+    if _trial(stretches[0], pilot, length):  # but no block after it is whole
         return [], []
     for warning, rival in rival_pilots(pilot):
         if rival.shape[1] < length and len(_trial(stretches[0], rival, length)) > 1:

@@ -8,6 +8,7 @@ from fewbit_rx.phy.adc import bin_bounds
 from fewbit_rx.phy.arrays import Array, pairs_to_rows
 from fewbit_rx.phy.loop.dequantize import Linearized
 from fewbit_rx.phy.loop.equalize import Equalized
+from fewbit_rx.phy.loop.harmonics import Harmonics
 from fewbit_rx.phy.loop.survey import Survey
 from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.inputs.codes import Codes
@@ -99,6 +100,9 @@ class Backend(Protocol):
         self, data: Observed, h: Array, soft: Soft, h_error_var: Array, stride: int = 1
     ) -> Survey:
         """Every stride-th block, on the first of its times: those that `soft` has."""
+
+    def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
+        """See `phy.loop.harmonics`."""
 
     def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
         """See `phy.loop.dequantize`."""

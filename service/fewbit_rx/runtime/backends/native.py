@@ -11,6 +11,7 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.loop.dequantize import Linearized
 from fewbit_rx.phy.loop.equalize import Equalized
+from fewbit_rx.phy.loop.harmonics import SEGMENT, Harmonics, ring_weights
 from fewbit_rx.phy.loop.survey import Alarm, Survey
 from fewbit_rx.runtime.backends.interface import (
     Backend,
@@ -187,6 +188,13 @@ class NativeBackend:
             held, h, soft.x, x_var, at.noise_var, at.step, h_error_var, stride, figures
         )
         return Survey(figures, highest)
+
+    def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
+        shape, held = (len(h), h.shape[2]), _held(self._kernels, data.codes)
+        sums = np.empty((*shape, -(-data.codes.times // SEGMENT)), np.complex64)
+        found = Harmonics(sums, np.empty(shape, np.float32))
+        self._kernels.harmonics(held, h, data.at.noise_var, ring_weights(modulation), *found)
+        return found
 
     def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
         found = Linearized(np.empty(mean.shape, "c8"), np.empty(variance.shape, "f4"))

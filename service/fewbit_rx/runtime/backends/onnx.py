@@ -14,6 +14,7 @@ from fewbit_rx.phy.bussgang import b_detnet_weights
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.loop.dequantize import Linearized, dequantize
 from fewbit_rx.phy.loop.equalize import Equalized, equalize
+from fewbit_rx.phy.loop.harmonics import Harmonics, fourth_harmonics, ring_weights
 from fewbit_rx.phy.loop.survey import Survey, survey
 from fewbit_rx.phy.pilots import pilot_modes
 from fewbit_rx.runtime.backends.interface import (
@@ -123,6 +124,10 @@ class OnnxBackend:
         codes = data.codes[some].during(slice(soft.x.shape[2])).unpacked()
         noise = (at.noise_var[some], h_error_var[some])
         return survey(codes, at.bits, at.step[some], h[some], soft.x[some], x_var[some], *noise)
+
+    def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
+        codes, at = data.codes.unpacked(), data.at
+        return fourth_harmonics(codes, at.bits, h, at.noise_var, ring_weights(modulation))
 
     def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
         return dequantize(codes.unpacked(), codes.bits, step, mean, variance)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.bussgang import input_deviation
+from fewbit_rx.phy.bussgang import efficiency, input_deviation
+from fewbit_rx.phy.loop.dequantize import Linearized
 from fewbit_rx.runtime.backends.interface import Backend, Observed
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
 from fewbit_rx.runtime.diagnoses.modulation import diagnose_modulation
@@ -24,9 +25,7 @@ def diagnose_channel(
 ) -> list[str]:
     """For a few blocks: h [B, N, K], and h_error_var [B]."""
     (blocks, antennas, users), codes, at = h.shape, data.codes, data.at
-    power = np.repeat(_input_power(data)[:, None], antennas, axis=1).astype(np.float32)
-    nothing = np.zeros((blocks, antennas, codes.times), np.complex64)
-    samples = backend.dequantize(codes, at.step, nothing, power).samples
+    samples = _linearized(backend, data).samples
     total = np.mean(abs(samples) ** 2, axis=(1, 2)) + 1e-20
     stated = np.sum(abs(h) ** 2, axis=(1, 2)) / antennas + 1e-20
     if antennas < users + 2 or blocks * users * codes.times < 48:
@@ -40,7 +39,7 @@ def diagnose_channel(
     basis = np.linalg.qr(h)[0]
     own, mirrored = explained(basis), explained(basis.conj()).mean()
     chance = math.sqrt(users / (antennas * (antennas - users) * codes.times * blocks))
-    promised = np.mean(stated / (stated + at.noise_var + users * h_error_var) * power[:, 0] / total)
+    promised = np.mean(stated / (stated + at.noise_var + users * h_error_var) * efficiency(at.bits))
     if blocks * users * (antennas - users) >= 24 and own.mean() < 0.35 * promised:
         if mirrored > max(0.5 * promised, 3 * own.mean(), 10 * chance):
             return [IQ_SWAP.format("h")]
@@ -55,11 +54,20 @@ def diagnose_channel(
             f"scale: h is at the wrong scale, {1 / gain:.2g} times what the samples show. Multiply "
             f"it by about {gain:.2g}: its entries should have mean power 1"
         ]
-    noise = (total * np.maximum(1 - own, 1e-4))[:, None, None]
-    weights = h.conj().mT / noise
-    turns = np.ones((blocks, users, codes.times), np.complex64)
-    found = backend.equalize(weights @ h, weights @ samples, turns, modulation, 1)
-    return diagnose_modulation(found.values, modulation, h, at)
+    return diagnose_modulation(linear_symbols(backend, data, h), modulation, h, at)
+
+
+def linear_symbols(backend: Backend, data: Observed, h: Array) -> Array:
+    """[B, K, T], through a filter that knows nothing of the modulation."""
+    samples, error_var = _linearized(backend, data)
+    weights = h.conj().mT / (data.at.noise_var[:, None] + error_var)[:, None]
+    return np.linalg.solve(weights @ h + np.eye(h.shape[2]), weights @ samples)
+
+
+def _linearized(backend: Backend, data: Observed) -> Linearized:
+    codes, shape = data.codes, data.codes.rows.shape[:2]
+    power = np.repeat(_input_power(data)[:, None], shape[1], axis=1).astype(np.float32)
+    return backend.dequantize(codes, data.at.step, np.zeros((*shape, codes.times), "c8"), power)
 
 
 def _input_power(data: Observed) -> Array:

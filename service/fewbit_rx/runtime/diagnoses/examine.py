@@ -3,6 +3,7 @@
 import numpy as np
 
 from fewbit_rx.phy.arrays import Array, to_rows
+from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.loop.survey import WINDOW, Alarm
 from fewbit_rx.runtime.backends.interface import Backend, Observed
 from fewbit_rx.runtime.diagnoses.channels import diagnose_channel
@@ -15,7 +16,10 @@ SURVEYED_TIMES = WINDOW
 SURVEYED_BLOCKS = 2
 DIAGNOSED_BLOCKS = 4
 DIAGNOSED_TIMES = 256
-MISFITS = [Alarm.NOISE, Alarm.USER_NOISE, Alarm.POWER, Alarm.COLOUR]
+UNEXPLAINED = [Alarm.NOISE, Alarm.USER_NOISE, Alarm.COLOUR]
+MISFITS = [*UNEXPLAINED, Alarm.POWER]
+FAINTEST_CHANNEL = 0.3  # of the power that an estimate should have
+ONE_BIT_NOISE_LIMIT = 0.7  # of the alarm's: signs hide much of a misfit
 
 
 def _spread(blocks: int, most: int) -> slice:
@@ -29,14 +33,30 @@ def estimation(estimator: Estimator, training: Observed, h: Array, h_error_var: 
         power = np.mean(abs(pilot) ** 2) * at.users + at.noise_var
         if warnings := diagnose_depth(codes, power, at.step):
             return warnings
-    some = _spread(len(h), SURVEYED_BLOCKS)
-    sent = Soft(np.repeat(to_rows(pilot)[None], len(h[some]), axis=0))
-    seen, error_var = Observed(codes[some], at[some]), h_error_var[some].astype(np.float32)
-    survey = estimator.model.backend.survey(seen, h[some], sent, error_var)
-    if survey.highest <= 1 or survey.alarms[:, [Alarm.NOISE, Alarm.COLOUR]].max() <= 1:
+    if pilot_fits(estimator, training, h, h_error_var):
         return []
     some = _spread(len(h), DIAGNOSED_BLOCKS)
     return diagnose_pilot(estimator.model, pilot, codes[some].unpacked(), at.noise_var[some])
+
+
+def pilot_fits(estimator: Estimator, training: Observed, h: Array, h_error_var: Array) -> bool:
+    """Whether h [B, N, K] is a channel, and leaves only noise of a few blocks' pilot samples."""
+    some = _spread(len(h), SURVEYED_BLOCKS)
+    sent = Soft(np.repeat(to_rows(estimator.pilot)[None], len(h[some]), axis=0))
+    seen, error_var = Observed(training.codes[some], training.at[some]), h_error_var[some]
+    survey = estimator.model.backend.survey(seen, h[some], sent, error_var.astype(np.float32))
+    if survey.highest > 1 and survey.alarms[:, UNEXPLAINED].max() > 1:
+        return False
+    return bool(np.vdot(h[0], h[0]).real > FAINTEST_CHANNEL * h[0].size * (1 - error_var[0]))
+
+
+def shuns_the_middle(x: Array, modulation: str) -> bool:
+    """Whether a block's QAM symbols [2K, T] lack the inner levels, as those of a sparser one do."""
+    constellation = CONSTELLATIONS[modulation]
+    expected = x.size * 2 / 2**constellation.bits_per_axis
+    if constellation.bits_per_axis == 1 or expected < 24:
+        return False
+    return bool(np.count_nonzero(abs(x) < constellation.spacing) < 0.4 * expected)
 
 
 def detection(
@@ -53,7 +73,9 @@ def detection(
     seen = data if count == len(h) else Observed(codes[some], at[some])
     stride = -(-count // SURVEYED_BLOCKS)
     survey = backend.survey(seen, h[some], first, h_error_var[some], stride)
-    if survey.highest <= 1 or survey.alarms[:, MISFITS].max() <= 1:
+    misfit = survey.highest > 1 and survey.alarms[:, MISFITS].max() > 1
+    misfit = misfit or (at.bits == 1 and survey.figures[0, Alarm.NOISE] > ONE_BIT_NOISE_LIMIT)
+    if not (misfit or shuns_the_middle(first.x[0], modulation)):
         return []
     some = _spread(len(h), DIAGNOSED_BLOCKS)
     seen = Observed(codes[some].during(slice(DIAGNOSED_TIMES)), at[some])

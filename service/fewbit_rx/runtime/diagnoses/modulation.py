@@ -59,7 +59,7 @@ def _simulated(stated: str, h: Array, at: Conditions, times: int) -> Array:
 
 def diagnose_modulation(values: Array, stated: str, h: Array, at: Conditions) -> list[str]:
     """values [B, K, T]: linearly equalised symbols at any gain, from the channels h [B, N, K]."""
-    rows = _rows(values)
+    rows = _rows(values).astype(np.complex64)
     rows = rows[abs(rows.mean(axis=1)) < 0.5]  # constant data use few points of any constellation
     if not len(rows):
         return []
