@@ -71,6 +71,14 @@ def test_p_detnet_is_near_ep_with_calibrated_llrs(channel, model, modulation):
     assert 0.7 < llr_scale(found.llr, sent.bits) < 1.4
 
 
+@pytest.mark.parametrize(("model", "modulation"), [("k4-b1", "16qam"), ("k8-b2", "64qam")])
+def test_llrs_are_calibrated_with_hundreds_of_antennas(model, modulation):
+    rx, sent = receiver_of(model), uplink(model, -5, modulation, 30, antennas=256, symbols=100)
+    h = rx.estimate(sent.y_pilot, snr_db=-5).h
+    found = rx.detect(sent.y_data, h, snr_db=-5, modulation=modulation, outputs="llr")
+    assert 0.7 < llr_scale(found.llr, sent.bits) < 1.4
+
+
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
 @pytest.mark.parametrize("snr_db", [-10, -3])
 @pytest.mark.parametrize(

@@ -117,7 +117,7 @@ def _row(panel: Panel, point: Point) -> Row:
     row |= {"method": point.method, "snr_db": point.snr_db}
     values = {panel.metric: point.value, "ci_low": point.low, "ci_high": point.high}
     if panel.metric == "nmse":
-        del row["modulation"], row["data_symbols"]
+        del row["modulation"], row["data_symbols"], row["fault"]
         in_db = {f"{name}_db": float(10 * np.log10(v or np.nan)) for name, v in values.items()}
         return {**row, **in_db, "blocks": point.blocks}
     counts = {"upper_bound_only": int(point.value is None), "errors": point.errors}

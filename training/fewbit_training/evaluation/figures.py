@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
+from fewbit_training.evaluation.faults import FAULTS
+
 SNRS_DB = tuple(range(-10, 31, 5))
 CODED_SNRS_DB = tuple(range(-9, 8))
 SPREAD_DB = 6
@@ -14,6 +16,7 @@ CHANNELS = {
     "rayleigh": "Rayleigh",
     "unequal": f"Rayleigh, ±{SPREAD_DB} dB",
     "few-path": "few-path",
+    "planar": "planar array",
     "measured": "your channels",
 }
 Metric = Literal["nmse", "ber", "bler"]
@@ -37,11 +40,13 @@ class Panel:
     channel: str = "rayleigh"
     pilot: str = "learned"
     data_symbols: int = 32
+    fault: str = ""  # one of FAULTS
 
     @property
     def title(self) -> str:
         middle = f"{self.pilot} pilot" if self.metric == "nmse" else self.modulation
-        return f"{self.model}, N={self.antennas}, {middle}, {CHANNELS[self.channel]}"
+        setting = f"{self.model}, N={self.antennas}, {middle}, {CHANNELS[self.channel]}"
+        return f"{setting}\n{FAULTS[self.fault]}" if self.fault else setting
 
     def snrs_db(self, quick: bool) -> tuple[int, ...]:
         if self.metric == "bler":
@@ -98,6 +103,14 @@ def plan(peer: bool, measured_antennas: int | None) -> dict[str, list[Panel]]:
         for channel, antennas in {"rayleigh": 64, **channels}.items()
     ]
     figures["ber_joint"] = slots
+    learned = ("/receive, impairments=none", "/receive", "/receive, without the fault")
+    figures["ber_faults"] = [replace(slots[0], methods=learned, fault=fault) for fault in FAULTS]
+    known = ("P-DetNet, true channel", "EP, true channel")
+    figures["ber_hard"] = [
+        Panel("ber", "k16-b3", ("P-DetNet", "EP"), 64, "qpsk", "planar"),
+        Panel("ber", "k4-b1", known, 16, "qpsk", "unequal"),
+        Panel("ber", "k8-b2", known, 32, "16qam", "unequal"),
+    ]
     if peer:
         figures["bler"] = [replace(panel, metric="bler", methods=coded) for panel in slots]
     return figures

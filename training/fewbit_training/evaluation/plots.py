@@ -32,7 +32,10 @@ STYLES = {  # colour, marker and line
     "/estimate": ("tab:red", "D", "-"),
     "/receive": ("tab:purple", "s", "-"),
     "/receive, SNR unknown": ("tab:orange", "x", "--"),
-    "P-DetNet, true channel": ("black", ".", ":"),
+    "/receive, impairments=none": ("tab:orange", "x", "--"),
+    "/receive, without the fault": ("black", ".", ":"),
+    "P-DetNet, true channel": ("tab:green", ".", "-."),
+    "EP, true channel": ("0.5", "*", ":"),
     "EP": ("black", ".", ":"),
     "ML": ("0.5", "*", ":"),
 }

@@ -21,6 +21,7 @@ from fewbit_training.baselines.maximum_likelihood import maximum_likelihood
 from fewbit_training.baselines.observation import Observation, as_channel
 from fewbit_training.baselines.sionna_peer import sionna_llr
 from fewbit_training.baselines.svm import svm
+from fewbit_training.evaluation.faults import with_fault
 from fewbit_training.evaluation.figures import SPREAD_DB, Panel
 
 Solver = Callable[[Observation], Array]
@@ -66,7 +67,11 @@ class Trial:
         if kind == "measured" and self.positions is not None:
             h = channels.measured(rng, self.positions, *shape)
         else:
-            h = (channels.few_path if kind == "few-path" else complex_normal)(rng, *shape)
+            models: dict[str, Callable[..., Array]] = {
+                "few-path": channels.few_path,
+                "planar": channels.planar,
+            }
+            h = models.get(kind, complex_normal)(rng, *shape)
         return transmit(
             rng,
             channels.spread_power(rng, h, SPREAD_DB) if kind == "unequal" else h,
@@ -84,7 +89,9 @@ class Trial:
 
     @cached_property
     def sent(self) -> Uplink:
-        return self.send(self.pilot)
+        sent, fault = self.send(self.pilot), self.panel.fault
+        rng, link = np.random.default_rng([*self.seed, 3]), (self.receiver.bits, self.snr_db)
+        return with_fault(rng, sent, self.pilot, fault, *link) if fault else sent
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -121,6 +128,9 @@ class Trial:
         }
         if method in solvers:
             return self._margins(solvers[method](self.seen))
+        if method == "EP, true channel":
+            exact = Observation.of_data(sent.y_data, sent.h, self.receiver.bits, self.snr_db, 0.0)
+            return self._margins(solvers["EP"](exact))
         if method.startswith("Sionna"):
             return sionna_llr(method.split()[1].lower(), self.seen, constellation)
         options: dict[str, Any] = {"modulation": constellation.name, "snr_db": self.snr_db}
@@ -130,6 +140,10 @@ class Trial:
         options["outputs"] = "llr"
         if method == "/receive, SNR unknown":
             del options["snr_db"]
+        if method == "/receive, impairments=none":
+            options["impairments"] = "none"
+        if method == "/receive, without the fault":
+            sent = self.send(self.pilot)
         if method.startswith("/receive"):
             return np.asarray(self.receiver.receive(sent.y_pilot, sent.y_data, **options).llr)
         known = {"P-DetNet": (self.estimate.h, None), "P-DetNet, true channel": (sent.h, 0.0)}
