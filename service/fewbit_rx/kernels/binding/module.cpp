@@ -23,6 +23,7 @@ std::vector<std::string> wider_sets() {
 }
 
 void bind(nb::module_& module) {
+    nb::set_leak_warnings(false); // a server's threads still hold models when the process ends
     module.attr("INSTRUCTION_SET") = FEWBIT_INSTRUCTION_SET;
     module.attr("LANES") = LANES;
     module.def("wider_sets", wider_sets);
