@@ -10,7 +10,7 @@ import shutil
 import pytest
 from hypothesis import HealthCheck, settings
 
-from fewbit_rx.http.local import local_server
+from fewbit_rx.serving.local import local_server
 from support import ROOT, connect
 
 settings.register_profile(

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 import sigmf
 
-from fewbit_rx.http.settings import Settings
+from fewbit_rx.serving.settings import Settings
 from support import ROOT, cli, receiver_of
 
 

@@ -14,7 +14,7 @@ import psutil
 from ray.cluster_utils import Cluster
 
 from fewbit_rx import Client
-from fewbit_rx.http.local import local_server
+from fewbit_rx.serving.local import local_server
 from support import ROOT, connect, eventually, npz, uplink
 
 URL, MODELS = "http://127.0.0.1:8123", ROOT / "models/k4-b1"

@@ -10,7 +10,7 @@ import httpx
 import numpy as np
 import pytest
 
-from fewbit_rx.http.local import free_port, local_server
+from fewbit_rx.serving.local import free_port, local_server
 from support import (
     ROOT,
     assert_problem,

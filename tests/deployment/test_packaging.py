@@ -6,7 +6,7 @@ import sysconfig
 
 import yaml
 
-from fewbit_rx.http.local import free_port
+from fewbit_rx.serving.local import free_port
 from support import ROOT, SHIPPED
 
 PIP = [sys.executable, "-m", "pip"]

@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from fewbit_rx.errors import FewbitError
-from fewbit_rx.http import bodies, json_arrays, json_format, npz_format, tensors
-from fewbit_rx.http.settings import Settings
+from fewbit_rx.formats import json_arrays, json_format, npz_format, tensors
+from fewbit_rx.http import bodies
+from fewbit_rx.serving.settings import Settings
 from support import as_json, fields_of, npz, uplink
 
 LONG = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 300)))

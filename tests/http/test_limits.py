@@ -14,7 +14,7 @@ import pytest
 
 from fewbit_rx import Client
 from fewbit_rx.errors import OverloadedError
-from fewbit_rx.http.local import local_server
+from fewbit_rx.serving.local import local_server
 from support import (
     ROOT,
     assert_problem,

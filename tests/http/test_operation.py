@@ -14,8 +14,8 @@ import pytest
 from fewbit_rx import Client
 from fewbit_rx.errors import UnauthorizedError, UnreachableError, VersionConflictError
 from fewbit_rx.files import atomic_folder
-from fewbit_rx.http.local import free_port, local_server
-from fewbit_rx.http.settings import Settings
+from fewbit_rx.serving.local import free_port, local_server
+from fewbit_rx.serving.settings import Settings
 from support import (
     ROOT,
     assert_problem,

@@ -10,8 +10,8 @@ from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.uplink import complex_normal, transmit
 from fewbit_rx.runtime import operators
 from fewbit_rx.runtime.backends.interface import Observed
-from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.model import Model
 from support import ROOT, distance
 

@@ -14,9 +14,9 @@ import pytest
 
 from fewbit_rx import Client, Receiver
 from fewbit_rx.errors import ModelError
-from fewbit_rx.http.local import local_server
 from fewbit_rx.runtime import operators
-from fewbit_rx.runtime.conditions import Conditions
+from fewbit_rx.runtime.inputs.conditions import Conditions
+from fewbit_rx.serving.local import local_server
 from support import RELEASED, ROOT, ber, log_entries, receiver_of, uplink
 
 SHIPPED = json.loads(Path(__file__).with_name("shipped.json").read_text())

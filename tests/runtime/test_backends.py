@@ -8,9 +8,9 @@ import pytest
 
 from fewbit_rx import Client, Receiver, kernels
 from fewbit_rx.errors import AbandonedError, SetupError
-from fewbit_rx.http.local import local_server
 from fewbit_rx.runtime import slicing
 from fewbit_rx.runtime.backends import interface
+from fewbit_rx.serving.local import local_server
 from support import ber, cli, log_entries, receiver_of, uplink
 
 LONG = uplink("k4-b2", 0, blocks=1, symbols=9000)

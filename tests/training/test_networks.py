@@ -10,7 +10,7 @@ from fewbit_rx.phy.adc import bin_bounds, quantize
 from fewbit_rx.phy.arrays import to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.pilots import dft_pilot, pilot_matrix
-from fewbit_training.evaluation.speed.rivals import as_written
+from fewbit_training.benchmarks.rivals import as_written
 from fewbit_training.networks.b_detnet import BDetNet
 from fewbit_training.networks.ep_estimator import truncated_moments
 from fewbit_training.networks.fbm_cenet import FbmCeNet

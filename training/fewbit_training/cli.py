@@ -4,7 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import BadParameter, Option
 
 from fewbit_rx.cli import common
 
@@ -17,9 +17,11 @@ class Preset(StrEnum):
 
 
 def train(
-    users: Annotated[int, Option(min=1, max=32, help="K.")],
-    bits: Annotated[int, Option(min=1, max=4, help="ADC resolution.")],
-    out: Annotated[Path, Option(help="A folder of models, or the model's own: DIR/k4-b1.")],
+    users: Annotated[int | None, Option(min=1, max=32, help="K.")] = None,
+    bits: Annotated[int | None, Option(min=1, max=4, help="ADC resolution.")] = None,
+    out: Annotated[
+        Path | None, Option(help="A folder of models, or the model's own: DIR/k4-b1. Required.")
+    ] = None,
     seed: common.Seed = 0,
     preset: Annotated[Preset, Option(help="The optimiser's schedule.")] = Preset.FAST,
     quick: Quick = False,
@@ -29,10 +31,28 @@ def train(
         Path | None,
         Option("--from", help="Keep this model folder's pilots, and the paper's networks."),
     ] = None,
+    ofdm: Annotated[
+        bool, Option("--ofdm", help="Train the OFDM receiver instead, for every ADC.")
+    ] = False,
 ) -> None:
     """Train and export one complete model. Run it again to resume."""
-    import torch
     from threadpoolctl import threadpool_limits
+
+    if out is None:
+        raise BadParameter("it is required", param_hint="--out")
+    if ofdm:
+        if users or bits or keep or checkpoints:
+            raise BadParameter("it takes only --out, --seed and --quick", param_hint="--ofdm")
+        from fewbit_training.wideband import train as wideband
+
+        chosen = wideband.Settings.quick(seed) if quick else wideband.Settings(seed)
+        with threadpool_limits(1), common.progress_bar() as progress:
+            written = wideband.train_ofdm(chosen, out, progress)
+        print(f"wrote {written}")
+        return
+    if users is None or bits is None:
+        raise BadParameter("a model needs both", param_hint="--users and --bits")
+    import torch
 
     from fewbit_training.recipe import Settings
     from fewbit_training.train import train as run
@@ -75,7 +95,7 @@ def bench(
     backend: common.Backend = None,
 ) -> None:
     """Speed tables. Run it on an idle machine."""
-    from fewbit_training.evaluation.speed.bench import bench as run
-    from fewbit_training.evaluation.speed.workloads import Rig
+    from fewbit_training.benchmarks.bench import bench as run
+    from fewbit_training.benchmarks.workloads import Rig
 
     run(Rig(models, provider, quick, backend), parts, out)

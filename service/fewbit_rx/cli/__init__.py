@@ -33,13 +33,13 @@ def _root(
 
 
 def build_cli() -> typer.Typer:
-    from fewbit_rx.cli import demo, receive, serve, transmit
+    from fewbit_rx.cli import demo, pusch, receive, serve, transmit
 
     app = typer.Typer(
         callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
     own = (serve.serve, serve.serve_ray, demo.demo, receive.receive, transmit.simulate)
-    for command in (*own, transmit.pilot):
+    for command in (*own, transmit.pilot, pusch.pusch):
         app.command()(command)
     for entry in entry_points(group="fewbit_rx.commands"):
         app.command(entry.name)(entry.load())

@@ -24,6 +24,10 @@ Backend = Annotated[
 ]
 Url = Annotated[str | None, typer.Option(help="Use the service at this URL.")]
 ApiKey = Annotated[str | None, typer.Option(envvar="FEWBIT_API_KEY", help="The service's key.")]
+CaFile = Annotated[
+    str | None,
+    typer.Option(envvar="FEWBIT_CA_FILE", help="PEM certificates to trust for an https --url."),
+]
 Modulation = Annotated[str, typer.Option(help="qpsk, 16qam or 64qam.")]
 SnrDb = Annotated[float, typer.Option(min=-100, max=200, help="SNR of one user at one antenna.")]
 Antennas = Annotated[int, typer.Option(min=1, max=1024, help="Base-station antennas.")]
@@ -44,13 +48,14 @@ def open_receiver(
     url: str | None,
     api_key: str | None,
     backend: str | None = None,
+    ca_file: str | None = None,
 ) -> Iterator[tuple[Receiver | Client, int]]:
     """A receiver in this process or behind `url`, and its ADC's bits."""
     if url is None:
         receiver = Receiver.load(model, models, backend=backend)
         yield receiver, receiver.bits
         return
-    with Client(url, model, api_key=api_key) as client:
+    with Client(url, model, api_key=api_key, ca_file=ca_file) as client:
         try:
             served = client.models()
         except (KeyError, TypeError, ValueError) as error:

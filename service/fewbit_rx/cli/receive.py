@@ -24,8 +24,8 @@ from fewbit_rx.recordings.stated import conversion, offset_codes, settle, stray_
 from fewbit_rx.recordings.timeline.blocks import locate_blocks
 from fewbit_rx.recordings.values import some_values
 from fewbit_rx.recordings.writing import ResultFile
-from fewbit_rx.runtime.checks import complex_array
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
+from fewbit_rx.runtime.inputs.checks import complex_array
 from fewbit_rx.runtime.manifest import PILOT_KINDS
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -73,10 +73,11 @@ def receive(
     impairments: Annotated[
         str | None, Option(help="none leaves coloured noise, DC and carrier offsets in.")
     ] = None,
+    ca_file: common.CaFile = None,
 ) -> None:
     """Receive a recording, in this process or through --url."""
     files = [file] if isinstance(file, Path) else file
-    _check_targets([*files, truth, Path(pilot or ".")], out, plot)
+    check_targets([*files, truth, Path(pilot or ".")], out, plot)
     layout = Layout(data_symbols, offset or 0, dtype, antennas, axes, struct)
     stated = read_arrays(files, layout) if is_array_file(files[0]) else {}
     if (axes or struct) and not stated:
@@ -88,7 +89,7 @@ def receive(
     options |= {"rounds": rounds, "outputs": outputs, "llr_positive": llr_positive}
 
     with ExitStack() as stack:
-        opened = common.open_receiver(options.pop("model"), models, url, api_key, backend)
+        opened = common.open_receiver(options.pop("model"), models, url, api_key, backend, ca_file)
         receiver, bits = stack.enter_context(opened)
         options["pilot"], sent = _known_pilot(receiver, options.get("pilot", "learned"))
         with common.progress_bar() as progress:
@@ -156,7 +157,7 @@ def _without_stray_step(
     return recording
 
 
-def _check_targets(inputs: list[Path | None], out: Path, plot: Path | None) -> None:
+def check_targets(inputs: list[Path | None], out: Path, plot: Path | None) -> None:
     """Before any work, so that a mistake here costs nothing."""
     for source in inputs:
         if source and source.is_file() and out.exists() and out.samefile(source):

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fewbit_rx.http.settings import Settings
+from fewbit_rx.serving.settings import Settings
 
 Command = Callable[..., None]
 # Ray's proxies and replicas take the place of these.
@@ -42,7 +42,7 @@ def _with_settings(without: tuple[str, ...] = ()) -> Callable[[Command], Command
 @_with_settings()
 def serve(**flags: Any) -> None:
     """Run the service."""
-    from fewbit_rx.http import server
+    from fewbit_rx.serving import server
 
     raise typer.Exit(server.serve(Settings.read(**flags)))
 
@@ -57,6 +57,6 @@ def serve_ray(
     **flags: Any,
 ) -> None:
     """Run the service on a Ray cluster, until interrupted."""
-    from fewbit_rx.http.ray_serve import serve_on_ray
+    from fewbit_rx.serving.ray_serve import serve_on_ray
 
     serve_on_ray(Settings.read(**flags), address, min_replicas, max_replicas)

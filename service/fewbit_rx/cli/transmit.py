@@ -15,7 +15,7 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.uplink import Uplink, complex_normal, transmit
 from fewbit_rx.recordings.reading import holds_arrays, is_sigmf
 from fewbit_rx.recordings.writing import pilot_csv, write_named, write_pilot, write_stream
-from fewbit_rx.runtime.checks import choice
+from fewbit_rx.runtime.inputs.checks import choice
 from fewbit_rx.runtime.model import DEFAULT_MODEL
 
 
@@ -29,9 +29,10 @@ def pilot(
     models: common.Models = None,
     url: common.Url = None,
     api_key: common.ApiKey = None,
+    ca_file: common.CaFile = None,
 ) -> None:
     """Write the pilot that the users must transmit."""
-    with common.open_receiver(model, models, url, api_key) as (receiver, _):
+    with common.open_receiver(model, models, url, api_key, None, ca_file) as (receiver, _):
         found = receiver.pilot(pilot)
     if out is None:
         print(pilot_csv(found.pilot), end="")

@@ -1,1 +1,1 @@
-"""The HTTP service: routes, schemas, body formats, errors, limits and metrics."""
+"""The routes: their fields, bodies and errors, and the Open Inference Protocol."""

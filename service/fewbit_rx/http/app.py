@@ -21,7 +21,7 @@ from fewbit_rx.http.openapi import build_document
 from fewbit_rx.http.problems import problem
 from fewbit_rx.http.routes import add_native_routes
 from fewbit_rx.http.service import Service
-from fewbit_rx.http.settings import Settings
+from fewbit_rx.serving.settings import Settings
 
 DESCRIPTION = (
     "Uplink receiver for massive MIMO with 1- to 4-bit ADCs. Shapes count B blocks, N antennas, "

@@ -7,9 +7,9 @@ from typing import Any
 from starlette.responses import Response
 
 from fewbit_rx.errors import TooLargeError, UnreadableError, UnsupportedTypeError, quoted
-from fewbit_rx.http import json_format, npz_format
-from fewbit_rx.http.settings import Settings
+from fewbit_rx.formats import json_format, npz_format
 from fewbit_rx.runtime.diagnoses import WARNING_HEADER
+from fewbit_rx.serving.settings import Settings
 
 JSON, NPZ = json_format.MEDIA_TYPE, npz_format.MEDIA_TYPE
 # What curl, browsers and HTTP libraries send when the caller names no type.

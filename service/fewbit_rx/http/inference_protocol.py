@@ -8,38 +8,28 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 
 from fewbit_rx.errors import InvalidInputError, UnknownModelError, quoted
-from fewbit_rx.http import bodies, tensors
+from fewbit_rx.formats import tensors
+from fewbit_rx.http import bodies
+from fewbit_rx.http.model_metadata import OPERATIONS, TENSORS, configuration, metadata
 from fewbit_rx.http.routes import check_ready
+from fewbit_rx.http.schemas import WIDEBAND
 from fewbit_rx.http.service import Service
-from fewbit_rx.runtime.outputs import ALL_OUTPUTS, RECEIVE_OUTPUTS
+from fewbit_rx.runtime.inputs.checks import choice
+from fewbit_rx.runtime.manifest import METHODS
+from fewbit_rx.runtime.ofdm.receiver import OfdmReceiver
+from fewbit_rx.runtime.outputs import SOFT_METHOD, SOFT_OUTPUTS
 from fewbit_rx.runtime.receiver import Receiver
 from fewbit_rx.runtime.slicing import Supervision
 
-_CODES, _COMPLEX = ("UINT8", [-1, -1, -1, 2]), ("FP32", [-1, -1, -1, 2])
-TENSORS = {
-    **dict.fromkeys(("y", "y_pilot", "y_data"), _CODES),
-    **dict.fromkeys(("h", "symbols"), _COMPLEX),
-    **dict.fromkeys(("h_error_var", "snr_db"), ("FP32", [-1])),
-    **dict.fromkeys(("sinr_db", "cfo"), ("FP32", [-1, -1])),
-    "pilot": ("FP32", [-1, -1, 2]),
-    "bits": ("UINT8", [-1] * 4),
-    "llr": ("FP32", [-1] * 4),
-    "packed_bits": ("UINT8", [-1] * 3),
-    "llr8": ("INT8", [-1] * 4),
-}
-OPERATIONS = {  # required inputs, and outputs
-    "pilot": ((), ("pilot",)),
-    "estimate": (("y",), ("h", "h_error_var")),
-    "detect": (("y", "h"), ALL_OUTPUTS),
-    "receive": (("y_pilot", "y_data"), (*RECEIVE_OUTPUTS, "h", "snr_db")),
-}
+__all__ = ["OPERATIONS", "TENSORS", "add_protocol_routes"]
+
 TRITON_PARAMETERS = ("binary_data_output", "priority", "timeout")
 WINDOW_BITS = {"gzip": 31, "deflate": 15}
 
 
 def add_protocol_routes(app: FastAPI, service: Service) -> None:
     async def server_metadata() -> dict[str, Any]:
-        extensions = ["binary_tensor_data"]
+        extensions = ["binary_tensor_data", "model_configuration", "parameters"]
         return {"name": "fewbit-rx", "version": version("fewbit-rx"), "extensions": extensions}
 
     async def live() -> dict[str, bool]:
@@ -51,12 +41,10 @@ def add_protocol_routes(app: FastAPI, service: Service) -> None:
 
     async def model_metadata(request: Request) -> dict[str, Any]:
         receiver, operation = _resolve(service, request)
-        inputs, outputs = (
-            [{"name": n, "datatype": TENSORS[n][0], "shape": TENSORS[n][1]} for n in names]
-            for names in OPERATIONS[operation]
-        )
-        identity = {"name": request.path_params["name"], "versions": [receiver.version]}
-        return {**identity, "platform": "onnxruntime_onnx", "inputs": inputs, "outputs": outputs}
+        return metadata(request.path_params["name"], receiver.version, OPERATIONS[operation])
+
+    async def model_config(request: Request) -> dict[str, Any]:
+        return configuration(request.path_params["name"], OPERATIONS[_resolve(service, request)[1]])
 
     async def model_ready(request: Request) -> dict[str, Any]:
         _resolve(service, request)
@@ -84,19 +72,25 @@ def add_protocol_routes(app: FastAPI, service: Service) -> None:
     add("/health/ready", ready)
     for model in ("/models/{name}", "/models/{name}/versions/{version}"):
         add(model, model_metadata)
+        add(f"{model}/config", model_config)
         add(f"{model}/ready", model_ready)
         add(f"{model}/infer", infer, "POST")
 
 
-def _resolve(service: Service, request: Request) -> tuple[Receiver, str]:
+def _resolve(service: Service, request: Request) -> tuple[Receiver | OfdmReceiver, str]:
     """The model and operation that the path names. A stale version in it is a 409."""
     name = request.path_params["name"]
     model, _, operation = name.rpartition("-")
     if operation not in OPERATIONS:
         raise UnknownModelError(
             f"there is no model {quoted(name)}; names are like k4-b1-detect, and end in one of "
-            f"{', '.join(OPERATIONS)}"
+            f"{', '.join(OPERATIONS)}; the last two need no model before them"
         )
+    if operation in WIDEBAND:
+        if model:
+            service.registry.get(model)
+        service.registry.wideband.check_version(request.path_params.get("version"))
+        return service.registry.wideband, operation
     receiver = service.registry.get(model)
     receiver.check_identity(model, request.path_params.get("version"))
     return receiver, operation
@@ -109,11 +103,13 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
     message, arrays = tensors.read_request(
         body, headers.get(tensors.LENGTH_HEADER), settings.max_json_depth
     )
-    parameters, offered = message.parameters or {}, OPERATIONS[operation][1]
+    parameters, offered = message.parameters or {}, OPERATIONS[operation].outputs
     options: list[tuple[str, Any]] = [
         p for p in parameters.items() if p[0] not in TRITON_PARAMETERS
     ]
-    options += [("model", receiver.name), ("version", request.path_params.get("version"))]
+    options += [*request.query_params.items(), ("version", request.path_params.get("version"))]
+    if operation not in WIDEBAND:
+        options.append(("model", receiver.name))
     wanted = {output.name: output.parameters or {} for output in message.outputs or []}
     for name, details in wanted.items():
         if name not in offered or set(details) - {"binary_data"}:
@@ -121,15 +117,13 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
                 f"output {quoted(name)} cannot be given as asked; {operation} has "
                 f"{', '.join(offered)}, and their one parameter is binary_data"
             )
-    if wanted and "bits" in offered:
-        options = [option for option in options if option[0] != "outputs"]
-        options.append(("outputs", ",".join(n for n in RECEIVE_OUTPUTS if n in wanted) or "bits"))
+    options = _with_outputs(options, OPERATIONS[operation].selectable, list(wanted))
     all_binary = parameters.get("binary_data_output", False)
     binary = {n for n in offered if wanted.get(n, {}).get("binary_data", all_binary)}
     if not binary.issuperset(wanted or offered):
         watcher.expansion = bodies.JSON_EXPANSION
 
-    result = service.perform(operation, arrays, [*options, *request.query_params.items()], watcher)
+    result = service.perform(operation, arrays, options, watcher)
     header = {"model_name": request.path_params["name"], "model_version": result["version"]}
     if message.id is not None:
         header["id"] = message.id.encode(errors="replace").decode()
@@ -138,6 +132,20 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
     chosen = {name: result[name] for name in wanted or offered if name in result}
     reply = _reply(*tensors.write_response(header, chosen, binary), request)
     return bodies.with_warnings(reply, result)
+
+
+def _with_outputs(
+    options: list[tuple[str, Any]], selectable: tuple[str, ...], wanted: list[str]
+) -> list[tuple[str, Any]]:
+    """Where neither the request nor a parameter names outputs, all that the method has are due."""
+    stated = dict(options)
+    if not selectable or (not wanted and "outputs" in stated):
+        return options
+    if not wanted:
+        soft = choice("method", stated.get("method", SOFT_METHOD), METHODS) == SOFT_METHOD
+        wanted = [name for name in selectable if soft or name not in SOFT_OUTPUTS]
+    names = ",".join(name for name in selectable if name in wanted) or "bits"
+    return [*(option for option in options if option[0] != "outputs"), ("outputs", names)]
 
 
 def _reply(content: bytes, json_length: int | None, request: Request) -> Response:

@@ -7,15 +7,18 @@ import orjson
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
-from fewbit_rx.http import json_format, problems
+from fewbit_rx.formats import json_format
+from fewbit_rx.formats.tensors import InferRequest
+from fewbit_rx.http import problems
 from fewbit_rx.http.bodies import JSON, NPZ
 from fewbit_rx.http.schemas import REQUESTS, nested
 from fewbit_rx.http.service import Service
-from fewbit_rx.http.tensors import InferRequest
+from fewbit_rx.phy.ofdm import multipath
 from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.runtime.inputs.frames import read_frame
 from fewbit_rx.runtime.receiver import Receiver
 
-ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data"}
 _NPZ_BODY = {
     "type": "string",
     "format": "binary",
@@ -25,7 +28,17 @@ _NPZ_BODY = {
 _DETECTED = {"symbols": "complex [B, K, T, 2]", "bits": "[B, K, T, Q]", "llr": "[B, K, T, Q]"}
 _DETECTED |= {"packed_bits": "uint8 [B, K, ⌈TQ/8⌉]", "llr8": "int8 [B, K, T, Q]: 4·llr, rounded"}
 _CHANNEL = {"h": "complex [B, N, K, 2]"}
+_WIDEBAND = {name: shape.replace("T", "R") for name, shape in _DETECTED.items()} | {
+    "equalized": "complex [B, K, R, 2]: each symbol plus its noise",
+    "h": "complex [B, N, K, F, 2]",
+    "sinr_db": "[B, K], after detection",
+    "cfo": "[B, K], in cycles a sample",
+    "delay": "[B, K], in samples",
+    "snr_db": "[B], as estimated",
+}
 REPLIES = {
+    "ofdm": _WIDEBAND,
+    "pusch": _WIDEBAND,
     "pilot": {"pilot": "complex [K, 5K, 2]"},
     "estimate": {**_CHANNEL, "h_error_var": "Expected error power of one entry of h."},
     "detect": _DETECTED,
@@ -54,7 +67,8 @@ def build_document(app: FastAPI, service: Service) -> dict[str, Any]:
     )
     receivers = service.registry.receivers
     receiver = receivers.get(service.registry.default) or next(iter(receivers.values()), None)
-    examples = _examples(receiver) if receiver else {}
+    examples = {**(_examples(receiver) if receiver else {}), **_wideband_examples()}
+    examples = {name: orjson.loads(json_format.encode(each)) for name, each in examples.items()}
     for operation in REQUESTS:
         (described,) = document["paths"][f"/{operation}"].values()
         described.update(_describe(operation, examples.get(operation, {})))
@@ -77,9 +91,9 @@ def _describe(operation: str, example: dict[str, Any]) -> dict[str, Any]:
     schema = REQUESTS[operation].model_json_schema()
     parameters = [
         {"name": name, "in": "query", "description": field.get("description", "")}
-        | {"schema": _scalar_form(field)}
+        | {"schema": form}
         for name, field in schema["properties"].items()
-        if name not in ARRAY_FIELDS
+        if (form := _scalar_form(field))
     ]
     properties = {name: {"description": text} for name, text in REPLIES[operation].items()}
     properties |= dict.fromkeys(("model", "version"), nested(0, "string"))
@@ -104,7 +118,8 @@ def _describe(operation: str, example: dict[str, Any]) -> dict[str, Any]:
 
 def _scalar_form(field: dict[str, Any]) -> dict[str, Any]:
     """Without its default, which the docs page would send beside the body's own value."""
-    form = next(f for f in field.get("anyOf", [field]) if f["type"] not in ("array", "null"))
+    forms = (f for f in field.get("anyOf", [field]) if f["type"] not in ("array", "null"))
+    form: dict[str, Any] = next(forms, {})
     return {key: form[key] for key in ("type", "enum", "minimum", "maximum") if key in form}
 
 
@@ -117,9 +132,24 @@ def _examples(receiver: Receiver) -> dict[str, dict[str, Any]]:
         rng, h, pilot, adc_bits=receiver.bits, snr_db=10, modulation="qpsk", data_symbols=2
     )
     common = {"model": receiver.name, "snr_db": 10}
-    examples = {
+    return {
         "estimate": {**common, "y": sent.y_pilot},
         "detect": {**common, "modulation": "qpsk", "y": sent.y_data, "h": h.round(2)},
         "receive": {**common, "modulation": "qpsk", "y_pilot": sent.y_pilot, "y_data": sent.y_data},
     }
-    return {name: orjson.loads(json_format.encode(fields)) for name, fields in examples.items()}
+
+
+def _wideband_examples() -> dict[str, dict[str, Any]]:
+    """One user on two antennas, in a slot of two PRBs and in a frame of three short symbols."""
+    rng, cell = np.random.default_rng(0), {"carrier_prbs": 2, "fft_size": 128, "dmrs_ports": [0]}
+    pilot, mask = np.zeros((1, 3, 12), np.complex64), np.ones((3, 12), bool)
+    pilot[0, 0], mask[0] = 1 - 2 * rng.integers(2, size=12), False
+    grid = {"subcarriers": np.arange(-6, 6), "pilot": pilot, "data_mask": mask}
+    layout = {"fft_size": 16, "cyclic_prefix": 4, **grid}
+    frames = {"ofdm": (layout, read_frame(**layout)), "pusch": (cell, read_pusch(**cell).frame())}
+    examples = {}
+    for name, (fields, frame) in frames.items():
+        paths = multipath.scattered_paths(rng, 1, 2, 0.5)
+        sent = multipath.transmit(rng, frame, paths, adc_bits=3, snr_db=15, modulation="qpsk")
+        examples[name] = {"adc_bits": 3, "modulation": "qpsk", **fields, "y": sent.y}
+    return examples

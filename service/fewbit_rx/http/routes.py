@@ -9,7 +9,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from fewbit_rx.errors import OverloadedError
 from fewbit_rx.http import bodies
 from fewbit_rx.http.service import Service
-from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.constellations import CONSTELLATIONS, OFDM_CONSTELLATIONS
 from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS, SNR_GRID_DB
 from fewbit_rx.runtime.receiver import Receiver
 from fewbit_rx.runtime.slicing import Supervision
@@ -18,6 +18,8 @@ POSTS = {
     "estimate": "Estimate the channel from pilot samples",
     "detect": "Detect symbols on a given channel",
     "receive": "Estimate and detect jointly",
+    "ofdm": "Receive any CP-OFDM frame",
+    "pusch": "Receive 5G NR uplink slots",
 }
 
 
@@ -35,7 +37,10 @@ def add_native_routes(app: FastAPI, service: Service) -> None:
     async def models() -> dict[str, Any]:
         registry = service.registry
         described = [_describe(receiver) for receiver in registry.receivers.values()]
-        return {"default": registry.default, "models": described, "refused": registry.refused}
+        wideband = registry.wideband
+        ofdm = {key: getattr(wideband, key) for key in ("version", "backend", "instruction_set")}
+        listing = {"default": registry.default, "models": described, "refused": registry.refused}
+        return {**listing, "ofdm": {**ofdm, "modulations": list(OFDM_CONSTELLATIONS)}}
 
     @app.get("/healthz", summary="Liveness", tags=["operation"])
     async def healthz() -> dict[str, str]:

@@ -4,14 +4,18 @@ import difflib
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
 
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS
 from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS
-from fewbit_rx.runtime.receiver import MAX_ROUNDS
+from fewbit_rx.runtime.outputs import MAX_ROUNDS, OFDM_OUTPUTS
 from fewbit_rx.runtime.reception import IMPAIRMENTS
+
+ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data", "pilot", "data_mask"}
+PER_BLOCK_FIELDS = {"snr_db", "step", "h_error_var"}
 
 
 def nested(axes: int, item: str = "number") -> dict[str, Any]:
@@ -103,11 +107,86 @@ class ReceiveRequest(SymbolsRequest):
     )
 
 
-REQUESTS: dict[str, type[ModelRequest]] = {
+def _whole(description: str, default: int | None = None) -> Any:
+    """Its range is the receiver's to check, since that may depend on other fields."""
+    return Field(default, description=description)
+
+
+def _required(description: str) -> Any:
+    return Field(description=description)
+
+
+Numbers = Annotated[
+    Any, WithJsonSchema({"anyOf": [{"type": "string"}, nested(0, "integer"), nested(1, "integer")]})
+]
+
+
+class WidebandRequest(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    y: Annotated[
+        Any,
+        WithJsonSchema({"anyOf": [nested(4), nested(3), nested(2)]}),
+        Field(description="ADC codes [B, N, S, 2], from the first cyclic prefix on; or packed."),
+    ]
+    adc_bits: int = Field(ge=1, le=4, description="The ADC's resolution.")
+    fft_size: int = _required("Samples in a symbol, without its prefix.")
+    encoding: str = _option("offset", ALL_ENCODINGS, "How the ADC codes are written.")
+    modulation: Annotated[str, BeforeValidator(_joined)] = Field(
+        "qpsk", description="qpsk to 256qam: one, or one for each user, comma-separated."
+    )
+    outputs: Annotated[str, BeforeValidator(_joined)] = Field(
+        "symbols,bits", description=f"Comma-separated, of {', '.join(OFDM_OUTPUTS)}."
+    )
+    llr_positive: int = Field(0, ge=0, le=1, description="The bit that a positive LLR favours.")
+    rounds: int | None = Field(
+        None, ge=0, le=MAX_ROUNDS, description="By default as many as gain enough, up to 4."
+    )
+    snr_db: PerBlock = Field(None, description="If stated, the noise is taken to be no less.")
+    version: str | None = Field(None, description="Answer 409 unless this version is loaded.")
+
+
+class OfdmRequest(WidebandRequest):
+    cyclic_prefix: Numbers = _required("Samples: one number, or one for each symbol.")
+    subcarriers: Numbers = _required("The signed FFT bins in use, [F], in any order.")
+    pilot: Annotated[Any, WithJsonSchema(nested(4))] = _required(
+        "What each user sends outside the data, and 0 elsewhere: complex [K, M, F, 2]."
+    )
+    data_mask: Annotated[Any, WithJsonSchema({"type": "array", "items": {"type": "array"}})] = (
+        _required("[M, F]: true, or 1, where every user sends data.")
+    )
+
+
+class PuschRequest(WidebandRequest):
+    carrier_prbs: int = _required("The carrier's width. Subcarrier k is bin k - 6·carrier_prbs.")
+    dmrs_ports: Numbers = _required("One for each user, from 0, such as 0,1,2,3.")
+    subcarrier_spacing_khz: int = _whole("15, 30, 60 or 120.", 30)
+    carrier_hz: float = Field(0, description="For phase compensation; 0 for none.")
+    slot_number: int = _whole("The first slot's number in its frame.", 0)
+    cell_id: int = _whole("0 to 1007.", 1)
+    first_prb: int = _whole("Of the allocation.", 0)
+    prbs: int | None = _whole("By default, all from first_prb on.")
+    first_symbol: int = _whole("Of the allocation.", 0)
+    symbol_count: int | None = _whole("By default, all from first_symbol on.")
+    mapping_type: str = _option("A", "AB", "Where the DMRS starts.")
+    dmrs_type_a_position: int = _whole("2 or 3.", 2)
+    dmrs_type: int = _whole("1 or 2.", 1)
+    dmrs_length: int = _whole("1 or 2 symbols.", 1)
+    dmrs_additional_position: int = _whole("0 to 3.", 0)
+    cdm_groups_without_data: int = _whole("1 or 2; also 3 for dmrs_type 2.", 2)
+    dmrs_scrambling_id: int | None = _whole("By default, cell_id.")
+    n_scid: int = _whole("0 or 1.", 0)
+    transform_precoding: bool = Field(False, description="DFT-spread OFDM.")
+
+
+WIDEBAND = ("ofdm", "pusch")
+REQUESTS: dict[str, type[BaseModel]] = {
     "pilot": PilotRequest,
     "estimate": EstimateRequest,
     "detect": DetectRequest,
     "receive": ReceiveRequest,
+    "ofdm": OfdmRequest,
+    "pusch": PuschRequest,
 }
 
 
@@ -124,6 +203,9 @@ def check_fields(
             advice = f"did you mean {close[0]}?" if close else f"expected {', '.join(known)}"
             raise InvalidInputError(f"{quoted(name)} is not a field of {operation}; {advice}", name)
     for name, value in pairs:
+        # MATLAB and the inference protocol have no scalars, only arrays of one.
+        if isinstance(value, np.ndarray) and value.size == 1 and name not in ARRAY_FIELDS:
+            value = value if name in PER_BLOCK_FIELDS else value.item()
         if value is not None and not _agree(fields.setdefault(name, value), value):
             raise InvalidInputError(f"{name} is given twice, with different values", name)
     try:

@@ -4,14 +4,16 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from fewbit_rx.http.admission import Admission
-from fewbit_rx.http.metrics import Metrics
-from fewbit_rx.http.schemas import check_fields
-from fewbit_rx.http.settings import Settings
+from fewbit_rx.http.schemas import WIDEBAND, check_fields
 from fewbit_rx.runtime.diagnoses import kind_of
+from fewbit_rx.runtime.ofdm.receiver import OfdmReceiver
+from fewbit_rx.runtime.receiver import Receiver
 from fewbit_rx.runtime.registry import Registry
 from fewbit_rx.runtime.results import Result
 from fewbit_rx.runtime.slicing import Supervision, supervision
+from fewbit_rx.serving.admission import Admission
+from fewbit_rx.serving.metrics import Metrics
+from fewbit_rx.serving.settings import Settings
 
 
 class Service:
@@ -41,7 +43,10 @@ class Service:
     ) -> dict[str, Any]:
         """Run one call of the Receiver. It is looked up once, so versions never mix."""
         keywords = check_fields(operation, fields, query)
-        receiver = self.registry.get(keywords.pop("model"))
+        if operation in WIDEBAND:
+            receiver: Receiver | OfdmReceiver = self.registry.wideband
+        else:
+            receiver = self.registry.get(keywords.pop("model"))
         token = supervision.set(watcher)
         try:
             result: Result = getattr(receiver, operation)(**keywords)

@@ -135,6 +135,37 @@ class Kernels(Protocol):
         means [2, B, K, T] gets values and mean; variances, likewise, noise_var and variance.
         """
 
+    def products(
+        self, left: Array, right: Array, base: Array | None, conjugate: bool, out: Array
+    ) -> None:
+        """The twin of `phy.ofdm.steps.products`. Only the inputs' last axis must be contiguous."""
+
+    def equalize_grid(
+        self,
+        grams: Array,
+        mix: Array,
+        matched: Array,
+        turns: Array,
+        depths: Array,
+        noise_scale: Array,
+        iterations: int,
+        damping: float,
+        means: Array,
+        variances: Array,
+    ) -> None:
+        """The twin of `phy.ofdm.steps.equalize_grid`, for int32 depths [K].
+
+        means and variances are [2, K, M, F], and hold what those of `equalize` do.
+        """
+
+    def subtract_residual(
+        self, whole: Array, residual: Array, bins: Array, weights: Array, gain: Array
+    ) -> None:
+        """The twin of `phy.ofdm.steps.subtract_residual`; bins are int64."""
+
+    def demap(self, values: Array, noise_var: Array, depth: int, tail: float, llr: Array) -> None:
+        """The twin of `phy.ofdm.steps.demap`. llr [R, Q] gets zeros beyond the depth's bits."""
+
     def harmonics(
         self,
         codes: HeldCodes,

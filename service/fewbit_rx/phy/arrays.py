@@ -56,3 +56,8 @@ def real_matrix(h: Array) -> Array:
     np.conjugate(h, out=rows[..., 0, :])
     np.multiply(rows[..., 0, :], 1j, out=rows[..., 1, :])
     return rows.view(h.real.dtype).reshape(*h.shape[:-2], -1, 2 * h.shape[-1])
+
+
+def inner(first: Array, second: Array, axis: int) -> Array:
+    """The sum of conj(first)·second along one axis."""
+    return np.asarray(np.vecdot(np.moveaxis(first, axis, -1), np.moveaxis(second, axis, -1)))

@@ -58,3 +58,5 @@ class Constellation:
 CONSTELLATIONS = {
     name: Constellation(name, depth) for depth, name in enumerate(("qpsk", "16qam", "64qam"), 1)
 }
+# The flat receiver's networks end at 64-QAM.
+OFDM_CONSTELLATIONS = {**CONSTELLATIONS, "256qam": Constellation("256qam", 4)}

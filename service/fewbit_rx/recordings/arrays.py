@@ -11,8 +11,8 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.readers.axes import arrange
 from fewbit_rx.recordings.readers.variables import open_variables
 from fewbit_rx.recordings.recording import Layout, Recording
-from fewbit_rx.runtime.matrices import check_same_blocks
-from fewbit_rx.runtime.samples import Samples
+from fewbit_rx.runtime.inputs.matrices import check_same_blocks
+from fewbit_rx.runtime.inputs.samples import Samples
 
 SAMPLES = ("y_pilot", "y_data")
 OPTIONS = ("model", "version", "modulation", "snr_db", "encoding", "step", "pilot")
@@ -39,10 +39,10 @@ def read_arrays(paths: Sequence[Path], layout: Layout) -> dict[str, Any]:
         files.append(fields)
     if len(files) == 1:
         return files[0]
-    return files[0] | {name: _by_antenna([f[name] for f in files], name) for name in SAMPLES}
+    return files[0] | {name: by_antenna([f[name] for f in files], name) for name in SAMPLES}
 
 
-def _by_antenna(arrays: list[Array], name: str) -> Array:
+def by_antenna(arrays: list[Array], name: str) -> Array:
     """Each is [B, T] or [T], complex or with a last axis of 2; axes of length 1 do not count."""
     rows = [np.squeeze(array) for array in arrays]
     inner = 1 if np.iscomplexobj(rows[0]) else 2

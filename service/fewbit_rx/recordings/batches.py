@@ -14,8 +14,8 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.recordings.frontend import requantize
 from fewbit_rx.recordings.recording import Recording
 from fewbit_rx.recordings.writing import ResultFile
-from fewbit_rx.runtime.checks import choice, choices, per_block
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
+from fewbit_rx.runtime.inputs.checks import choice, choices, per_block
 from fewbit_rx.runtime.outputs import RECEIVE_OUTPUTS
 from fewbit_rx.runtime.slicing import even_slices
 
@@ -67,7 +67,7 @@ def receive_recording(
                 samples = requantize(*samples, requantize_bits)
             reply = receiver.receive(*samples, **options)
         except InvalidInputError as error:
-            raise _in_terms_of_flags(error, part) from error
+            raise in_terms_of_flags(error, part) from error
         options["version"] = reply.version
         fields = reply.fields()
         where = f" (from block {part.start} on)" * bool(part.start)
@@ -91,7 +91,7 @@ def _with_flags(text: str) -> str:
     return re.sub(r"\b(encoding|step|modulation)=", r"--\1 ", text)
 
 
-def _in_terms_of_flags(error: InvalidInputError, part: slice) -> InvalidInputError:
+def in_terms_of_flags(error: InvalidInputError, part: slice) -> InvalidInputError:
     text = _with_flags(str(error))
     text += ": use --requantize" * text.endswith("quantized first")
     where = f"in blocks {part.start} to {part.stop - 1}, " if part.start else ""

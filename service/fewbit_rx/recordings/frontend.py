@@ -7,23 +7,28 @@ from fewbit_rx.phy import correlation
 from fewbit_rx.phy.adc import UNIT_STEP, quantize
 from fewbit_rx.phy.arrays import Array, from_pairs
 from fewbit_rx.recordings.values import zero_level
-from fewbit_rx.runtime.checks import numeric_array
+from fewbit_rx.runtime.inputs.checks import numeric_array
 
 
 def requantize(
     y_pilot: Array, y_data: Array, bits: int, zero: float | None = None
 ) -> tuple[Array, Array]:
+    """`digitize`, for a block's pilot and data together."""
+    codes = digitize(np.concatenate([y_pilot, y_data], axis=2), bits, zero)
+    return codes[:, :, : y_pilot.shape[2]], codes[:, :, y_pilot.shape[2] :]
+
+
+def digitize(samples: Array, bits: int, zero: float | None = None) -> Array:
     """Samples [B, N, T, 2] in any unit to offset codes. A block has one gain for all antennas.
 
     `zero` stands for no signal; by default these samples settle it.
     """
-    analog = numeric_array("the capture", np.concatenate([y_pilot, y_data], axis=2))
+    analog = numeric_array("the capture", samples)
     analog = analog - (zero_level(analog) if zero is None else zero)
     rms = np.sqrt(np.mean(np.square(analog, dtype=np.float64), axis=(1, 2, 3), keepdims=True))
     if not rms.all():
         raise InvalidInputError("a block is all zeros, so it has no gain; skip it with --offset")
-    codes = quantize(analog / rms, bits, UNIT_STEP[bits])
-    return codes[:, :, : y_pilot.shape[2]], codes[:, :, y_pilot.shape[2] :]
+    return quantize(analog / rms, bits, UNIT_STEP[bits])
 
 
 def pilot_strength(y_pilot: Array, pilot: Array) -> Array:

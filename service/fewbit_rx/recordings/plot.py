@@ -17,8 +17,8 @@ from fewbit_rx.recordings.batches import Summary
 from fewbit_rx.recordings.recording import Recording
 from fewbit_rx.recordings.stated import offset_codes
 from fewbit_rx.recordings.values import some_values
-from fewbit_rx.runtime.conditions import stated_step
-from fewbit_rx.runtime.samples import Samples
+from fewbit_rx.runtime.inputs.conditions import stated_step
+from fewbit_rx.runtime.inputs.samples import Samples
 
 MOST_POINTS = 3000
 FIRST_BLOCKS = 6

@@ -1,6 +1,7 @@
 """The options of a reception: a file's own, weighed against the flags and the samples."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.bussgang import input_deviation
 from fewbit_rx.recordings import values
 from fewbit_rx.recordings.arrays import OPTIONS
-from fewbit_rx.recordings.frontend import requantize
-from fewbit_rx.runtime.checks import choice, per_block
+from fewbit_rx.recordings.frontend import digitize
 from fewbit_rx.runtime.inputs import packed
-from fewbit_rx.runtime.samples import Samples
+from fewbit_rx.runtime.inputs.checks import choice, per_block
+from fewbit_rx.runtime.inputs.samples import Samples
 
 Convert = Callable[[Array, Array], tuple[Array, Array]]  # a file's y_pilot and y_data to codes
 STEP_TOLERANCE = 2.5  # times the step that the codes show, either way
@@ -55,7 +56,24 @@ def unpacked(
 
 
 def conversion(sample: Array, bits: int, encoding: str | None, again: bool) -> Convert | None:
-    """What makes offset codes of values like `sample`; None leaves them to the receiver."""
+    """`converter`, for a block's pilot and data together."""
+    if (convert := converter(sample, bits, encoding, again, "--model")) is None:
+        return None
+
+    def both(y_pilot: Array, y_data: Array) -> tuple[Array, Array]:
+        codes = convert(np.concatenate([y_pilot, y_data], axis=2))
+        return codes[:, :, : y_pilot.shape[2]], codes[:, :, y_pilot.shape[2] :]
+
+    return both
+
+
+def converter(
+    sample: Array, bits: int, encoding: str | None, again: bool, setting: str
+) -> Callable[[Array], Array] | None:
+    """What makes offset codes of values like `sample`; None leaves them to the receiver.
+
+    `again` is --requantize, and `setting` names what sets the ADC's bits.
+    """
     ladder = values.model_ladder(sample, bits)
     if not again:
         if encoding == "levels" or offset_codes(sample, encoding or "offset", bits) is not None:
@@ -65,21 +83,18 @@ def conversion(sample: Array, bits: int, encoding: str | None, again: bool) -> C
         if any(offset_codes(sample, name, bits) is not None for name in named):
             return None
         if ladder is None:
-            _refuse_other_depth(sample, bits)
+            _refuse_other_depth(sample, bits, setting)
             return None
-    if ladder:
-        return lambda y_pilot, y_data: (ladder.codes(y_pilot), ladder.codes(y_data))
-    zero = values.zero_level(sample)
-    return lambda y_pilot, y_data: requantize(y_pilot, y_data, bits, zero)
+    return ladder.codes if ladder else partial(digitize, bits=bits, zero=values.zero_level(sample))
 
 
-def _refuse_other_depth(sample: Array, bits: int) -> None:
+def _refuse_other_depth(sample: Array, bits: int, setting: str) -> None:
     if (ladder := values.find_ladder(sample)) and ladder.count <= 16:
         depth = (ladder.count - 1).bit_length()
         raise InvalidInputError(
             f"the capture has only {ladder.count} levels, from {ladder.lowest:.6g} in steps of "
-            f"{ladder.spacing:.6g}: they look like {depth}-bit codes, and the model's ADC has "
-            f"{2**bits} levels. Choose another --model, or use --requantize"
+            f"{ladder.spacing:.6g}: they look like {depth}-bit codes, and the ADC has "
+            f"{2**bits} levels. Choose another {setting}, or use --requantize"
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.recording import Recording
-from fewbit_rx.runtime.checks import numeric_array
+from fewbit_rx.runtime.inputs.checks import numeric_array
 from fewbit_rx.runtime.slicing import even_slices
 
 JUDGED_VALUES = 1 << 17

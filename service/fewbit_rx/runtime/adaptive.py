@@ -18,8 +18,8 @@ from fewbit_rx.phy.loop.dequantize import Linearized
 from fewbit_rx.phy.loop.equalize import Equalized, bit_llr
 from fewbit_rx.phy.loop.noise import Covariance, learn_covariance
 from fewbit_rx.runtime.backends.interface import Backend
-from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
 from fewbit_rx.runtime.outputs import Soft
 

@@ -99,6 +99,7 @@ class Model:
         check_provider(provider)
         backend = check_backend("onnx" if profile_folder else backend, provider)
         self.name = folder.resolve().name if folder.name in ("", "..") else folder.name
+        self.folder, self.asked_backend = folder.absolute(), backend
         self.manifest, files = read_folder(folder)
         self.users, self.bits = self.manifest.users, self.manifest.bits
         self.graphs: Mapping[str, Graph] = Graphs(files, provider, profile_folder)

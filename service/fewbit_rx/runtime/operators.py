@@ -8,8 +8,8 @@ import numpy as np
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.backends.interface import Fit, Observed, Propagator, sample_bounds
 from fewbit_rx.runtime.backends.onnx import antenna_bounds
-from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.model import Model
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Soft
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fewbit_rx.phy.arrays import Array, from_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.runtime.checks import choice, choices, refuse, whole_number
+from fewbit_rx.runtime.inputs.checks import choice, choices, refuse, whole_number
 from fewbit_rx.runtime.manifest import METHODS
 from fewbit_rx.runtime.slicing import supervision
 
@@ -16,6 +16,8 @@ OUTPUTS = ("symbols", "bits", "llr")
 ALL_OUTPUTS = (*OUTPUTS, "packed_bits", "llr8")
 FIGURES = ("sinr_db", "cfo")  # for each block and user; `receive` has them
 RECEIVE_OUTPUTS = (*ALL_OUTPUTS, *FIGURES)
+OFDM_OUTPUTS = (*RECEIVE_OUTPUTS, "h", "equalized", "delay", "snr_db")
+MAX_ROUNDS = 8
 SOFT_OUTPUTS = ("llr", "llr8")
 SOFT_METHOD = "p-detnet"
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,20 +12,30 @@ from numpy.typing import ArrayLike
 from fewbit_rx.errors import VersionConflictError, quoted
 from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime import matrices, operators
+from fewbit_rx.runtime import operators
+from fewbit_rx.runtime.backends.grid import grid_steps
 from fewbit_rx.runtime.backends.interface import Observed
-from fewbit_rx.runtime.checks import choice, per_block, refuse, whole_number
-from fewbit_rx.runtime.conditions import Conditions, read_step, stated_step
 from fewbit_rx.runtime.diagnoses import examine
-from fewbit_rx.runtime.inputs import packed
+from fewbit_rx.runtime.inputs import matrices, packed
+from fewbit_rx.runtime.inputs.checks import choice, per_block, refuse, whole_number
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.conditions import Conditions, read_step, stated_step
+from fewbit_rx.runtime.inputs.samples import Samples
 from fewbit_rx.runtime.manifest import MANIFEST_FILE, PILOT_KINDS
 from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, find_models, unknown_model
+from fewbit_rx.runtime.ofdm.receiver import OfdmReceiver
+from fewbit_rx.runtime.ofdm.tuning import read_tunings, tuning_file
 from fewbit_rx.runtime.operators import REFINING_TIMES
-from fewbit_rx.runtime.outputs import RECEIVE_OUTPUTS, SOFT_METHOD, Outputs, Soft, allocate
+from fewbit_rx.runtime.outputs import (
+    MAX_ROUNDS,
+    RECEIVE_OUTPUTS,
+    SOFT_METHOD,
+    Outputs,
+    Soft,
+    allocate,
+)
 from fewbit_rx.runtime.reception import IMPAIRMENTS, Receiving, later_spans
-from fewbit_rx.runtime.results import Detection, Estimate, Pilot, Reception
-from fewbit_rx.runtime.samples import Samples
+from fewbit_rx.runtime.results import Detection, Estimate, OfdmReception, Pilot, Reception
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
 from fewbit_rx.runtime.slicing import (
     Runner,
@@ -35,7 +45,7 @@ from fewbit_rx.runtime.slicing import (
     time_slices,
 )
 
-MAX_ROUNDS = 8
+__all__ = ["MAX_ROUNDS", "Receiver"]
 
 
 class Receiver:
@@ -238,6 +248,19 @@ class Receiver:
             snr_db=reported if data.batched and reported.ndim else reported.item(),
             warnings=warnings,
         )
+
+    def ofdm(self, y: ArrayLike, **fields: Any) -> OfdmReception:
+        """See OfdmReceiver.ofdm. The model plays no part in it."""
+        return self._wideband.ofdm(y, **fields)
+
+    def pusch(self, y: ArrayLike, **fields: Any) -> OfdmReception:
+        """See OfdmReceiver.pusch. The model plays no part in it."""
+        return self._wideband.pusch(y, **fields)
+
+    @cached_property
+    def _wideband(self) -> OfdmReceiver:
+        tunings = read_tunings(tuning_file(self.model.folder.parent))
+        return OfdmReceiver(tunings, grid_steps(self.model.asked_backend), self._runner)
 
     def check_identity(self, model: str | None, version: str | None) -> None:
         """Raise unless this is the model and version that the caller expects, where stated.

@@ -11,7 +11,6 @@ from fewbit_rx.phy.loop.survey import WINDOW, Alarm
 from fewbit_rx.runtime import operators, slicing
 from fewbit_rx.runtime.adaptive import FIRST_TIMES, AdaptiveReceiver, fitted_times
 from fewbit_rx.runtime.backends.interface import Detector, Fit, Observed
-from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.diagnoses.channels import linear_symbols
 from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
 from fewbit_rx.runtime.diagnoses.examine import (
@@ -23,6 +22,7 @@ from fewbit_rx.runtime.diagnoses.examine import (
 from fewbit_rx.runtime.diagnoses.modulation import diagnose_modulation
 from fewbit_rx.runtime.diagnoses.pilots import diagnose_pilot
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
 from fewbit_rx.runtime.operators import REFINING_TIMES, Estimator
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs

@@ -9,6 +9,8 @@ from fewbit_rx.errors import FewbitError, ModelError, SetupError, UnknownModelEr
 from fewbit_rx.files import atomic_folder
 from fewbit_rx.runtime.manifest import read_folder
 from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, find_models, unknown_model
+from fewbit_rx.runtime.ofdm.receiver import OfdmReceiver
+from fewbit_rx.runtime.ofdm.tuning import tuning_file
 from fewbit_rx.runtime.receiver import Receiver
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
 
@@ -40,6 +42,8 @@ class Registry:
         if not self.receivers:
             reasons = "; ".join(self.refused.values()) or "it holds no model folder"
             raise SetupError(f"no model can be served from {root or 'the package'}: {reasons}")
+        self.wideband = OfdmReceiver.load(root, backend=backend)
+        self._wideband_stamp = _file_stamp(tuning_file(root))
         # Settled once: a default that moved to another model would change results in silence.
         only = next(iter(self.receivers)) if len(self._stamps) == 1 else DEFAULT_MODEL
         self.default = default or only
@@ -56,7 +60,10 @@ class Registry:
         with self._lock:
             try:
                 self._update(find_models(self._root))
-            except SetupError as error:
+                if (stamp := _file_stamp(tuning_file(self._root))) != self._wideband_stamp:
+                    self._wideband_stamp = stamp
+                    self.wideband = OfdmReceiver.load(self._root, backend=self._backend)
+            except (SetupError, ModelError) as error:
                 log.error("models are kept as they are: %s", error)
 
     def _unknown(self, name: str) -> FewbitError:
@@ -123,7 +130,14 @@ class Registry:
 def _stamp(folder: Path) -> object:
     """Something that changes whenever a file in the folder does."""
     try:
-        stats = {path.name: path.stat() for path in folder.iterdir()}
+        return {path.name: _file_stamp(path) for path in folder.iterdir()}
     except OSError as error:
         return error.errno
-    return {name: (s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in stats.items()}
+
+
+def _file_stamp(path: Path) -> object:
+    try:
+        status = path.stat()
+    except OSError as error:
+        return error.errno
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

@@ -58,3 +58,15 @@ class Reception(Detection):
     snr_db: float | Array  # as it was given, or estimated: [B]
     sinr_db: Array | None = None  # float32 [B, K], after detection
     cfo: Array | None = None  # float32 [B, K], in cycles a symbol
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OfdmReception(Detection):
+    """The T of Detection's shapes is R here: the data elements, row by row."""
+
+    h: Array | None = None  # complex64 [B, N, K, F], in the frame's middle, of mean power 1
+    equalized: Array | None = None  # complex64 [B, K, R]: each symbol plus its noise
+    sinr_db: Array | None = None  # float32 [B, K], after detection
+    cfo: Array | None = None  # float32 [B, K], in cycles a sample
+    delay: Array | None = None  # float32 [B, K], in samples: the mean of each user's paths
+    snr_db: float | Array | None = None  # float32 [B], as estimated

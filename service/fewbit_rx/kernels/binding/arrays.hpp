@@ -99,5 +99,6 @@ struct Computing {
 
 void bind_flat(nb::module_& module);
 void bind_loop(nb::module_& module);
+void bind_grid(nb::module_& module);
 
 } // namespace fewbit

@@ -1,5 +1,6 @@
 // The adaptive loop's steps as Python functions. kernels/interface.py gives their types and shapes.
 #include "binding/arrays.hpp"
+#include "loop/propagation.hpp"
 #include "loop/steps.hpp"
 
 namespace fewbit {
@@ -23,7 +24,7 @@ void equalize(Entries gram, Entries matched, Entries turns, Index depth, Index i
     const Index users = extent(matched, 1);
     const Index times = extent(matched, 2);
     check_users(users);
-    require(depth >= 1 && depth <= Equalizer::MOST_DEPTH, "depth must be 1 to 4");
+    require(depth >= 1 && depth <= MOST_DEPTH, "depth must be 1 to 4");
     require(iterations >= 1, "there must be an iteration");
     Complex* values = shaped(means, "means", {2, blocks, users, times});
     float* noise_var = shaped(variances, "variances", {2, blocks, users, times});

@@ -32,6 +32,7 @@ void bind(nb::module_& module) {
              nb::arg("times"), nb::arg("bits"), nb::arg("width"));
     bind_flat(module);
     bind_loop(module);
+    bind_grid(module);
 }
 
 } // namespace

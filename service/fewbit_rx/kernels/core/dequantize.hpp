@@ -37,6 +37,7 @@ class Adc {
     // tames outliers.
     static constexpr float FARTHEST = 3.5F;
     static constexpr float OPEN = 8; // as good as infinity
+    static constexpr float SURE = 5; // a sign that the prior expects so firmly says nothing
     static constexpr float ROOT_2_OVER_PI = 0.79788456F;
 
     // exp(-x²/2), and erf(x/√2) by formula 7.1.26 of Abramowitz and Stegun.
@@ -56,22 +57,37 @@ class Adc {
                    });
     }
 
+    // φ(x)/Φ(x) within 1e-4, from -FARTHEST to SURE: a least-squares fit to its eighth root.
+    FEWBIT_INLINE static Lanes density_over_mass(Lanes x) {
+        const Lanes t = x / 4;
+        const Lanes square = t * t;
+        Lanes even = 0.023253075F * square - 0.08899114F;
+        Lanes odd = -0.0010995577F * square - 0.039550797F;
+        for (const float coefficient : {0.12257411F, 0.01063783F, -0.27674523F, 0.97217875F}) {
+            even = even * square + coefficient;
+        }
+        for (const float coefficient : {0.14720383F, -0.15360252F, -0.38784851F}) {
+            odd = odd * square + coefficient;
+        }
+        const Lanes root = even + odd * t;
+        const Lanes fourth = root * root * (root * root);
+        return fourth * fourth;
+    }
+
     FEWBIT_INLINE static std::array<Moments, 2> of_signs(const Parts& codes, const Parts& mean,
                                                          Lanes per_deviation) {
         Parts sign;
         Parts margin; // by which the prior agrees with the code
-        Parts density;
-        Parts below;
         std::array<Moments, 2> moments;
-        in_step<2>([&](Index i) FEWBIT_INLINE {
-            sign[i] = 2 * codes[i] - 1;
-            margin[i] = at_least(at_most(sign[i] * mean[i] * per_deviation, OPEN), -FARTHEST);
-        });
-        normal(margin, density, below);
-        in_step<2>([&](Index i) FEWBIT_INLINE {
-            const Lanes pull = ROOT_2_OVER_PI * density[i] / (1 + below[i]);
-            moments[i] = {sign[i] * pull, -margin[i] * pull};
-        });
+        in_step<2>(
+            [&](Index i) FEWBIT_INLINE {
+                sign[i] = 2 * codes[i] - 1;
+                margin[i] = at_least(at_most(sign[i] * mean[i] * per_deviation, SURE), -FARTHEST);
+            },
+            [&](Index i) FEWBIT_INLINE {
+                const Lanes pull = density_over_mass(margin[i]);
+                moments[i] = {sign[i] * pull, -margin[i] * pull};
+            });
         return moments;
     }
 

@@ -18,8 +18,6 @@ struct Dequantizer {
 };
 
 struct Equalizer {
-    static constexpr Index MOST_DEPTH = 4;
-
     Index blocks, users, times, depth, iterations;
     const Complex* gram;    // [B, K, K]
     const Complex* matched; // [B, K, T], as are all that follow

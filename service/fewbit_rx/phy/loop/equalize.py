@@ -1,5 +1,7 @@
 """Detection in K dimensions, from a Gram matrix and a matched filter: expectation propagation."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,22 +44,37 @@ def equalize(
 
     turns [B, K, T] are unit phasors. One iteration is LMMSE.
     """
-    diagonal = np.eye(gram.shape[1])
+    denoiser = partial(denoise, constellation=constellation)
+    return propagate(gram[:, None], matched, turns, denoiser, iterations)
+
+
+def propagate(
+    grams: Array,
+    matched: Array,
+    turns: Array,
+    denoiser: Callable[[Array, Array], tuple[Array, Array]],
+    iterations: int,
+    damping: float = DAMPING,
+    noise_scale: Array | float = 1.0,
+) -> Equalized:
+    """The same with grams [B, T, K, K], and a factor [K, 1] on each user's equalised noise."""
+    diagonal = np.eye(matched.shape[1])
     precision, natural = np.ones(matched.shape), np.zeros(matched.shape, complex)
     for _ in range(iterations):
-        covariance = np.linalg.inv(gram[:, None] + precision.mT[..., None] * diagonal)
+        covariance = np.linalg.inv(grams + precision.mT[..., None] * diagonal)
         marginal = covariance.diagonal(axis1=2, axis2=3).real.mT
         joint = (covariance @ (matched + natural).mT[..., None])[..., 0].mT
         noise_var = marginal / np.maximum(1 - precision * marginal, 1e-4)
         cavity = noise_var * (joint / marginal - natural)
-        values, noise_var = (cavity * turns.conj()).astype("c8"), noise_var.astype("f4")
-        mean, variance = denoise(values, noise_var, constellation)
+        values = (cavity * turns.conj()).astype("c8")
+        noise_var = (noise_var * noise_scale).astype("f4")
+        mean, variance = denoiser(values, noise_var)
         held = np.clip(variance, LEAST_VARIANCE * noise_var, (1 - LEAST_VARIANCE) * noise_var)
         # Damping the site's mean and variance, not their natural forms, keeps early errors soft.
         site_var = held * noise_var / (noise_var - held)
         site = site_var * (mean * turns / held - cavity / noise_var)
         site, site_var = (
-            np.where(variance < (1 - LEAST_VARIANCE) * noise_var, old + DAMPING * (new - old), old)
+            np.where(variance < (1 - LEAST_VARIANCE) * noise_var, old + damping * (new - old), old)
             for old, new in ((natural / precision, site), (1 / precision, site_var))
         )
         precision, natural = 1 / site_var, site / site_var

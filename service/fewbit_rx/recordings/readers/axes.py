@@ -6,7 +6,7 @@ import numpy as np
 
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array, from_pairs
-from fewbit_rx.runtime.checks import numeric_array
+from fewbit_rx.runtime.inputs.checks import numeric_array
 
 JUDGED_BLOCKS, JUDGED_TIMES = 8, 256
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fewbit_rx.phy import correlation
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime.checks import numeric_array
+from fewbit_rx.runtime.inputs.checks import numeric_array
 
 Read = Callable[[int, int], Array]  # a first time and a count to samples [count, N, 2]
 

@@ -10,8 +10,8 @@ from fewbit_rx.phy.loop.dequantize import Linearized
 from fewbit_rx.phy.loop.equalize import Equalized
 from fewbit_rx.phy.loop.harmonics import Harmonics
 from fewbit_rx.phy.loop.survey import Survey
-from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.outputs import Outputs, Soft
 
 

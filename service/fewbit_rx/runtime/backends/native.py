@@ -21,8 +21,8 @@ from fewbit_rx.runtime.backends.interface import (
     Posterior,
     Propagator,
 )
-from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.manifest import METHODS, SNR_GRID_DB
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, Soft
 

@@ -25,8 +25,8 @@ from fewbit_rx.runtime.backends.interface import (
     Propagator,
     sample_bounds,
 )
-from fewbit_rx.runtime.conditions import Conditions
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, Soft
 from fewbit_rx.runtime.sessions import Graph
 

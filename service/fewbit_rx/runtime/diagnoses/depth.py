@@ -20,7 +20,9 @@ def uses_its_depth(codes: Codes) -> bool:
     return len(set(codes.rows[0, 0, :256].tobytes())) > 1 << (codes.bits - 1) * per_byte
 
 
-def diagnose_depth(codes: Codes, power: Array, step: Array) -> list[str]:
+def diagnose_depth(
+    codes: Codes, power: Array, step: Array, remedy: str = "a model of fewer bits"
+) -> list[str]:
     """power [B] is what an antenna's input should have, and step [B] the ADC's."""
     blocks = slice(None, None, 1 + codes.rows.size // JUDGED_BYTES)
     some = codes[blocks].during(slice(4 + 4 * (JUDGED_BYTES // codes.rows.shape[1] // 8)))
@@ -35,7 +37,7 @@ def diagnose_depth(codes: Codes, power: Array, step: Array) -> list[str]:
     if count == 1:
         return ["depth: every sample has the same code, so they hold no signal"]
     return [
-        f"depth: the samples use only {count} of the {2**codes.bits} levels of this model's ADC, "
+        f"depth: the samples use only {count} of the {2**codes.bits} levels of the ADC, "
         f"though {missing:.0%} of them should lie in the rest: they look like "
-        f"{(count - 1).bit_length()}-bit codes, which need a model of fewer bits"
+        f"{(count - 1).bit_length()}-bit codes, which need {remedy}"
     ]

@@ -8,9 +8,9 @@ import numpy as np
 from fewbit_rx.errors import quoted
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.packing import CODE_WIDTH, packed_size, unpack_codes
-from fewbit_rx.runtime.checks import numeric_array, refuse
+from fewbit_rx.runtime.inputs.checks import numeric_array, refuse
 from fewbit_rx.runtime.inputs.codes import Codes, contiguous_rows
-from fewbit_rx.runtime.samples import ENCODINGS, ENOUGH_TO_JUDGE, Samples
+from fewbit_rx.runtime.inputs.samples import ENCODINGS, ENOUGH_TO_JUDGE, Samples
 
 PACKED = "packed"
 ALL_ENCODINGS = (*ENCODINGS, PACKED)
@@ -36,14 +36,14 @@ class PackedSamples(Samples):
         if depth > bits:
             raise refuse(
                 self.field,
-                "holds codes above 7, but this model's ADC has 3 bits. Each code goes in the low "
-                "bits of its half byte; 4-bit codes need another model",
+                "holds codes above 7, but the ADC has 3 bits. Each code goes in the low "
+                f"bits of its half byte; 4-bit codes need {self.remedy}",
             )
         if 0 < depth < bits and codes.size >= ENOUGH_TO_JUDGE:
             raise refuse(
                 self.field,
-                f"spans only the negative half of this model's {bits}-bit ADC: these look like "
-                f"{depth}-bit codes, which need another model",
+                f"spans only the negative half of a {bits}-bit ADC: these look like "
+                f"{depth}-bit codes, which need {self.remedy}",
             )
         return codes
 
@@ -54,7 +54,7 @@ def read_data(field: str, value: object, encoding: str, bits: int, times: object
         samples = Samples.read(field, value)
         check_times(times, samples)
         return samples
-    rows, batched = _read_bytes(field, value)
+    rows, batched = read_bytes(field, value)
     per_byte = 4 // CODE_WIDTH[bits]
     most = rows.shape[2] * per_byte
     if times is None:
@@ -68,21 +68,21 @@ def read_data(field: str, value: object, encoding: str, bits: int, times: object
             f"is {length}, but {field} has {rows.shape[2]} bytes an antenna, which hold {held} "
             f"symbol times of this model's {bits}-bit codes",
         )
-    return _padded(PackedSamples(field, rows, batched, length), bits)
+    return check_padding(PackedSamples(field, rows, batched, length), bits)
 
 
 def read_training(field: str, value: object, encoding: str, bits: int, length: int) -> Samples:
     """The samples of a pilot of `length` symbol times."""
     if encoding != PACKED:
         return Samples.read(field, value)
-    rows, batched = _read_bytes(field, value)
+    rows, batched = read_bytes(field, value)
     if rows.shape[2] != (size := packed_size(length, CODE_WIDTH[bits])):
         raise refuse(
             field,
             f"has {rows.shape[2]} bytes an antenna; expected {size}, for the pilot's {length} "
             f"symbol times of {bits}-bit codes. Is it the model and pilot that the users sent?",
         )
-    return _padded(PackedSamples(field, rows, batched, length), bits)
+    return check_padding(PackedSamples(field, rows, batched, length), bits)
 
 
 def check_times(times: object, samples: Samples) -> None:
@@ -100,7 +100,7 @@ def _whole(times: object) -> int:
     return int(array.item())
 
 
-def _read_bytes(field: str, value: object) -> tuple[Array, bool]:
+def read_bytes(field: str, value: object) -> tuple[Array, bool]:
     array = numeric_array(field, value)
     if array.ndim not in (2, 3) or array.dtype.kind in "bc":
         plain = array.dtype.kind == "c" or array.shape[3:] == (2,)
@@ -121,7 +121,7 @@ def _read_bytes(field: str, value: object) -> tuple[Array, bool]:
     return contiguous_rows(array if array.ndim == 3 else array[None]), array.ndim == 3
 
 
-def _padded(samples: PackedSamples, bits: int) -> PackedSamples:
+def check_padding(samples: PackedSamples, bits: int) -> PackedSamples:
     """Bits beyond the last time mean that the length, or the order of the bits, is not ours."""
     spare = -2 * samples.times * CODE_WIDTH[bits] % 8
     if spare and (samples.values[:, :, -1] & (2**spare - 1)).any():

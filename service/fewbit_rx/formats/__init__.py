@@ -1,0 +1,1 @@
+"""The JSON, npz and tensor codecs, for the server and the client alike."""

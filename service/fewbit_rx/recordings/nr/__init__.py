@@ -1,0 +1,1 @@
+"""From a 5G NR recording to transport blocks."""

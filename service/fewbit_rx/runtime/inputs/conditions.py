@@ -1,0 +1,102 @@
+"""The noise and the ADC step of each block in a call."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from fewbit_rx.phy.adc import default_step, noise_variance
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.runtime.inputs.checks import per_block, refuse
+from fewbit_rx.runtime.manifest import SNR_GRID_DB
+
+LOWEST_SNR_DB = -30.0  # below it, estimates would vanish; results are guesses either way
+STEP_RANGE = 1e3  # times the gain-controlled step, either way
+FEW_BLOCKS = 256
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Arrays are [B]. The step is relative to gain control, so it survives clipping the SNR."""
+
+    bits: int
+    users: int
+    snr_db: Array
+    step_ratio: Array
+
+    @classmethod
+    def read(cls, bits: int, users: int, blocks: int, snr_db: object, step: object) -> "Conditions":
+        if step is None and blocks <= FEW_BLOCKS and type(snr_db) in (int, float):
+            return _steady(bits, users, blocks, snr_db)
+        return cls._read(bits, users, blocks, snr_db, step)
+
+    @classmethod
+    def _read(
+        cls, bits: int, users: int, blocks: int, snr_db: object, step: object
+    ) -> "Conditions":
+        snr = per_block("snr_db", snr_db, blocks)
+        ratio = np.ones(blocks)
+        if step is not None:
+            controlled = _controlled_step(bits, users, snr)
+            ratio *= read_step(step, blocks, controlled) / controlled
+        clipped = np.minimum(np.maximum(snr, LOWEST_SNR_DB), SNR_GRID_DB[-1])
+        return cls(bits, users, np.full(blocks, clipped, np.float32), ratio)
+
+    @classmethod
+    def estimated(cls, bits: int, users: int, snr_db: Array, step: Array) -> "Conditions":
+        """From estimated SNRs. A step of 0 stands for gain control."""
+        ratio = np.where(step > 0, step / default_step(bits, users, snr_db), 1)
+        return cls(bits, users, snr_db.astype(np.float32), ratio)
+
+    def __getitem__(self, blocks: slice | Array) -> "Conditions":
+        if isinstance(blocks, slice) and blocks == slice(0, len(self.snr_db)):
+            return self
+        return Conditions(self.bits, self.users, self.snr_db[blocks], self.step_ratio[blocks])
+
+    def nearest_trained(self) -> "Conditions":
+        """The same at the nearest SNR in the tables, for the networks that have tables."""
+        snr_db = np.maximum(self.snr_db, SNR_GRID_DB[0])
+        return Conditions(self.bits, self.users, snr_db, self.step_ratio)
+
+    @cached_property
+    def noise_var(self) -> Array:
+        return noise_variance(self.snr_db).astype(np.float32)
+
+    @cached_property
+    def step(self) -> Array:
+        step = self.step_ratio * default_step(self.bits, self.users, self.snr_db)
+        return np.asarray(step, dtype=np.float32)
+
+
+@lru_cache(maxsize=64)
+def _steady(bits: int, users: int, blocks: int, snr_db: object) -> Conditions:
+    """A stream repeats its conditions, and working them out takes as long as detecting a block."""
+    conditions = Conditions._read(bits, users, blocks, snr_db, None)
+    for array in (conditions.snr_db, conditions.step_ratio, conditions.noise_var, conditions.step):
+        array.flags.writeable = False
+    return conditions
+
+
+def _controlled_step(bits: int, users: int, snr_db: Array) -> Array:
+    return default_step(bits, users, np.maximum(snr_db, -300))
+
+
+def read_step(step: object, blocks: int, controlled: Array) -> Array:
+    """A stated step, which must be within reach of the gain-controlled one."""
+    stated = per_block("step", step, blocks)
+    if not ((stated > controlled / STEP_RANGE) & (stated < controlled * STEP_RANGE)).all():
+        raise refuse(
+            "step",
+            f"is {stated.mean():.3g}; expected a positive value near {controlled.mean():.3g}, "
+            "in units where symbols and channel entries have power 1 (not volts or counts)",
+        )
+    return stated
+
+
+def stated_step(bits: int, users: int, blocks: int, snr_db: object, step: object) -> Array | None:
+    """The step that `levels` are multiples of, or None where the call does not settle it."""
+    if step is not None:
+        return per_block("step", step, blocks)
+    if snr_db is None:
+        return None
+    return _controlled_step(bits, users, per_block("snr_db", snr_db, blocks))

@@ -1,0 +1,1 @@
+"""The OFDM receiver: the flat receiver's loop, across the FFT."""

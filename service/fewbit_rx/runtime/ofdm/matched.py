@@ -1,0 +1,83 @@
+"""A grid reduced to the users' K dimensions: matched filters and Gram matrices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.constellations import Constellation
+from fewbit_rx.phy.loop.equalize import Equalized
+from fewbit_rx.phy.ofdm.frame import Frame
+from fewbit_rx.phy.ofdm.steps import denoise_each
+from fewbit_rx.runtime.backends.grid import GridSteps
+from fewbit_rx.runtime.ofdm.channel import GridChannel
+from fewbit_rx.runtime.ofdm.noise import GridNoise
+from fewbit_rx.runtime.ofdm.spectrum import Spectrum
+
+
+class Matched:
+    strength: Array  # [K, F]: each user's SNR, without the others
+    shares: Array  # [K, N]: each antenna's part in that
+
+    def __init__(
+        self,
+        steps: GridSteps,
+        frame: Frame,
+        spectrum: Spectrum,
+        channel: GridChannel,
+        noise: GridNoise,
+    ) -> None:
+        self._steps, self._frame, users = steps, frame, frame.users
+        filters, h, ramp = channel.filters(noise), channel.h, channel.ramp
+        if spectrum.trust is not None:
+            filters *= spectrum.trust
+        matched = steps.products(filters, spectrum.grid, conjugate=True)
+        gram = steps.products(filters, h.swapaxes(0, 1), conjugate=True)
+        self._grams, self._mix = gram[None], 1 / noise.by_symbol[None]
+        if channel.drifts:
+            mean, slope = slice(users), slice(users, None)
+            matched = matched[mean] + ramp[:, None] * matched[slope]
+            crossed = gram[mean, slope] + gram[slope, mean]
+            self._grams = np.stack([gram[mean, mean], crossed, gram[slope, slope]])
+            self._mix = self._mix * np.stack([ramp**0, ramp, ramp**2])
+        self._matched = matched * self._mix[0, :, None]
+        self.strength = np.maximum(self._grams[0].diagonal().real.T, 1e-9, order="C")
+        self.shares = np.vecdot(filters[:users], h[:users]).real / self.strength.sum(1)[:, None]
+
+    def cancel(self, sent: Array) -> None:
+        """Take out a known part [K, M, F] of what was sent."""
+        self._matched -= self._through_gram(sent, slice(None))
+
+    def _through_gram(self, sent: Array, symbols: slice | Array) -> Array:
+        terms = zip(self._grams, self._mix[:, symbols, None], strict=True)
+        return np.asarray(sum(self._steps.products(gram, sent) * mix for gram, mix in terms))
+
+    def equalize(
+        self,
+        turns: Array,
+        constellations: Sequence[Constellation],
+        noise_scale: Array,
+        iterations: int,
+        damping: float,
+    ) -> Equalized:
+        """Each is [K, M, F], and means nothing outside the data. turns is [K, M]."""
+        problem = (self._grams, self._mix, self._matched, turns, constellations, noise_scale)
+        if not self._frame.spread:
+            return self._steps.equalize(*problem, iterations, damping)
+        # Spread data are Gaussian on a subcarrier: their MMSE estimate goes back through the DFT.
+        linear = self._steps.equalize(*problem, 1, damping)
+        weights = 1 / (1 + linear.noise_var)
+        share = weights.mean(axis=2, keepdims=True)
+        values = np.fft.ifft(linear.values * (weights / share), norm="ortho")
+        noise_var = np.broadcast_to(np.maximum(1 / share - 1, 1e-6), values.shape)
+        return Equalized(values, noise_var, *denoise_each(values, noise_var, constellations))
+
+    def pilot_phasors(self, turns: Array) -> Array:
+        """z [K, M], where the pilots give a further turn by θ the log-likelihood Re(z·e^(-jθ))."""
+        symbols = np.flatnonzero(~self._frame.data_mask.all(axis=1))
+        sent = self._frame.pilot[:, symbols] * turns[:, symbols, None]
+        own = np.vecdot(self.strength[:, None], abs(sent) ** 2) * self._mix[0, symbols]
+        left = self._matched[:, symbols] - self._through_gram(sent, symbols)
+        phasors = np.zeros(turns.shape, complex)
+        phasors[:, symbols] = 2 * (np.vecdot(sent, left) + own)
+        return phasors

@@ -1,0 +1,1 @@
+"""What surrounds the application: processes, settings, admission, logs, metrics and Ray."""

@@ -1,0 +1,115 @@
+"""The main table: every contender on every workload, and the targets that follow from it."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from http.client import HTTPConnection
+from typing import Any
+
+import numpy as np
+from rich.progress import Progress
+
+from fewbit_rx.formats import json_format, npz_format
+from fewbit_rx.serving.local import LocalServer
+from fewbit_training.benchmarks import rivals
+from fewbit_training.benchmarks.instruments import (
+    PeakMemory,
+    interleave,
+    post,
+    sgemm_flops,
+)
+from fewbit_training.benchmarks.workloads import WORKLOADS, Rig, Workload, receiver_calls
+from fewbit_training.evaluation.tables import Row, verdict
+
+NPZ, JSON = "HTTP npz, p-detnet", "HTTP JSON, p-detnet"
+
+
+def contest(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
+    sizes = (1, 8) if rig.quick else (1, 64, 640)
+    loads = [replace(load, blocks=blocks) for load in WORKLOADS for blocks in sizes]
+    peak, rows = sgemm_flops(), []
+    with rig.server() as server:
+        for load in progress.track(loads, description="contenders"):
+            rows += _time_all(rig, server, load, peak)
+    gemm = [{"single_thread_sgemm_gflops": peak / 1e9}]
+    return {"sgemm": [*gemm], "speed": rows, "targets": list(_targets(rows))}
+
+
+def _time_all(rig: Rig, server: LocalServer, load: Workload, peak: float) -> list[Row]:
+    receiver = rig.receiver(load.model)
+    requests = load.requests(receiver)
+    calls, flops = rivals.eager_calls(receiver, load)
+    small = replace(load, blocks=1)
+    for warm_up in rivals.sionna_calls(
+        receiver, small, small.requests(receiver)["detect"]
+    ).values():
+        warm_up()
+    fields = requests["detect"]
+
+    connection = HTTPConnection("127.0.0.1", server.port)
+
+    def over_http(body: bytes, decode: Any) -> Any:
+        try:
+            return decode(post(connection, "/detect", body))
+        except ConnectionError:  # the slow contenders' turn outlasted the server's keep-alive
+            connection.close()
+            return decode(post(connection, "/detect", body))
+
+    reference = receiver_calls(replace(rig, backend="onnx").receiver(load.model), requests)
+    del reference["b-detnet"]  # it runs there on either back end
+    flops |= {f"ONNX {name}": flops[name] for name in reference}
+    calls = {
+        **receiver_calls(receiver, requests),
+        **{f"ONNX {name}": call for name, call in reference.items()},
+        NPZ: partial(over_http, npz_format.encode(fields), lambda b: npz_format.decode(b, 2**31)),
+        JSON: partial(over_http, json_format.encode(fields), lambda b: json_format.decode(b, 8)),
+        **calls,
+        **rivals.sionna_calls(receiver, load, fields),
+    }
+    flops[NPZ] = flops[JSON] = flops["p-detnet"]
+    memory: dict[str, float | None] = {}
+
+    for name, call in calls.items():
+        if not name.startswith("Sionna") or load.blocks <= 64:
+            gauge = PeakMemory(server.process.pid if name in (NPZ, JSON) else None)
+            call()
+            memory[name] = gauge.rise_mb()
+    rows: list[Row] = []
+    with closing(connection):
+        latencies = interleave(calls, 0.1 if rig.quick else 1.5)
+    for name, times in latencies.items():
+        low, median, high, tail = map(float, np.percentile(times, [25, 50, 75, 99]))
+        vectors = load.blocks * (5 * receiver.users if "estimate" in name else load.symbols)
+        rows.append(
+            {"model": load.model, "blocks": load.blocks, "contender": name}
+            | {"vectors_per_s": round(vectors / median), "p50_ms": 1e3 * median}
+            | {"p99_ms": 1e3 * tail, "iqr_percent": round(100 * (high - low) / median, 1)}
+            | {"calls": len(times), "peak_mb": memory.get(name)}
+            | {"sgemm_percent": round(100 * flops[name] / median / peak) if name in flops else None}
+        )
+    return rows
+
+
+def _targets(rows: list[Row]) -> Iterator[Row]:
+    for model, blocks in dict.fromkeys((row["model"], row["blocks"]) for row in rows):
+        ms = {
+            r["contender"]: r["p50_ms"]
+            for r in rows
+            if (r["model"], r["blocks"]) == (model, blocks)
+        }
+        paper, own = ms["fbm-detnet"], ms["p-detnet"]
+        checks = [
+            ("fbm-detnet over torch, as written", ms[rivals.AS_WRITTEN] / paper, 2, True),
+            ("fbm-detnet over torch, same module", ms["torch fbm-detnet"] / paper, 2, True),
+            ("p-detnet over fbm-detnet", paper / own, 0.5, True),
+            ("receive, in p-detnet passes", ms["receive"] / own, 5, False),
+            ("p-detnet over ONNX Runtime", ms["ONNX p-detnet"] / own, 5, True),
+            ("fbm-detnet over ONNX Runtime", ms["ONNX fbm-detnet"] / paper, 3, True),
+        ]
+        if "Sionna EP" in ms:
+            checks.append(("p-detnet over Sionna EP", ms["Sionna EP"] / own, 20, True))
+        if blocks == 1:
+            checks.append(("HTTP npz, ms above in-process", ms[NPZ] - own, 1, False))
+        for what, value, limit, at_least in checks:
+            yield {"model": model, "blocks": blocks, **verdict(what, value, limit, at_least)}
