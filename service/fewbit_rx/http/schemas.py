@@ -142,7 +142,7 @@ class WidebandRequest(BaseModel):
     rounds: int | None = Field(
         None, ge=0, le=MAX_ROUNDS, description="By default as many as gain enough, up to 4."
     )
-    snr_db: PerBlock = Field(None, description="If stated, the noise is taken to be no less.")
+    snr_db: PerBlock = Field(None, description="If stated, the LLRs are no bolder than it allows.")
     version: str | None = Field(None, description="Answer 409 unless this version is loaded.")
 
 

@@ -90,7 +90,9 @@ def fit_pilots(matched: Array, overlaps: Array, band: Band, noise_share: float) 
     leaks = alike.max(axis=2)
     leaks[own, own] = uneven.max(axis=1)
     leaks /= np.sqrt(np.outer(energy, energy)) * overlaps.shape[2]
-    if leaks.max() ** 2 < SLIGHT_LEAK * noise_share:
+    # A comb also overweights the band's edge, which the basis resolves tone by tone.
+    edge = np.max(overlaps[own, own].real / energy[:, None] - 1) ** 2 / (2.5 * overlaps.shape[2])
+    if max(leaks.max() ** 2, edge) < SLIGHT_LEAK * noise_share:
         plain = right * (1 / energy)[:, None, None]
         return PilotFit(plain, plain, energy, users * size)
 

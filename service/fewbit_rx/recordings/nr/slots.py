@@ -15,6 +15,7 @@ HOPS = 8  # windows that the search tries in the length of an FFT
 FOUND, STILL_THERE = 20, 8  # a match's power over chance: anywhere, and where it was expected
 ANTENNAS = 16  # that the search uses, at most
 FEWEST_PRBS = 3  # on which a DMRS can be told from chance
+CUT = 0.2  # of a slot's best DMRS symbol: one that matches less was not recorded
 FIRST_PATH = 0.15  # of a user's strongest
 
 
@@ -147,6 +148,10 @@ class SlotFinder:
             seen, reach = self._spectra(source, start + self._dmrs_starts(number)), self._guard
         # Each DMRS position alone: the users' offsets are not known yet.
         length, profiles = self._pusch.dmrs_length, np.zeros((frame.users, size))
+        products = detection.neighbour_products(seen, self._pusch)
+        matches = abs(np.vecdot(self._patterns[number], products))
+        if matches.min() < CUT * matches.max():
+            return None
         assert frame.phases is not None
         pilot = frame.pilot[:, self._symbols] * frame.phases[self._symbols, None]
         for first in range(0, len(self._symbols), length):

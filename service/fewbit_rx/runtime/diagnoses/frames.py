@@ -18,8 +18,7 @@ from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.ofdm.loop import Loop
 
 SURELY_PRESENT = 10  # a pilot's power over chance
-FEWEST_TONES = 24  # on which a pilot can be told from noise
-STANDS_OUT = 4.0  # standard deviations of the delays where no path can be
+STANDS_OUT = 4.5  # standard deviations
 FAINT = 1 / 30  # of another port's power: the ADC's distortion makes such ghosts
 MATCHED = 18  # power over chance, of one sequence among a thousand
 MISFIT = 1.6  # a user's noise, over what the antennas show
@@ -32,7 +31,7 @@ def diagnose_frame(loop: Loop, codes: Codes, pusch: Pusch | None, later: int) ->
         power, step = np.ones(1), np.median(loop.spectrum.step, keepdims=True)
         if warnings := diagnose_depth(codes, power, step, "another adc_bits"):
             return warnings
-    if loop.channel.presence.min() < SURELY_PRESENT:
+    if loop.channel.presence.ratio.min() < SURELY_PRESENT:
         if pusch:
             pusch = replace(pusch, slot_number=(pusch.slot_number + later) % pusch.slots_per_frame)
         if warning := _missing_pilot(loop, codes, pusch):
@@ -47,64 +46,54 @@ def _spectra(codes: Codes, frame: Frame, symbols: Array, conjugate: bool) -> Arr
     return np.take(np.fft.fft(samples, norm="ortho"), frame.subcarriers, axis=2)
 
 
-def _paths_found(profiles: Array, frame: Frame) -> tuple[Array, Array]:
-    """Whether each profile has a path within the prefix's reach, [K], and its strongest's power."""
+def _paths_found(seen: Array, pilot: Array, frame: Frame) -> tuple[Array, Array]:
+    """Whether each pilot finds a path within the prefix's reach, [K], and the strongest's power.
+
+    Chance is what the same pilot finds with its signs scrambled.
+    """
     early, late = delay_window(frame)
     inside = (np.arange(frame.fft_size) - early) % frame.fft_size <= late - early
-    roots = np.cbrt(profiles)  # of sums of squares, these are nearly normal
-    usual = np.median(roots[:, ~inside], axis=1)
-    spread = 1.48 * np.median(abs(roots[:, ~inside] - usual[:, None]), axis=1)
-    highest = roots[:, inside].max(axis=1)
-    return highest > usual + STANDS_OUT * spread, highest**3
+    strongest = delay_profiles(seen, pilot, frame)[:, inside].max(axis=1)
+    signs = 1 - 2 * np.random.default_rng(0).integers(2, size=(2, pilot.shape[2]), dtype="i1")
+    # Cube roots of sums of squares are nearly normal.
+    chance = np.cbrt(np.hstack([delay_profiles(seen, pilot * each, frame) for each in signs]))
+    return np.cbrt(strongest) > chance.mean(axis=1) + STANDS_OUT * chance.std(axis=1), strongest
 
 
 def _missing_pilot(loop: Loop, codes: Codes, pusch: Pusch | None) -> str | None:
-    frame, symbols = loop.frame, rich_symbols(loop.frame)
-    pilot = frame.pilot[:, symbols] * loop.turns[:, symbols, None]
-    if pilot.any(axis=1).sum(axis=1).min() < FEWEST_TONES or 2 * frame.guard >= frame.fft_size:
-        return _few_tones(loop, pusch)
-    seen = _spectra(codes, frame, symbols, False)
-    profiles = delay_profiles(seen, pilot, frame)
-    found, power = _paths_found(profiles, frame)
-    found |= loop.channel.presence > SURELY_PRESENT
+    frame, symbols, presence = loop.frame, rich_symbols(loop.frame), loop.channel.presence
+    pilot, seen = loop.arriving_pilot, _spectra(codes, frame, symbols, False)
+    found, power = _paths_found(seen, pilot, frame)
+    found |= presence.ratio > 1.1 + STANDS_OUT * presence.chance_spread()
     others = _other_ports(seen, pusch, symbols) if pusch else {}
     missing = np.flatnonzero(~found | (power < FAINT * max(others.values(), default=0)))
     if not len(missing):
         return None
-    if not found.any():
-        mirrored = delay_profiles(_spectra(codes, frame, symbols, True), pilot, frame)
-        if _paths_found(mirrored, frame)[0].all() and mirrored.max() > 2 * profiles.max():
-            return IQ_SWAP.format("the DMRS" if pusch else "the pilot")
+    mirrored, mirrored_power = _paths_found(_spectra(codes, frame, symbols, True), pilot, frame)
+    if mirrored[missing].any() and mirrored_power.max() > 2 * power.max():
+        return IQ_SWAP.format("the DMRS" if pusch else "the pilot")
+    reach = frame.fft_size // (2 * detection.REPEAT[pusch.dmrs_type] if pusch else 2)
+    cause = _at_another_delay(delay_profiles(seen, pilot[missing], frame).sum(axis=0), reach)
     if pusch is None:
-        return (
-            f"pilot: the pilot of {_listed('user', missing)} was not found"
-            f"{_at_another_delay(profiles[missing], frame.fft_size)}"
-        )
+        cause *= len(missing) == frame.users  # or it may be another user's, on the same tones
+        return f"pilot: the pilot of {_listed('user', missing)} was not found{cause}"
+    if others and not cause:
+        cause = f"; {_listed('port', np.array([*others]))} carries it"
+    cause = cause or _other_sequence(seen, pusch)
     ports = np.array(pusch.dmrs_ports)[missing]
-    cause = f"; {_listed('port', np.array([*others]))} carries it" if others else ""
-    if not found.any() and not others:
-        cause = _other_sequence(seen, pusch)
     return f"pilot: the DMRS of {_listed('port', ports)} was not found{cause}"
-
-
-def _few_tones(loop: Loop, pusch: Pusch | None) -> str | None:
-    """Without delays to spare, only a pilot that finds no more than chance would counts."""
-    missing = np.flatnonzero(loop.channel.presence < 1.3)
-    name = "DMRS" if pusch else "pilot"
-    return (
-        f"pilot: the {name} of {_listed('user', missing)} was not found" if len(missing) else None
-    )
 
 
 def _listed(noun: str, numbers: Array) -> str:
     return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
 
 
-def _at_another_delay(profiles: Array, size: int) -> str:
-    total = profiles.sum(axis=0)
-    if total.max() < 8 * np.median(total):
+def _at_another_delay(profile: Array, reach: int) -> str:
+    """Beyond `reach`, a pilot's aliases and its partners on the same tones would pass for it."""
+    delays = np.arange(-reach + 1, reach + 1)
+    delay = delays[profile[delays].argmax()]
+    if profile[delay] < max(8 * np.median(profile), profile.max() / 4) or abs(delay) == reach:
         return ""
-    delay = (total.argmax() + size // 2) % size - size // 2
     return f"; it comes {abs(delay)} samples {'late' if delay > 0 else 'early'}"
 
 
@@ -116,8 +105,7 @@ def _other_ports(seen: Array, pusch: Pusch, symbols: Array) -> dict[int, float]:
         return {}
     frame = replace(pusch, dmrs_ports=tuple(ports)).frame()
     assert frame.phases is not None
-    pilot = frame.pilot[:, symbols] * frame.phases[symbols, None]
-    found, power = _paths_found(delay_profiles(seen, pilot, frame), frame)
+    found, power = _paths_found(seen, frame.pilot[:, symbols] * frame.phases[symbols, None], frame)
     found &= power > FAINT * power.max()
     return {port: float(power[index]) for index, port in enumerate(ports) if found[index]}
 
@@ -125,11 +113,8 @@ def _other_ports(seen: Array, pusch: Pusch, symbols: Array) -> dict[int, float]:
 def _other_sequence(seen: Array, pusch: Pusch) -> str:
     products = detection.neighbour_products(seen, pusch)
     matches = detection.matches(products, detection.patterns_by_slot(pusch))
-    if abs(own := matches[pusch.slot_number]) ** 2 > MATCHED:
-        delay = np.angle(own) * pusch.fft_size / (2 * np.pi * detection.REPEAT[pusch.dmrs_type])
-        return f" within the cyclic prefix; it comes about {abs(delay):.0f} samples " + (
-            "late" if delay > 0 else "early"
-        )
+    if abs(matches[pusch.slot_number]) ** 2 > MATCHED:
+        return ", though other users' is"
     if abs(matches).max() ** 2 > MATCHED:
         return f"; this slot has that of slot_number={abs(matches).argmax()}"
     if not pusch.transform_precoding:

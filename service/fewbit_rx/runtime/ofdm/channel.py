@@ -8,12 +8,14 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.ofdm.delays import bands
 from fewbit_rx.phy.ofdm.frame import Frame
 from fewbit_rx.phy.ofdm.pilots import fit_pilots
+from fewbit_rx.phy.ofdm.presence import Presence
 from fewbit_rx.phy.ofdm.smoothing import Smoother
 from fewbit_rx.runtime.backends.grid import GridSteps
 from fewbit_rx.runtime.ofdm.noise import GridNoise
 from fewbit_rx.runtime.ofdm.spectrum import Spectrum
 from fewbit_rx.runtime.ofdm.tuning import Tuning
 
+MOST_POWER = 10  # of one user, over an antenna's whole input
 DRIFTING = 1.25  # the power of the channel's slope in time over its noise, from which it is kept
 
 
@@ -21,7 +23,7 @@ class GridChannel:
     """Symbol m meets h[:K] + ramp[m]·h[K:]. The second half exists only once a drift has shown."""
 
     h: Array  # complex64 [K or 2K, N, F]
-    presence: Array  # [K]: the power that each pilot found, over what noise alone would give
+    presence: Presence
 
     def __init__(self, steps: GridSteps, tuning: Tuning, frame: Frame) -> None:
         self._steps, self._tuning, self._frame = steps, tuning, frame
@@ -61,13 +63,15 @@ class GridChannel:
         fits = [fit_pilots(matched, overlaps, band, float(share)) for band in self.bands]
         self.h = self._expand([fit.coefficients for fit in fits])
         residual = steps.products(self.h.swapaxes(0, 1), pilot, seen).reshape(len(seen), -1)
+        sent = pilot.reshape(len(pilot), -1)
         if (data := frame.data_mask[symbols].ravel()).any():
-            residual = residual[:, ~data]
+            residual, sent = residual[:, ~data], sent[:, ~data]
         free = max(residual.shape[1] - sum(fit.freedom for fit in fits), 0)
         noise = GridNoise.of_pilots(residual, free, least, len(frame.starts))
         energies = [fit.energy for fit in fits]
         raws = [fit.unbiased for fit in fits]
-        self.presence = np.mean([*map(_over_noise, raws, energies, [noise] * len(fits))], axis=0)
+        missed = steps.products(overlaps, self.h, matched)
+        self.presence = Presence.of(fits, residual, sent, missed, overlaps)
         error = np.sum(self._smooth(raws, energies, noise) / np.mean(energies, 0)) / self.h[0].size
         return replace(
             noise, floor=noise.floor * np.float32((1 + error) * self._tuning.first_noise)
@@ -111,7 +115,11 @@ class GridChannel:
         for smoother, raw, energy in zip(self._smoothers, raws, energies, strict=True):
             energy = (energy / self._tuning.channel_noise).astype(np.float32)
             found, kept = smoother.smooth(noise.whiten(raw), energy)
-            self._coefficients.append(noise.colour(found))
+            found = noise.colour(found)
+            # No user brings more than its antennas took in. On a tiny frame the steps can run away.
+            power = np.sum(abs(found) ** 2, axis=(1, 2), keepdims=True) / found.shape[1]
+            most = MOST_POWER * self._frame.fft_size
+            self._coefficients.append(found * np.sqrt(most / np.maximum(power, most)))
             freedom += kept
         self.h = self._expand(self._coefficients)
         return freedom

@@ -41,10 +41,8 @@ class Loop:
         frame: Frame,
         constellations: Sequence[Constellation],
         spectrum: Spectrum,
-        snr_db: float | None = None,
     ) -> None:
-        """A stated snr_db is taken as the least noise that there is."""
-        self._steps, self._tuning, self._stated_snr_db = steps, tuning, snr_db
+        self._steps, self._tuning = steps, tuning
         self.frame, self.constellations, self.spectrum = frame, constellations, spectrum
         self._mask = frame.data_mask.astype(np.float32)
         self._pilot = frame.pilot
@@ -52,14 +50,15 @@ class Loop:
         self._known = np.ones(len(frame.starts), "c8") if frame.phases is None else frame.phases
         # Noise that comes with a user's own signal, as a factor: in use, and still to be applied.
         self._noise_scale = self._refit = np.ones(frame.users, np.float32)
+        self._gains = np.ones(frame.users, np.float32)  # of the data, over the pilots
         self.channel = GridChannel(steps, tuning, frame)
         rich, middle = rich_symbols(frame), self.channel.bands[len(self.channel.bands) // 2]
         pilot = frame.pilot[:, rich] * self._known[rich, None]
         some = slice(None, None, 1 + len(spectrum.grid) // (2 * OFFSET_ANTENNAS))
         offsets = pilot_offsets(spectrum.grid[some, rich], pilot, frame.times[rich], middle)
         self.phases = 2 * np.pi * np.outer(offsets, frame.times)
-        pilot = frame.pilot[:, rich] * self.turns[:, rich, None]
-        self._match(self.channel.start(spectrum, rich, pilot))
+        self.arriving_pilot = frame.pilot[:, rich] * self.turns[:, rich, None]
+        self._match(self.channel.start(spectrum, rich, self.arriving_pilot))
         self._acquire_phases()
 
     def run(self, rounds: int | None) -> None:
@@ -116,6 +115,14 @@ class Loop:
         units = spectrum.step**-2
         return float(10 * np.log10(self._user_power() @ units / (thermal @ units) + 1e-6))
 
+    def doubt_above(self, snr_db: float) -> None:
+        """Make the LLRs and SINRs no bolder than this SNR allows."""
+        units = self.spectrum.step**2 / np.mean(self.spectrum.step**2)
+        thermal = self._user_power().mean() * 10 ** (-snr_db / 10) * units
+        least = np.mean((thermal + self.spectrum.distortion.mean(axis=1)) / self._noise.floor)
+        if least > 1:
+            self._refit = np.maximum(self._refit, least / self._noise_scale, dtype=np.float32)
+
     def write_llr(self, values: Array, noise_var: Array, out: Array) -> None:
         """out [K, R, Q], from the data's elements [K, R] of `soft`."""
         for user, constellation in enumerate(self.constellations):
@@ -130,10 +137,6 @@ class Loop:
         return np.asarray(values.reshape(len(values), -1) @ self._mask.ravel() / self._mask.sum())
 
     def _match(self, noise: GridNoise) -> None:
-        if self._stated_snr_db is not None:
-            thermal = self._user_power().mean() * 10 ** (-self._stated_snr_db / 10)
-            units = self.spectrum.step**2 / np.mean(self.spectrum.step**2)
-            noise = noise.at_least(thermal * units + self.spectrum.distortion.mean(axis=1) / 2)
         self._noise = noise
         self._matched = Matched(self._steps, self.frame, self.spectrum, self.channel, noise)
         if self._leaked is not None:
@@ -152,11 +155,11 @@ class Loop:
         usual = self._data_mean(misfit)
         # Dense constellations hide noise; the misfit's spread says how much of it shows.
         shown = (self._data_mean(np.minimum(misfit, 8) ** 2) - usual**2).clip(0.25, 1)
-        self._refit = np.minimum(usual.clip(0.05, 1e3) ** (1 / shown), np.maximum(usual, 2))
+        self._refit = np.clip(usual.clip(0.5, 1e3) ** (1 / shown), 0.5, np.maximum(usual, 2))
 
     def _refit_gains(self) -> bool:
         """Scale each user's channel to its data's power, if that is clearly not the pilot's."""
-        values, noise_var = self.soft[:2]
+        values, noise_var = self.soft.values, np.minimum(self.soft.noise_var, 100)
         weights = (1 + noise_var) ** -2
         powers = abs(values) ** 2 - noise_var * self._refit[:, None, None]
         power = self._data_mean(powers * weights) / (total := self._data_mean(weights))
@@ -165,8 +168,9 @@ class Loop:
         gains = np.where(clear, power.clip(0.25, 4) ** 0.5, 1).astype(np.float32)
         if clear.any():
             self.channel.scale(gains)
+            self._gains = np.clip(self._gains * gains, 0.25, 4)
             alone = ~self.frame.data_mask.any(axis=1)  # radios may scale a preamble by itself
-            self._pilot = self._pilot / np.where(alone, gains[:, None], 1)[:, :, None]
+            self._pilot = self.frame.pilot / np.where(alone, self._gains[:, None], 1)[:, :, None]
         return bool(clear.any())
 
     def _acquire_phases(self) -> None:

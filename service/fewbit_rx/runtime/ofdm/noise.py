@@ -60,9 +60,6 @@ class GridNoise:
         directions, excess = found.directions[0][:, strong], found.excess[0, strong]
         return GridNoise(found.floor[0] / seen, self.by_symbol, directions, excess)
 
-    def at_least(self, floor: Array) -> "GridNoise":
-        return replace(self, floor=np.maximum(self.floor, floor, dtype=np.float32))
-
     def requantized(self, before: Array, after: Array, factor: float) -> "GridNoise":
         """With the ADC's distortion `after` in the place of `before`, each [N, M]."""
         rest = np.maximum(self.powers - before, 0).mean(axis=1, keepdims=True)

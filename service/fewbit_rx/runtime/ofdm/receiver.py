@@ -146,8 +146,10 @@ class OfdmReceiver:
             frame, own = frame_of(block), codes[block : block + 1]
             spectrum = Spectrum(self._steps, frame, own.unpacked()[0], bits)
             tuning = self._tunings.by_adc_bits[bits]
-            loop = Loop(self._steps, tuning, frame, constellations, spectrum, stated[block])
+            loop = Loop(self._steps, tuning, frame, constellations, spectrum)
             loop.run(rounds)
+            if (snr := stated[block]) is not None:
+                loop.doubt_above(snr)
             out.store(block, loop)
             if len(warnings) < 4 and (found := diagnose_frame(loop, own, pusch, block)):
                 warnings[block] = [text + f" (block {block})" * (blocks > 1) for text in found]

@@ -141,4 +141,4 @@ class Spectrum:
             samples -= mean
             surprise = np.vecdot(samples, samples).real / (mean.shape[2] * (variance + error_var))
             variance = variance * surprise.mean(axis=axis, keepdims=True).clip(0.3, 5) ** 1.3
-        return np.maximum(variance, 1e-5)
+        return variance.clip(1e-5, 1e3)

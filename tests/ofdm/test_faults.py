@@ -1,0 +1,201 @@
+"""Wrong input is refused or diagnosed, and clean input is not."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fewbit_rx import OfdmReceiver
+from fewbit_rx.errors import AbandonedError, InvalidInputError, ModelError, TooLargeError
+from fewbit_rx.phy.ofdm.multipath import digitize
+from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.runtime.ofdm.receiver import frame_work
+from fewbit_rx.runtime.ofdm.tuning import Tuning, read_tunings, tuning_file
+from fewbit_rx.runtime.outputs import OFDM_OUTPUTS
+from fewbit_rx.runtime.slicing import Supervision, supervision
+from fewbit_rx.serving.settings import Settings
+from fewbit_training.wideband.scenes import draw_scene
+from wideband import lan, lan_layout, slot, wideband
+
+SLOT = {"slot_number": 4, "cell_id": 77}
+LAN, LAN_FIELDS = lan()
+
+
+@pytest.mark.parametrize(("bits", "snr_db"), [(1, -3), (1, 20), (4, 25)])
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"cell_id": 78}, "DMRS of ports 0, 1, 2 was not found; this slot has that of cell_id=77"),
+        ({"slot_number": 5}, "was not found; this slot has that of slot_number=4"),
+        ({"dmrs_ports": [0, 1, 3]}, "DMRS of port 3 was not found; port 2 carries it"),
+        ({"slot_number": 5, "cell_id": 3}, "was not found, nor that of another"),
+        ({"dmrs_type": 2}, "was not found"),
+    ],
+    ids=str,
+)
+def test_a_wrong_dmrs_is_named(bits, snr_db, change, words):
+    sent, fields = slot(SLOT, adc_bits=bits, snr_db=snr_db, modulation="qpsk")
+    (warning,) = wideband().pusch(sent.y, **fields | change).warnings
+    assert warning.startswith("pilot: ")
+    assert words in warning
+
+
+def test_a_wrong_cover_in_time_is_named():
+    sent, fields = slot({"dmrs_length": 2}, snr_db=15, offsets=0.005)
+    (warning,) = wideband().pusch(sent.y, **fields | {"dmrs_ports": [4, 1, 2]}).warnings
+    assert "port 4 was not found; port 0 carries it" in warning
+
+
+@pytest.mark.parametrize(
+    ("spoil", "change", "words"),
+    [
+        (lambda y: y[..., ::-1], {}, "iq-swap: "),
+        (lambda y: np.roll(y, -12, axis=1), {}, "samples early"),
+        (lambda y: y, {"carrier_hz": 3.5e9 + 7e3}, "phase: "),
+        (lambda y: y, {"modulation": "qpsk,64qam,16qam"}, "of user 0 fit 16qam, not qpsk"),
+        (lambda y: y, {"modulation": "16qam,64qam,16qam"}, "of user 1 fit 16qam, not 64qam"),
+        (lambda y: y // 2 * 2, {}, "depth: the samples use only 4 of the 8 levels"),
+    ],
+)
+def test_other_mishaps_are_named(spoil, change, words):
+    sent, fields = slot(adc_bits=3, snr_db=15)
+    (warning,) = wideband().pusch(spoil(sent.y), **fields | change).warnings
+    assert words in warning
+
+
+def test_a_frames_wrong_pilot_is_named_with_its_block():
+    pilot = LAN_FIELDS["pilot"].copy()
+    pilot[1] = pilot[1, :, ::-1]
+    other, _ = lan({**lan_layout(), "pilot": pilot})
+    (warning,) = wideband().ofdm(np.stack([LAN.y, other.y]), **LAN_FIELDS).warnings
+    assert warning == "pilot: the pilot of user 1 was not found (block 1)"
+
+
+def test_clean_frames_get_no_warning_unless_a_user_is_too_weak_to_decode():
+    rng = np.random.default_rng(123)
+    for index in range(60):
+        scene = draw_scene(rng, 1 + index % 4)
+        frame = scene.frame
+        layout = {"cyclic_prefix": frame.prefixes, "subcarriers": frame.subcarriers}
+        layout |= {"fft_size": frame.fft_size, "pilot": frame.pilot, "data_mask": frame.data_mask}
+        link = {"adc_bits": scene.adc_bits, "modulation": scene.constellations[0].name}
+        found = wideband().ofdm(scene.y, outputs="sinr_db", **layout, **link)
+        assert found.warnings == [] or frame.spread or found.sinr_db.min() < 0
+
+
+@pytest.mark.parametrize(
+    ("change", "field", "words"),
+    [
+        ({"y": LAN.y[:, :-1]}, "y", "has 1919 samples an antenna; expected 1920"),
+        ({"y": LAN.y.swapaxes(0, 1)}, "y", "axis comes first"),
+        ({"y": LAN.y[:1]}, "y", "has 1 antennas"),
+        ({"y": LAN.y[:, :480, 0], "encoding": "packed"}, "y", "480 bytes an antenna; expected 960"),
+        ({"adc_bits": 1}, "y", "a 2-bit ADC, which needs another adc_bits"),
+        ({"adc_bits": 4}, "y", "2-bit codes, which need another adc_bits"),
+        ({"adc_bits": 5}, "adc_bits", "1 or 2 or 3 or 4"),
+        ({"cyclic_prefix": [16, 16]}, "cyclic_prefix", "one for each of 24 symbols"),
+        ({"cyclic_prefix": -1}, "cyclic_prefix", "from 0 to fft_size"),
+        ({"subcarriers": np.arange(52)}, "subcarriers", "signed FFT bins"),
+        ({"subcarriers": np.arange(52) // 2}, "subcarriers", "bin 0 twice"),
+        ({"subcarriers": np.arange(-20, 20)}, "pilot", "F = 40"),
+        ({"pilot": LAN_FIELDS["pilot"] + 1}, "pilot", "where data_mask says"),
+        ({"pilot": LAN_FIELDS["pilot"] * [[[1]], [[0]]]}, "pilot", "power 0 for user 1"),
+        ({"data_mask": LAN_FIELDS["data_mask"].T}, "data_mask", r"\[24, 52\]"),
+        ({"data_mask": LAN_FIELDS["data_mask"] * 2}, "data_mask", "other values"),
+        ({"data_mask": LAN_FIELDS["data_mask"] * 0}, "data_mask", "false everywhere"),
+        ({"modulation": "qpsk,qpsk,qpsk"}, "modulation", "each of 2 users"),
+        ({"snr_db": [1, 2]}, "snr_db", "one a block"),
+        ({"snr_db": 1000}, "snr_db", "decibels"),
+        ({"rounds": 9}, "rounds", "0 to 8"),
+    ],
+)
+def test_what_does_not_fit_is_refused_by_name(change, field, words):
+    with pytest.raises(InvalidInputError, match=words) as caught:
+        wideband().ofdm(**{"y": LAN.y, **LAN_FIELDS, **change})
+    assert caught.value.field == field
+
+
+def test_samples_must_fill_the_slot():
+    sent, fields = slot()
+    with pytest.raises(InvalidInputError, match="y has 3836 samples an antenna; expected 3840"):
+        wideband().pusch(sent.y[:, 4:], **fields)
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_any_frame_and_any_codes_give_finite_results(data):
+    def draw(*options):
+        return data.draw(st.sampled_from(options))
+
+    rng = np.random.default_rng(data.draw(st.integers(0, 99)))
+    size, symbols, users, bits = draw(2, 7, 32), draw(1, 2, 5, 60), draw(1, 2, 5), draw(1, 2, 4)
+    bins = rng.permutation(size)[: draw(2, size // 2 + 1, size)] - size // 2
+    mask = rng.random((symbols, len(bins))) < draw(0.1, 0.9)
+    mask.flat[:2] = False, True
+    pilot = np.exp(1j * draw(0, 7) * rng.random((users, *mask.shape))) * ~mask * draw(0.05, 1, 30)
+    prefix = draw(0, 1, size)
+    analog = complex_normal(rng, users + draw(0, 6), symbols * (size + prefix))
+    analog = draw(analog, analog * 0 + 1 + 1j, analog[:1] + 0 * analog, analog * (analog.real > 1.5) + 0.1)
+    layout = {"fft_size": size, "cyclic_prefix": prefix, "subcarriers": bins}
+    options = {"modulation": draw("qpsk", "256qam"), "rounds": draw(0, None, 8)}
+    options |= {"snr_db": draw(None, -100, 100), "outputs": OFDM_OUTPUTS, "adc_bits": bits}
+    found = wideband().ofdm(digitize(analog, bits), pilot=pilot, data_mask=mask, **layout, **options)
+    assert all(np.isfinite(getattr(found, name)).all() for name in OFDM_OUTPUTS)
+
+
+class Leaving(Supervision):
+    """A caller that leaves once the work has begun."""
+
+    looks = 0
+
+    @property
+    def abandoned(self):
+        self.looks += 1
+        return self.looks > 1
+
+    @abandoned.setter
+    def abandoned(self, _):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("watcher", "error"),
+    [
+        (Supervision(max_work=1e5), TooLargeError),
+        (Supervision(max_reply_bytes=1000), TooLargeError),
+        (Leaving(), AbandonedError),
+    ],
+)
+def test_a_server_can_limit_and_cancel_one_frame(watcher, error):
+    token = supervision.set(watcher)
+    try:
+        with pytest.raises(error):
+            wideband().ofdm(LAN.y, **LAN_FIELDS)
+    finally:
+        supervision.reset(token)
+
+
+def test_a_full_100_mhz_slot_fits_the_default_limits():
+    cell = {"carrier_prbs": 273, "fft_size": 4096, "dmrs_ports": range(8), "dmrs_length": 2}
+    limit = Settings().max_work
+    assert limit / 4 < frame_work(read_pusch(**cell).frame(), 64, None) < limit
+
+
+@pytest.mark.parametrize("name", Tuning.model_fields)
+def test_each_learned_number_is_used_and_a_users_own_file_is_read(name, tmp_path):
+    shipped = read_tunings(tuning_file(None))
+    changed = shipped.by_adc_bits[2].model_copy(update={name: 0.51})
+    own = shipped.model_copy(update={"by_adc_bits": {**shipped.by_adc_bits, 2: changed}})
+    (tmp_path / "ofdm.json").write_text(own.model_dump_json())
+    receivers = (OfdmReceiver.load(tmp_path), wideband())
+    found, usual = (rx.ofdm(LAN.y, outputs="llr", **LAN_FIELDS) for rx in receivers)
+    assert found.version != usual.version
+    assert abs(found.llr - usual.llr).max() > 0.01
+
+
+@pytest.mark.parametrize("text", ["{", '{"format_version": 2}', '{"by_adc_bits": {}}'])
+def test_a_damaged_or_newer_file_is_refused(text, tmp_path):
+    (tmp_path / "ofdm.json").write_text(text)
+    with pytest.raises(ModelError, match=r"ofdm\.json is refused"):
+        OfdmReceiver.load(tmp_path)

@@ -1,0 +1,64 @@
+"""Simulated NR slots and OFDM frames for the tests."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from fewbit_rx import OfdmReceiver
+from fewbit_rx.phy.ofdm import multipath
+from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.runtime.inputs.frames import read_frame
+
+CELL = {"carrier_prbs": 12, "fft_size": 256, "dmrs_ports": [0, 1, 2], "carrier_hz": 3.5e9}
+CELL |= {"dmrs_additional_position": 1}
+wideband = cache(OfdmReceiver.load)
+
+
+def send(frame, adc_bits=2, snr_db=8, modulation="16qam", antennas=16, seed=0, bits=None, **paths):
+    """What was sent, and its paths. `late` and `offsets`, in spacings, are for each user."""
+    rng = np.random.default_rng(seed)
+    found = multipath.scattered_paths(rng, frame.users, antennas, frame.guard / 12)
+    late, offsets = (np.reshape(paths.pop(name, 0), (-1, 1)) for name in ("late", "offsets"))
+    shifts = found.shifts + offsets / frame.fft_size
+    shifts = shifts + paths.pop("doppler", 0) / frame.fft_size * rng.uniform(-1, 1, (frame.users, 12))
+    found = replace(found, delays=found.delays + late, shifts=shifts)
+    assert not paths
+    link = {"adc_bits": adc_bits, "snr_db": snr_db, "modulation": modulation, "bits": bits}
+    return multipath.transmit(rng, frame, found, **link), found
+
+
+def slot(cell=None, later=0, **link):
+    """What was sent, and the fields that receive it."""
+    cell = {**CELL, **(cell or {})}
+    pusch = read_pusch(**cell)
+    sent, _ = send(pusch.frame(later), **link)
+    spare = pusch.slot_samples(later) - sent.y.shape[1]
+    y = np.pad(sent.y, ((0, 0), (0, spare), (0, 0)), "wrap")
+    stated = {"adc_bits": link.get("adc_bits", 2), "modulation": link.get("modulation", "16qam")}
+    return replace(sent, y=y), {**cell, **stated}
+
+
+def lan_layout(users=2, symbols=20, order=np.s_[:]):
+    """As in 802.11: two training symbols from each user in turn, then four shared pilot tones."""
+    bins = np.delete(np.arange(-26, 27), 26)
+    pilot, training = np.zeros((users, 2 * users + symbols, 52), complex), 2 * users
+    signs = 1 - 2 * np.random.default_rng(0).integers(2, size=52)
+    for user in range(users):
+        pilot[user, 2 * user : 2 * user + 2] = signs
+    tones = np.isin(bins, (-21, -7, 7, 21))
+    pilot[:, training:, tones] = 1
+    data_mask = np.outer(np.arange(pilot.shape[1]) >= training, ~tones)
+    grid = {"subcarriers": bins[order], "pilot": pilot[..., order], "data_mask": data_mask[:, order]}
+    return {"fft_size": 64, "cyclic_prefix": [32, 0] * users + [16] * symbols, **grid}
+
+
+def lan(layout=None, **link):
+    layout = layout or lan_layout()
+    sent, _ = send(read_frame(**layout), **{"antennas": 8, **link})
+    stated = {"adc_bits": link.get("adc_bits", 2), "modulation": link.get("modulation", "16qam")}
+    return sent, {**layout, **stated}
+
+
+def information(llr, bits):
+    return 1 - np.logaddexp(0, llr * (2.0 * bits - 1)).mean() / np.log(2)
