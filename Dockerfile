@@ -12,7 +12,9 @@ ENV ORT_DISABLE_TELEMETRY=1 PYTHONUNBUFFERED=1 PIP_NO_CACHE_DIR=1
 RUN useradd --uid 10001 --create-home fewbit
 COPY --from=source /wheels /wheels
 RUN pip install /wheels/*.whl
-WORKDIR /home/fewbit
+# A home is closed to other users, and compose runs training as the host's.
+RUN install --directory --mode 1777 /work
+WORKDIR /work
 
 FROM base AS training
 COPY constraints.txt .

@@ -6,9 +6,12 @@ HEADERS := $(wildcard service/fewbit_rx/kernels/*/*.hpp)
 BUILT_FROM := pyproject.toml CMakeLists.txt $(KERNELS) $(HEADERS)
 CONFIGURE := PATH="$(CURDIR)/$(BIN):$$PATH" cmake --log-level=WARNING -G Ninja -S . \
 	-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python -DFEWBIT_WERROR=ON
+# AVX-512's tiles are tested in its own instructions where the CPU has them, and else in plain ones.
+SANITIZED := $(if $(filter x86_64,$(shell uname -m)),_avx2) _baseline \
+	$(if $(shell grep -ls avx512dq /proc/cpuinfo),_avx512,_sixteen_lanes)
 export ORT_DISABLE_TELEMETRY := 1
 
-.PHONY: serve demo test lint sanitize fuzz evaluate bench
+.PHONY: serve demo test test-deployment lowest lint sanitize fuzz evaluate bench
 
 serve: .venv/serving
 	$(BIN)/fewbit-rx serve
@@ -17,12 +20,23 @@ demo: .venv/serving
 	$(BIN)/fewbit-rx demo
 
 test: .venv/developing
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile --ignore=tests/deployment
+
+test-deployment: .venv/developing build/wheel
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile tests/deployment
+
+# The main jobs, on the oldest version of each serving dependency that pyproject.toml allows.
+lowest: build/wheel
+	$(PYTHON) -m venv --clear build/lowest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/lowest/pins.txt
+	build/lowest/bin/pip install --quiet --no-compile --requirement build/lowest/pins.txt build/wheel/*.whl
+	$(PYTHON) tests/deployment/main_jobs.py build/lowest/bin/fewbit-rx
 
 lint: .venv/developing
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy --strict
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(HEADERS)
 	$(CONFIGURE) -B build/tidy -DCMAKE_EXPORT_COMPILE_COMMANDS=ON
 	echo $(KERNELS) | xargs -n 1 -P 2 $(BIN)/clang-tidy --quiet -p build/tidy
@@ -30,7 +44,7 @@ lint: .venv/developing
 # Python itself is not instrumented, so the sanitizer's library must be loaded ahead of it.
 sanitize: .venv/developing
 	$(CONFIGURE) -B build/sanitize -DFEWBIT_SANITIZE=ON
-	$(BIN)/ninja -C build/sanitize --quiet
+	$(BIN)/ninja -C build/sanitize --quiet $(SANITIZED)
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc KERNELS_UNDER_TEST=build/sanitize \
 		$(BIN)/pytest --numprocesses=2 --capture=sys tests/kernels
@@ -43,6 +57,10 @@ evaluate bench: .venv/developing
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+build/wheel: $(BUILT_FROM) $(shell git ls-files service training models 2>/dev/null) | $(BIN)/python
+	rm -rf $@
+	FEWBIT_REQUIRE_KERNELS=1 $(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir $@ .
 
 .venv/serving: $(BUILT_FROM) | $(BIN)/python
 	$(INSTALL) .

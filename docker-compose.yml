@@ -27,8 +27,10 @@ services:
     depends_on:
       receiver:
         condition: service_healthy
-        restart: true
     restart: unless-stopped
+    # Compose stops nginx before the receivers, so it is nginx that must let requests finish.
+    stop_signal: SIGQUIT
+    stop_grace_period: 65s
 
   locust:
     profiles: [load]
@@ -55,3 +57,4 @@ services:
     command: ["train", "--users", "4", "--bits", "4", "--out", "/models"]
     volumes:
       - ./models:/models
+      - .:/work  # for the results of `evaluate` and `bench`

@@ -21,7 +21,9 @@ def send(frame, adc_bits=2, snr_db=8, modulation="16qam", antennas=16, seed=0, b
     found = multipath.scattered_paths(rng, frame.users, antennas, frame.guard / 12)
     late, offsets = (np.reshape(paths.pop(name, 0), (-1, 1)) for name in ("late", "offsets"))
     shifts = found.shifts + offsets / frame.fft_size
-    shifts = shifts + paths.pop("doppler", 0) / frame.fft_size * rng.uniform(-1, 1, (frame.users, 12))
+    shifts = shifts + paths.pop("doppler", 0) / frame.fft_size * rng.uniform(
+        -1, 1, (frame.users, 12)
+    )
     found = replace(found, delays=found.delays + late, shifts=shifts)
     assert not paths
     link = {"adc_bits": adc_bits, "snr_db": snr_db, "modulation": modulation, "bits": bits}
@@ -49,7 +51,11 @@ def lan_layout(users=2, symbols=20, order=np.s_[:]):
     tones = np.isin(bins, (-21, -7, 7, 21))
     pilot[:, training:, tones] = 1
     data_mask = np.outer(np.arange(pilot.shape[1]) >= training, ~tones)
-    grid = {"subcarriers": bins[order], "pilot": pilot[..., order], "data_mask": data_mask[:, order]}
+    grid = {
+        "subcarriers": bins[order],
+        "pilot": pilot[..., order],
+        "data_mask": data_mask[:, order],
+    }
     return {"fft_size": 64, "cyclic_prefix": [32, 0] * users + [16] * symbols, **grid}
 
 

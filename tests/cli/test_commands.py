@@ -63,8 +63,8 @@ def test_a_bounded_locust_run_has_no_failures(server, tmp_path):
         ROOT / "tests/load/locustfile.py",
         "--headless",
     ]
-    command += ["-H", server.url, "-u", "4", "-r", "4", "-t", "4s", "--only-summary"]
+    command += ["-H", server.url, "-u", "4", "-r", "4", "-t", "6s", "--rate=50", "--only-summary"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    for route in ("/pilot", "/estimate", "/detect", "/receive"):
+    for route in ("/pilot", "/estimate", "/detect", "/receive", "/ofdm", "/pusch"):
         assert re.search(rf"{route}\S* +[1-9]\d* +0\(0\.00%\)", done.stdout + done.stderr)

@@ -7,7 +7,7 @@ import sysconfig
 import yaml
 
 from fewbit_rx.serving.local import free_port
-from support import ROOT, SHIPPED
+from support import ROOT, SHIPPED, system_tool
 
 PIP = [sys.executable, "-m", "pip"]
 SHOW_BACKEND = "from fewbit_rx import Receiver; print(Receiver.load().backend)"
@@ -22,15 +22,16 @@ def run(folder, *command, status=0, **variables):
 
 
 def test_the_wheel_serves_from_any_folder_on_its_kernels_without_torch(tmp_path):
-    run(tmp_path, *PIP, "wheel", "--no-deps", ROOT)
+    run(ROOT, system_tool("make"), "build/wheel")
     run(tmp_path, sys.executable, "-m", "venv", "--without-pip", "env")
-    (wheel,) = tmp_path.glob("*.whl")
+    (wheel,) = ROOT.glob("build/wheel/*.whl")
     run(tmp_path, *PIP, "--python", "env/bin/python", "install", "--no-compile", wheel)
     (package,) = tmp_path.glob("env/lib/*/site-packages/fewbit_rx")
-    assert {path.name for path in (package / "models").iterdir()} == set(SHIPPED)
+    assert {path.name for path in (package / "models").iterdir()} == {*SHIPPED, "ofdm.json"}
     assert not (package.parent / "torch").exists()
     assert run(tmp_path, "env/bin/python", "-c", SHOW_BACKEND) == "native\n"
     assert "/receive" in run(tmp_path, "env/bin/fewbit-rx", "demo", "--blocks=2", "--model=k8-b2")
+    assert "SINR" in run(tmp_path, "env/bin/fewbit-rx", "demo", "--pusch")
     train = ["env/bin/fewbit-rx", "train", "--users=2", "--bits=1", "--out=."]
     assert "pip install 'fewbit-rx[training]'" in run(tmp_path, *train, status=1)
 
@@ -71,6 +72,29 @@ def test_compose_and_dockerfile_refer_to_what_exists():
             assert "USER 10001" in stages[service["build"]["target"]]
         assert all((ROOT / v.split(":")[0]).exists() for v in service.get("volumes", []))
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+
+
+def test_compose_is_valid_and_stops_without_cutting_requests_off(tmp_path):
+    check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema=vendor.compose-spec"]
+    text = (ROOT / "docker-compose.yml").read_text()
+    run(ROOT, *check, "docker-compose.yml")
+    (tmp_path / "wrong.yml").write_text(text.replace("stop_signal", "stop_sign"))
+    assert "stop_sign" in run(tmp_path, *check, "wrong.yml", status=1)
+    services = yaml.safe_load(text)["services"]
+    (waits,) = re.findall(
+        r"worker_shutdown_timeout (\d+)s", (ROOT / "deploy/nginx.conf").read_text()
+    )
+    seconds = {
+        name: int(services[name]["stop_grace_period"][:-1]) for name in ("nginx", "receiver")
+    }
+    assert seconds["nginx"] > int(waits) >= seconds["receiver"]
+    assert services["nginx"]["stop_signal"] == "SIGQUIT"
+
+
+def test_any_user_can_enter_the_images_working_folder():
+    base = (ROOT / "Dockerfile").read_text().partition("AS base")[2]
+    (folder,) = re.findall(r"^WORKDIR (\S+)", base, re.M)
+    assert f"--mode 1777 {folder}\n" in base
 
 
 def test_the_containers_health_check(server):

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 import zipfile
 from contextlib import suppress
 from pathlib import Path
@@ -17,12 +18,16 @@ from hypothesis.extra import numpy as arrays
 from fewbit_rx.errors import FewbitError
 from fewbit_rx.formats import json_arrays, json_format, npz_format, tensors
 from fewbit_rx.http import bodies
+from fewbit_rx.http.schemas import REQUESTS
+from fewbit_rx.runtime.outputs import OFDM_OUTPUTS
 from fewbit_rx.serving.settings import Settings
 from support import as_json, fields_of, npz, uplink
+from wideband import lan, slot
 
 LONG = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 300)))
 SENT = uplink(blocks=1, antennas=4, symbols=10)
 FIELDS = {"y": SENT.y_data, "h": SENT.h, "snr_db": 10, "modulation": "qpsk"}
+FRAMES = {"ofdm": lan(antennas=2), "pusch": slot({"carrier_prbs": 2, "fft_size": 128}, antennas=3)}
 SETTINGS = Settings(max_body_bytes=1 << 20)
 TOKENS = [*(bytes([c]) for c in b'[]{},:"-.e01 \\\0\xff()'), b"NaN", b"null", b"9" * 30, b""]
 EDITS = st.lists(
@@ -64,8 +69,14 @@ def test_parser_agrees_with_numpy_on_damaged_npy_members(edits, array):
         archive.writestr("y.npy", damaged)
     with suppress(FewbitError):
         value = npz_format.decode(body.getvalue(), 1 << 20)["y"]
-        if isinstance(value, np.ndarray):
-            assert value.tobytes("A") == damaged[len(damaged) - value.nbytes :]
+        with warnings.catch_warnings(action="ignore"):
+            wanted = np.load(io.BytesIO(damaged))
+        if wanted.dtype.kind in "US":
+            assert value == ",".join(
+                w.decode() if isinstance(w, bytes) else w for w in wanted.ravel().tolist()
+            )
+        else:
+            np.testing.assert_array_equal(value, wanted, strict=bool(wanted.ndim))
 
 
 @LONG
@@ -132,6 +143,21 @@ def test_no_input_gives_a_500_or_a_nan(http, route, numbers, extra, scale, error
     }[route]
     body = as_json(**{"snr_db": 30, **fields, **numbers})
     reply = http.post(route, content=body, headers={"Accept": bodies.NPZ})
+    assert reply.status_code in (200, 422), reply.text
+    if reply.is_success:
+        found = fields_of(reply).values()
+        assert all(np.isfinite(value).all() for value in found if value.dtype.kind in "fc")
+
+
+@settings(max_examples=200)
+@given(st.sampled_from(["ofdm", "pusch"]), st.data())
+def test_no_frame_or_cell_gives_a_500_or_a_nan(http, route, data):
+    sent, fields = FRAMES[route]
+    names = st.sampled_from(sorted(REQUESTS[route].model_fields.keys() - {"version"}))
+    values = NUMBERS | ODD | st.integers(-1, 14) | st.lists(st.integers(-1, 12), max_size=4)
+    changes = data.draw(st.dictionaries(names, values, min_size=1, max_size=2))
+    body = as_json(**{"y": sent.y, "outputs": ",".join(OFDM_OUTPUTS), **fields, **changes})
+    reply = http.post(f"/{route}", content=body, headers={"Accept": bodies.NPZ})
     assert reply.status_code in (200, 422), reply.text
     if reply.is_success:
         found = fields_of(reply).values()

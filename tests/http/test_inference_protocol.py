@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import tritonclient.http as triton
-from tritonclient.utils import InferenceServerException, np_to_triton_dtype
+from tritonclient.utils import InferenceServerException, np_to_triton_dtype, triton_to_np_dtype
 
 from fewbit_rx.phy.arrays import to_pairs
 from support import metric, receiver_of, uplink
+from wideband import lan, slot
 
 SENT = uplink("k4-b2", 5, "16qam")
 OPTIONS = {"snr_db": 5.0, "modulation": "16qam"}
@@ -35,7 +36,7 @@ def test_health_and_metadata(client):
     assert not client.is_model_ready("k4-b2")
     metadata = client.get_model_metadata("k4-b2-detect")
     assert metadata["versions"] == [RX.version]
-    assert [tensor["name"] for tensor in metadata["inputs"]] == ["y", "h"]
+    assert [tensor["name"] for tensor in metadata["inputs"]] == ["y", "h", "snr_db"]
 
 
 @pytest.mark.parametrize("binary", [True, False])
@@ -113,3 +114,50 @@ def test_malformed_tensors(http, tensor, words):
     reply = http.post("/v2/models/k4-b1-estimate/infer", json=message)
     assert reply.status_code in (400, 422)
     assert words in reply.json()["error"]
+
+
+FLAT = {"y_pilot": SENT.y_pilot, "y_data": SENT.y_data, "h": SENT.h, "snr_db": 5}
+(LAN, LAN_FIELDS), (SLOT, SLOT_FIELDS) = lan(modulation="qpsk"), slot({"carrier_hz": 0})
+VALUES = {
+    "k4-b2-pilot": {},
+    "k4-b2-estimate": {**FLAT, "y": SENT.y_pilot},
+    "k4-b2-detect": {**FLAT, "y": SENT.y_data},
+    "k4-b2-receive": FLAT,
+    "ofdm": {**LAN_FIELDS, "y": LAN.y[None]},
+    "pusch": {**SLOT_FIELDS, "y": SLOT.y[None]},
+    "k4-b2-pusch": {**SLOT_FIELDS, "y": SLOT.y[None]},
+}
+
+
+@pytest.mark.parametrize("binary", [True, False])
+@pytest.mark.parametrize("name", VALUES)
+def test_a_request_built_from_the_metadata_gets_all_that_it_lists(client, name, binary):
+    metadata, arrays = client.get_model_metadata(name), {}
+    for tensor in metadata["inputs"]:
+        value = np.atleast_1d(VALUES[name][tensor["name"]])
+        value = to_pairs(value) if np.iscomplexobj(value) else value
+        arrays[tensor["name"]] = value.astype(triton_to_np_dtype(tensor["datatype"]))
+    reply = client.infer(name, inputs(binary, **arrays))
+    arrays_out = {t["name"]: reply.as_numpy(t["name"]) for t in metadata["outputs"]}
+    config = client.get_model_config(name)
+    for side, found in (("input", arrays), ("output", arrays_out)):
+        required = [t for t in config[side] if not t.get("optional")]
+        for tensor, configured in zip(metadata[f"{side}s"], required, strict=True):
+            array = found[tensor["name"]]
+            assert np_to_triton_dtype(array.dtype) == tensor["datatype"]
+            assert all(d in (-1, n) for d, n in zip(tensor["shape"], array.shape, strict=True))
+            assert configured["data_type"] == f"TYPE_{tensor['datatype']}"
+            assert (configured["name"], configured["dims"]) == (tensor["name"], tensor["shape"])
+    if name == "ofdm":
+        assert np.mean(arrays_out["bits"][0] != LAN.bits) < 0.01
+
+
+def test_without_outputs_a_method_gives_all_that_it_has(client):
+    def given(**parameters):
+        tensors = inputs(y=SENT.y_data, h=to_pairs(SENT.h))
+        reply = client.infer("k4-b2-detect", tensors, parameters={**OPTIONS, **parameters})
+        return [output["name"] for output in reply.get_response()["outputs"]]
+
+    assert given() == ["symbols", "bits", "llr", "packed_bits", "llr8"]
+    assert given(method="fbm-detnet") == ["symbols", "bits", "packed_bits"]
+    assert given(outputs="llr") == ["llr"]

@@ -149,14 +149,22 @@ def test_a_full_queue_refuses_at_once_and_abandoned_work_is_dropped():
             reply = http.post("/estimate", content=SMALL)
             assert_problem(reply, 503, "queue is full")
             assert reply.headers["Retry-After"] == "1"
-            assert http.post("/v2/models/k4-b1-estimate/infer", content=b"{}").status_code == 503
+            named = {"X-Request-ID": "abc"}
+            reply = http.post("/v2/models/k4-b1-estimate/infer", content=bytes(MIB), headers=named)
+            assert (reply.status_code, reply.headers["X-Request-ID"]) == (503, "abc")
+            assert "queue is full" in reply.json()["error"]
+            with pytest.raises(urllib.error.HTTPError) as caught:  # it closes its connection
+                urllib.request.urlopen(f"{server.url}/detect", bytes(30 * MIB))
+            with caught.value as closed:
+                assert (closed.code, closed.headers["Connection"]) == (503, "close")
+            assert metric(http, "fewbit_requests_total", route="/detect", status="503") == 1
             assert http.get("/healthz").status_code == 200
             with Client(server.url, retries=0) as hasty, pytest.raises(OverloadedError):
                 hasty.estimate(SENT.y_pilot, snr_db=15)
 
             with Client(server.url) as patient, ThreadPoolExecutor(1) as pool:
                 answer = pool.submit(patient.estimate, SENT.y_pilot, snr_db=15)
-                eventually(lambda: metric(http, "fewbit_requests_total", status="503") >= 4)
+                eventually(lambda: metric(http, "fewbit_requests_total", status="503") >= 5)
                 callers.close()
                 assert answer.result().h.shape == SENT.h.shape
         assert [e["status"] for e in log_entries(server) if e.get("path") == "/receive"] == [

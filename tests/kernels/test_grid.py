@@ -23,7 +23,10 @@ def both(instruction_set):
 def test_products(both, rows, inner, columns, width):
     rng = np.random.default_rng(0)
     left = complex_normal(rng, inner, rows, width + 2).swapaxes(0, 1)[..., 1:-1]
-    right, base = complex_normal(rng, inner, columns, width)[::-1], complex_normal(rng, rows, columns, width)
+    right, base = (
+        complex_normal(rng, inner, columns, width)[::-1],
+        complex_normal(rng, rows, columns, width),
+    )
     for options in ({}, {"conjugate": True}, {"base": base}):
         assert distance(*(steps.products(left, right, **options) for steps in both)) < 1e-5
     assert distance(both[1].products(left, right), np.einsum("ijf,jlf->ilf", left, right)) < 1e-5

@@ -1,6 +1,8 @@
 """Valid traffic for every route. A reply with a wrong channel or wrong bits counts as a failure.
 
-locust -f tests/load/locustfile.py --host http://127.0.0.1:8000 --model k4-b1 --blocks 4
+It calls the fast way: batches of packed codes in, and packed bits out, as npz on kept connections.
+
+locust -f tests/load/locustfile.py --host http://127.0.0.1:8000 --model k4-b1 --blocks 16
 """
 
 import io
@@ -11,16 +13,20 @@ import numpy as np
 from locust import FastHttpUser, events, task
 from locust.exception import StopUser
 
+from fewbit_rx import pack_codes
+from fewbit_rx.phy.ofdm import multipath
 from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.runtime.inputs.cells import read_pusch
 
 SNR_DB, ANTENNAS, SYMBOLS = 10.0, 32, 168
 WORST_BER, WORST_NMSE = 0.02, 0.25
+CELL = {"carrier_prbs": 24, "fft_size": 512, "dmrs_ports": [0, 1, 2, 3]}
 
 
 @events.init_command_line_parser.add_listener
 def add_options(parser):
     parser.add_argument("--model", default="k4-b1")
-    parser.add_argument("--blocks", type=int, default=4, help="Blocks in a request.")
+    parser.add_argument("--blocks", type=int, default=16, help="Blocks in a request.")
     parser.add_argument(
         "--rate", type=float, default=10, help="One over the mean pause between requests."
     )
@@ -54,24 +60,48 @@ class Testbed(FastHttpUser):
             modulation="qpsk",
             data_symbols=SYMBOLS,
         )
+        bits, compact = model["bits"], {"encoding": "packed", "outputs": "packed_bits"}
+        y_pilot, y_data = (pack_codes(y, bits) for y in (sent.y_pilot, sent.y_data))
         common = {"model": options.model, "version": model["version"], "snr_db": SNR_DB}
         self.bodies = {
-            "/estimate": npz(y=sent.y_pilot, **common),
-            "/detect": npz(y=sent.y_data, h=sent.h, h_error_var=0, outputs="bits", **common),
-            "/receive": npz(y_pilot=sent.y_pilot, y_data=sent.y_data, outputs="bits", **common),
+            "/estimate": npz(y=y_pilot, encoding="packed", **common),
+            "/detect": npz(y=y_data, h=sent.h, h_error_var=0, **compact, **common),
+            "/receive": npz(y_pilot=y_pilot, y_data=y_data, **compact, **common),
         }
+        self.bits = dict.fromkeys(("/detect", "/receive"), sent.bits)
+
+        frame = read_pusch(**CELL).frame()
+        paths = multipath.scattered_paths(rng, frame.users, ANTENNAS, delay_spread=3)
+        slot = multipath.transmit(
+            rng, frame, paths, adc_bits=bits, snr_db=SNR_DB, modulation="qpsk"
+        )
+        grid = {
+            "subcarriers": frame.subcarriers,
+            "pilot": frame.pilot,
+            "data_mask": frame.data_mask,
+        }
+        layouts = {
+            "/pusch": CELL,
+            "/ofdm": {"fft_size": 512, "cyclic_prefix": frame.prefixes, **grid},
+        }
+        for route, layout in layouts.items():
+            self.bodies[route] = npz(y=pack_codes(slot.y, bits), adc_bits=bits, **compact, **layout)
+            self.bits[route] = slot.bits
 
     def post(self, route):
-        body, sent = self.bodies[route], self.sent
+        body = self.bodies[route]
         with self.client.post(route, body, headers=self.headers, catch_response=True) as reply:
             if reply.status_code != 200:
                 reply.failure(f"HTTP {reply.status_code}")
                 return
             found = np.load(io.BytesIO(reply.content))
-            if route != "/detect" and not np.mean(abs(found["h"] - sent.h) ** 2) < WORST_NMSE:
+            estimates = route in ("/estimate", "/receive")
+            if estimates and not np.mean(abs(found["h"] - self.sent.h) ** 2) < WORST_NMSE:
                 reply.failure("wrong channel")
-            if route != "/estimate" and np.mean(found["bits"] != sent.bits) > WORST_BER:
-                reply.failure("wrong bits")
+            if route in self.bits:
+                bits = np.unpackbits(found["packed_bits"])
+                if np.mean(bits != self.bits[route].ravel()) > WORST_BER:
+                    reply.failure("wrong bits")
 
     @task(1)
     def pilot(self):
@@ -89,3 +119,11 @@ class Testbed(FastHttpUser):
     @task(3)
     def receive(self):
         self.post("/receive")
+
+    @task(1)
+    def ofdm(self):
+        self.post("/ofdm")
+
+    @task(1)
+    def pusch(self):
+        self.post("/pusch")

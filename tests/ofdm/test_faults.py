@@ -136,11 +136,15 @@ def test_any_frame_and_any_codes_give_finite_results(data):
     pilot = np.exp(1j * draw(0, 7) * rng.random((users, *mask.shape))) * ~mask * draw(0.05, 1, 30)
     prefix = draw(0, 1, size)
     analog = complex_normal(rng, users + draw(0, 6), symbols * (size + prefix))
-    analog = draw(analog, analog * 0 + 1 + 1j, analog[:1] + 0 * analog, analog * (analog.real > 1.5) + 0.1)
+    analog = draw(
+        analog, analog * 0 + 1 + 1j, analog[:1] + 0 * analog, analog * (analog.real > 1.5) + 0.1
+    )
     layout = {"fft_size": size, "cyclic_prefix": prefix, "subcarriers": bins}
     options = {"modulation": draw("qpsk", "256qam"), "rounds": draw(0, None, 8)}
     options |= {"snr_db": draw(None, -100, 100), "outputs": OFDM_OUTPUTS, "adc_bits": bits}
-    found = wideband().ofdm(digitize(analog, bits), pilot=pilot, data_mask=mask, **layout, **options)
+    found = wideband().ofdm(
+        digitize(analog, bits), pilot=pilot, data_mask=mask, **layout, **options
+    )
     assert all(np.isfinite(getattr(found, name)).all() for name in OFDM_OUTPUTS)
 
 

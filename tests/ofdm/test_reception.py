@@ -85,7 +85,11 @@ def test_every_kind_of_slot_decodes(cell):
 
 @pytest.mark.parametrize(
     ("fault", "loss"),
-    [({"offsets": [0.05, -0.04, 0.03]}, 0.02), ({"doppler": 0.015}, 0.045), ({"late": [-2, 5, 12]}, 0.02)],
+    [
+        ({"offsets": [0.05, -0.04, 0.03]}, 0.02),
+        ({"doppler": 0.015}, 0.045),
+        ({"late": [-2, 5, 12]}, 0.02),
+    ],
     ids=str,
 )
 def test_offsets_movement_and_lateness_cost_little(fault, loss):

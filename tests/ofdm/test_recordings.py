@@ -131,7 +131,7 @@ def test_it_locks_on_again_after_dropped_samples_and_idle_slots():
 
 
 def test_it_follows_a_drifting_clock():
-    analog, bits, _ = recorded(count=6)
+    analog = recorded(count=6)[0]
     write_cell()
     found, _ = pusch(sigmf("a", stream(np.delete(analog, np.s_[LENGTH - 1 :: 1000], axis=1))))
     assert len(found["positions"]) >= 5
@@ -217,7 +217,9 @@ def test_swapped_i_and_q_and_another_cell_are_named():
     with pytest.raises(FewbitError, match="I and Q are swapped"):
         pusch(sigmf("a", stream(recorded()[0])[..., ::-1]))
     write_cell(cell_id=5, slot_number=18)
-    assert "that of cell_id=321" in pusch(f"{sigmf('a', stream(recorded()[0]))} --offset 0")[1].stderr
+    assert (
+        "that of cell_id=321" in pusch(f"{sigmf('a', stream(recorded()[0]))} --offset 0")[1].stderr
+    )
 
 
 def test_without_the_extra_it_gives_llrs_and_says_so(monkeypatch):
@@ -233,7 +235,9 @@ def test_through_a_server_and_as_a_demo(server):
     write_cell()
     name = sigmf("a", stream(recorded()[0]))
     assert np.array_equal(pusch(f"{name} --url {server.url}")[0]["llr"], pusch(name)[0]["llr"])
-    printed = cli("demo", "--pusch", "--modulation=16qam", "--snr-db=10", "--url", server.url).stdout
+    printed = cli(
+        "demo", "--pusch", "--modulation=16qam", "--snr-db=10", "--url", server.url
+    ).stdout
     rows = [line.split("│")[1:-1] for line in printed.splitlines() if line.startswith("│")]
     _, true, estimated, _, linear, full = np.array(rows, float).T
     assert np.allclose(estimated, true, atol=25)

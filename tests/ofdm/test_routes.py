@@ -40,7 +40,11 @@ def test_a_cell_may_go_in_the_query_and_a_warning_is_a_counted_header(http):
 
 @pytest.mark.parametrize(
     ("change", "field"),
-    [({"dmrs_ports": [1, 1]}, "dmrs_ports"), ({"fft_size": 512}, "y"), ({"model": "k4-b1"}, "model")],
+    [
+        ({"dmrs_ports": [1, 1]}, "dmrs_ports"),
+        ({"fft_size": 512}, "y"),
+        ({"model": "k4-b1"}, "model"),
+    ],
 )
 def test_refusals_name_the_field(http, change, field):
     sent, fields = CASES["pusch"]
@@ -58,7 +62,9 @@ def test_the_client_splits_slots_and_counts_their_numbers_on(server):
         assert np.array_equal(found.llr, wanted.llr)
         assert np.array_equal(found.snr_db, wanted.snr_db)
         sent, fields = CASES["ofdm"]
-        assert np.array_equal(client.ofdm(sent.y, **fields).bits, wideband().ofdm(sent.y, **fields).bits)
+        assert np.array_equal(
+            client.ofdm(sent.y, **fields).bits, wideband().ofdm(sent.y, **fields).bits
+        )
         with pytest.raises(VersionConflictError):
             client.ofdm(sent.y, version="0", **fields)
         with pytest.raises(InvalidInputError, match="fft_size is missing"):
@@ -67,7 +73,10 @@ def test_the_client_splits_slots_and_counts_their_numbers_on(server):
 
 def test_the_work_limit_holds_and_a_retrained_file_is_taken_up(models):
     sent, fields = CASES["pusch"]
-    with local_server(models=models, max_work=1e5, reload_seconds=0.05) as own, connect(own) as http:
+    with (
+        local_server(models=models, max_work=1e5, reload_seconds=0.05) as own,
+        connect(own) as http,
+    ):
         assert_problem(http.post("/pusch", content=npz(y=sent.y, **fields)), 413, "units of work")
         text = (ROOT / "models/ofdm.json").read_text().replace('"caution": ', '"caution": 1')
         (models / "ofdm.json").write_text(text.replace('"caution": 10', '"caution": 1'))

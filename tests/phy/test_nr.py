@@ -126,7 +126,14 @@ def test_low_papr_sequences_have_their_worked_values():
     for length, first in {6: [-3, -1, 3, 3, -1, -3], 12: [-3, 1, -3, -3, -3, 3]}.items():
         wanted = np.exp(1j * np.pi * np.array(first) / 4)
         assert np.allclose(sequences.low_papr_sequence(0, length)[:6], wanted)
-    pusch = read_pusch(carrier_prbs=9, fft_size=128, first_prb=3, dmrs_ports=[3], cell_id=34, transform_precoding=True)
+    pusch = read_pusch(
+        carrier_prbs=9,
+        fft_size=128,
+        first_prb=3,
+        dmrs_ports=[3],
+        cell_id=34,
+        transform_precoding=True,
+    )
     cover = np.resize([1, -1], 36)
     assert np.allclose(pusch.frame().pilot[0, 2, 1::2], 2**0.5 * cover * found)
 

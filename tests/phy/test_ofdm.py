@@ -34,7 +34,11 @@ def test_paths_from_just_early_to_late_multiply_each_subcarrier(frame):
 
 
 def test_leakage_is_what_an_offset_adds_within_a_symbol():
-    rng, offsets, late = np.random.default_rng(0), np.array([0.05, -0.03, 0.02]), np.array([0, 9, 14])
+    rng, offsets, late = (
+        np.random.default_rng(0),
+        np.array([0.05, -0.03, 0.02]),
+        np.array([0, 9, 14]),
+    )
     paths = Paths(np.eye(3)[:, None], late[:, None], offsets[:, None] / 256)
     grid = complex_normal(rng, 3, 14, 144)
     seen = spectrum(FRAME, paths.propagate(FRAME, FRAME.modulate(grid)))
@@ -48,7 +52,9 @@ def test_llrs_are_the_sums_over_all_points(name):
     constellation, rng = OFDM_CONSTELLATIONS[name], np.random.default_rng(0)
     labels = np.array([*itertools.product((0, 1), repeat=constellation.bits_per_symbol)])
     values, noise_var = complex_normal(rng, 50), rng.uniform(0.2, 1, 50).astype("f4")
-    chances = np.exp(-abs(values[:, None] - constellation.modulate(labels)) ** 2 / noise_var[:, None])
+    chances = np.exp(
+        -(abs(values[:, None] - constellation.modulate(labels)) ** 2) / noise_var[:, None]
+    )
     exact = np.log(chances @ (1 - labels) / (chances @ labels))
     assert np.allclose(steps.demap(values, noise_var, constellation, 1e9), exact, atol=1e-4)
     drawn_in = exact / np.sqrt(1 + abs(exact) / 2)
@@ -84,7 +90,9 @@ def test_pilots_give_each_users_offset_beside_a_stronger_partner(length):
     rich = pilots.rich_symbols(frame)
     sent = frame.pilot * np.exp(2j * np.pi * np.outer(offsets, frame.times))[..., None]
     seen = np.einsum("nkf,kmf->nmf", h, sent[:, rich])
-    found = pilots.pilot_offsets(seen, frame.pilot[:, rich], frame.times[rich], *delays.bands(frame))
+    found = pilots.pilot_offsets(
+        seen, frame.pilot[:, rich], frame.times[rich], *delays.bands(frame)
+    )
     assert np.allclose(found, offsets, atol=0.004)
 
 

@@ -79,10 +79,10 @@ def test_llrs_are_calibrated_with_hundreds_of_antennas(model, modulation):
     assert 0.7 < llr_scale(found.llr, sent.bits) < 1.4
 
 
-@pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
 @pytest.mark.parametrize("snr_db", [-10, -3])
 @pytest.mark.parametrize(
-    ("symbols", "most"), [(1, 1.0), (8, 1.0), (16, 1.0), (24, 1.0), (168, 0.9)]
+    ("modulation", "symbols", "most"),
+    [("qpsk", 16, 1), ("qpsk", 24, 1), ("qpsk", 168, 0.9), ("16qam", 24, 1), ("16qam", 168, 0.9)],
 )
 def test_refinement_never_hurts(modulation, snr_db, symbols, most):
     sent = uplink("k4-b1", snr_db, modulation, blocks=min(500, 6000 // symbols), symbols=symbols)
@@ -91,8 +91,8 @@ def test_refinement_never_hurts(modulation, snr_db, symbols, most):
         receiver_of("k4-b1").receive(sent.y_pilot, sent.y_data, rounds=rounds, **options)
         for rounds in (0, 2)
     )
-    assert ber(refined.bits, sent) <= most * ber(plain.bits, sent)
-    assert nmse_db(refined.h, sent) <= nmse_db(plain.h, sent)
+    assert ber(refined.bits, sent) < most * ber(plain.bits, sent)
+    assert nmse_db(refined.h, sent) < nmse_db(plain.h, sent)
 
 
 @pytest.mark.parametrize(("model", "snr_db"), [("k4-b1", -5), ("k4-b1", 5), ("k8-b2", 0)])

@@ -88,8 +88,8 @@ def bench(
     out: Annotated[Path | None, Option(help="Also write CSV and PNG files here.")] = None,
     quick: Quick = False,
     parts: Annotated[
-        str, Option(help="Comma-separated, of speed, scaling, profile, soak, overload and load.")
-    ] = "speed,scaling,profile",
+        str, Option(help="Of speed, scaling, slots, profile, soak, overload and load, with commas.")
+    ] = "speed,scaling,slots,profile",
     models: common.Models = None,
     provider: Annotated[str, Option(help="The execution provider.")] = "CPUExecutionProvider",
     backend: common.Backend = None,

@@ -91,6 +91,7 @@ class Connection:
                 reply = self._http.request(method, path, **options)
             except httpx.TransportError as error:
                 failure = UnreachableError(f"no answer from {self._place}: {error}")
+                failure.__cause__ = error
                 # By default a dead address fails within seconds; overload deserves more patience.
                 allowed = 0 if isinstance(error, httpx.TimeoutException) else RETRIES_UNANSWERED
                 computing = isinstance(error, httpx.ReadTimeout | httpx.WriteTimeout)

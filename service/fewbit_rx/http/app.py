@@ -10,7 +10,7 @@ from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
 from fastapi.openapi.docs import get_swagger_ui_html
-from fastapi.responses import JSONResponse
+from fastapi.responses import JSONResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
@@ -81,6 +81,10 @@ def _add_docs(app: FastAPI, service: Service) -> None:
     @app.get("/openapi.json", include_in_schema=False)
     def openapi() -> Response:
         return JSONResponse(build_document(app, service))
+
+    @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
+    async def root() -> Response:
+        return RedirectResponse("docs")  # relative, so that it holds behind a proxy's prefix
 
     @app.get("/docs", include_in_schema=False)
     async def docs() -> Response:

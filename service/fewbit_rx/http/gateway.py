@@ -16,6 +16,7 @@ from fewbit_rx.errors import FewbitError, UnauthorizedError
 from fewbit_rx.http.problems import problem
 from fewbit_rx.http.routes import POSTS
 from fewbit_rx.http.service import Service
+from fewbit_rx.serving.settings import Settings
 
 PROBES = {"/healthz", "/readyz", "/v2/health/live", "/v2/health/ready"}
 # A browser cannot send the key before it has the page that asks for it.
@@ -30,8 +31,7 @@ class Gateway:
 
     def __init__(self, app: ASGIApp, service: Service) -> None:
         self._app, self._metrics, self._admission = app, service.metrics, service.admission
-        key = service.settings.api_key
-        self._key = _digest(key.get_secret_value().strip().encode()) if key else None
+        self._key = KeyCheck(service.settings)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -42,7 +42,7 @@ class Gateway:
         entry = {"request_id": exchange.id, "method": scope["method"], "path": path[:200]}
         refusal = None
         try:
-            self._check_key(path, headers)
+            self._key.check(path, headers)
             if scope["method"] == "POST":
                 self._admission.check_queue()  # before routing: under overload, refusals add up
             await self._app(scope, exchange.receive, exchange.send)
@@ -59,11 +59,20 @@ class Gateway:
         self._metrics.latency.labels(route).observe(seconds)
         entry |= {"status": exchange.status, "ms": round(seconds * 1000, 2)}
         level = logging.DEBUG if path in PROBES or exchange.status == 503 else logging.INFO
-        log.log(level, "request", extra={"fields": entry})
+        if log.isEnabledFor(level):  # `log.log` would also walk the stack for its caller
+            log.handle(
+                log.makeRecord(log.name, level, "", 0, "request", (), None, extra={"fields": entry})
+            )
         await exchange.finish()
 
-    def _check_key(self, path: str, headers: Headers) -> None:
-        if self._key is None or path in PROBES or path.startswith(OPEN_PREFIXES):
+
+class KeyCheck:
+    def __init__(self, settings: Settings) -> None:
+        key, self.needed = settings.api_key, settings.api_key is not None
+        self._key = _digest(key.get_secret_value().strip().encode()) if key else b""
+
+    def check(self, path: str, headers: Headers) -> None:
+        if not self.needed or path in PROBES or path == "/" or path.startswith(OPEN_PREFIXES):
             return
         scheme, _, token = headers.get("authorization", "").partition(" ")
         offered = (token if scheme.lower() == "bearer" else "", headers.get("x-api-key", ""))

@@ -87,6 +87,7 @@ class Receiving:
         for probe in _probes(span.stop, data.times):
             window = Observed(data.during(probe), at)
             found = self._backend.survey(window, fit.h, later.soft(window), fit.h_error_var)
+            found.alarms[:, Alarm.UNEVEN] = 0  # each antenna's own channel error passes for it
             alarms = np.maximum(alarms, found.alarms / PROBE_MARGIN)
         poor = self._fits_poorly(alarms, at)
         if not blocks.start:  # what ails every block alike is looked for in the first

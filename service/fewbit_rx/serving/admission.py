@@ -21,6 +21,7 @@ from fewbit_rx.serving.settings import Settings
 
 Job = Callable[[bytes, Supervision], Response]
 REPLY_PIECE_BYTES = 1 << 20
+QUEUE_FULL = "the service is overloaded: its queue is full. Retry shortly"
 
 
 class Admission:
@@ -32,7 +33,7 @@ class Admission:
     def __init__(self, settings: Settings, queue_depth: Gauge) -> None:
         self.settings, self._gauge = settings, queue_depth
         self._pool = ThreadPoolExecutor(settings.threads, "fewbit-request")
-        self._queued = 0
+        self._queued, self._places = 0, settings.threads + settings.max_queue
         self.buffered = 0
 
     async def run(self, request: Request, job: Job) -> Response:
@@ -57,9 +58,13 @@ class Admission:
                 "send fewer blocks at a time"
             )
 
+    @property
+    def is_full(self) -> bool:
+        return self._queued >= self._places
+
     def check_queue(self) -> None:
-        if self._queued >= self.settings.threads + self.settings.max_queue:
-            raise OverloadedError("the service is overloaded: its queue is full. Retry shortly")
+        if self.is_full:
+            raise OverloadedError(QUEUE_FULL)
 
     async def _upload(self, receive: Receive, chunks: list[bytes]) -> None:
         size, more = 0, True

@@ -20,6 +20,7 @@ class Metrics:
         self.requests = Counter(
             "fewbit_requests", "Requests answered.", ["route", "status"], registry=own
         )
+        self._refusals: dict[str, Counter] = {}
         self.latency = Histogram(
             "fewbit_request_seconds",
             "Time from a request's headers to the end of its reply.",
@@ -52,6 +53,12 @@ class Metrics:
         self.warnings = Counter(
             "fewbit_warnings", "Results that are probably wrong, by cause.", ["kind"], registry=own
         )
+
+    def count_refusal(self, route: str) -> None:
+        """One that took no time, so the latency histogram leaves it out."""
+        if route not in self._refusals:
+            self._refusals[route] = self.requests.labels(route, 503)
+        self._refusals[route].inc()
 
     def count_work(self, model: str, operation: str, work: Supervision) -> None:
         self._vectors.labels(model, operation).inc(work.vectors)

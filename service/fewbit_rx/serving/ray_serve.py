@@ -7,6 +7,7 @@ import threading
 from typing import Any
 
 from fastapi import FastAPI
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fewbit_rx.errors import SetupError
 from fewbit_rx.http.app import create_app
@@ -18,8 +19,23 @@ os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
 
 import ray
 from ray import serve
+from ray.serve.context import _get_global_client  # no public call tells the address
 
 APPLICATION = "fewbit-rx"
+
+
+def _without_request_id(app: ASGIApp) -> ASGIApp:
+    """Ray's proxy gives each request its id, and sends it back by itself."""
+
+    async def call(scope: Scope, receive: Receive, send: Send) -> None:
+        async def strip(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                message["headers"] = [h for h in message["headers"] if h[0] != b"x-request-id"]
+            await send(message)
+
+        await app(scope, receive, strip)
+
+    return call
 
 
 def build_application(settings: Settings, min_replicas: int, max_replicas: int) -> Any:
@@ -27,7 +43,9 @@ def build_application(settings: Settings, min_replicas: int, max_replicas: int) 
 
     def factory() -> FastAPI:
         logging.config.dictConfig(log_config(settings.log_level))
-        return create_app(settings)
+        app = create_app(settings)
+        app.add_middleware(_without_request_id)
+        return app
 
     deployment = serve.deployment(
         serve.ingress(factory)(),
@@ -64,14 +82,33 @@ def serve_on_ray(settings: Settings, address: str, min_replicas: int, max_replic
         ray.init(address=address, include_dashboard=False if address == "local" else None)
     except ConnectionError as error:
         raise SetupError(f"no Ray cluster at --address {address}: {error}") from error
+    try:
+        _start_serve(settings)
+        stop = threading.Event()
+        serve.run(build_application(settings, min_replicas, max_replicas), name=APPLICATION)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: stop.set())
+        while not stop.wait(0.5):
+            pass
+        serve.delete(APPLICATION)
+        if not serve.status().applications:  # or its proxies would keep the port
+            serve.shutdown()
+    finally:
+        ray.shutdown()
+
+
+def _start_serve(settings: Settings) -> None:
+    """A cluster has one Serve, whose address is fixed when it starts."""
+    if running := _get_global_client(raise_if_no_controller_running=False):
+        theirs = running.http_config
+        if (theirs.host, theirs.port) == (settings.host, settings.port):
+            return
+        if applications := sorted(serve.status().applications):
+            raise SetupError(
+                f"Ray Serve already runs {', '.join(applications)} on {theirs.host}:{theirs.port}; "
+                "give that --host and --port, or stop it with `serve shutdown`"
+            )
+        serve.shutdown()
     serve.start(
         proxy_location="EveryNode", http_options={"host": settings.host, "port": settings.port}
     )
-    serve.run(build_application(settings, min_replicas, max_replicas), name=APPLICATION)
-    stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: stop.set())
-    while not stop.wait(0.5):
-        pass
-    serve.delete(APPLICATION)
-    ray.shutdown()

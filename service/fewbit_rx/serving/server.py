@@ -1,6 +1,5 @@
 """`fewbit-rx serve`: uvicorn, its worker processes and their signals."""
 
-import asyncio
 import gc
 import logging
 import os
@@ -15,16 +14,16 @@ from types import FrameType
 import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.config import STARTUP_FAILURE
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.supervisors import Multiprocess
 
 from fewbit_rx.errors import FewbitError, SetupError
-from fewbit_rx.processes import stop_with_parent
+from fewbit_rx.processes import check_working_folder, stop_with_parent
 from fewbit_rx.runtime.backends.choice import check_backend
 from fewbit_rx.runtime.model import find_models
 from fewbit_rx.runtime.sessions import check_provider
 from fewbit_rx.serving.logs import log_config
 from fewbit_rx.serving.metrics import SHARED_FOLDER_VARIABLE
+from fewbit_rx.serving.protocol import TimedProtocol
 from fewbit_rx.serving.settings import Settings
 
 KEEP_ALIVE_SECONDS = 75  # longer than a proxy's, so that the proxy is the one to close
@@ -67,6 +66,7 @@ def serve(settings: Settings) -> int:
         except SystemExit:  # it could not start, and has logged why
             return 1
         return 0
+    check_working_folder()
     with tempfile.TemporaryDirectory(prefix="fewbit-rx-") as shared:
         os.environ[SHARED_FOLDER_VARIABLE] = shared
         supervisor = Supervisor(config, [config.bind_socket()])
@@ -85,6 +85,7 @@ def worker_app() -> ASGIApp:
     """Each worker's factory. uvicorn calls it with its own signal handlers already in place."""
     # Imported here, so that the supervisor stays small.
     from fewbit_rx.http.app import build_app
+    from fewbit_rx.http.overload import EarlyRefusal
     from fewbit_rx.http.service import Service
 
     shared = os.environ.get(SHARED_FOLDER_VARIABLE)
@@ -94,6 +95,7 @@ def worker_app() -> ASGIApp:
         log.error("cannot start: %s", error)
         sys.exit(STARTUP_FAILURE)
     TimedProtocol.seconds = service.settings.upload_timeout + 1
+    TimedProtocol.refuser = EarlyRefusal(service)
     shut_down = signal.getsignal(signal.SIGTERM)
 
     def drain(number: int, frame: FrameType | None) -> None:
@@ -125,31 +127,3 @@ class Supervisor(Multiprocess):
         # Or the kernel would go on accepting connections that no worker will answer.
         for listener in self.sockets:
             listener.close()
-
-
-class TimedProtocol(HttpToolsProtocol):
-    """Closes a connection whose request is still arriving after `seconds`, headers included."""
-
-    seconds = 30.0
-    _timer: asyncio.TimerHandle | None = None
-
-    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
-        self._restart(True)
-
-    def on_message_begin(self) -> None:
-        super().on_message_begin()
-        self._restart(True)
-
-    def on_message_complete(self) -> None:
-        self._restart(False)
-        super().on_message_complete()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._restart(False)
-        super().connection_lost(exc)
-
-    def _restart(self, running: bool) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = self.loop.call_later(self.seconds, self.transport.abort) if running else None

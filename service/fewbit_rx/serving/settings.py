@@ -36,7 +36,9 @@ class Settings(BaseSettings):
     max_work: float = Field(
         2e8, gt=0, description="Most work a request: real samples times detector passes."
     )
-    max_queue: int = Field(32, ge=0, description="Requests that may wait in each worker.")
+    max_queue: int = Field(
+        32, ge=0, description="Requests that may wait in each worker; on Ray, in each proxy."
+    )
     max_buffered_bytes: int = Field(
         256 * MIB, ge=1, description="Bytes of bodies and unsent replies that a worker holds."
     )
@@ -57,6 +59,14 @@ class Settings(BaseSettings):
     log_level: Literal["debug", "info", "warning", "error"] = Field(
         "info", description="debug, info (a line a request), warning or error."
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_unset(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Compose and Kubernetes pass a variable that was left blank as an empty one."""
+        blank = (k for k, v in values.items() if isinstance(v, str) and not v.strip())
+        unset = set(blank) - {"api_key"}
+        return {name: value for name, value in values.items() if name not in unset}
 
     @field_validator("api_key")
     @classmethod

@@ -17,7 +17,8 @@ from fewbit_training.networks.soft_quantizer import staircase
 from fewbit_training.stages.batches import tensor
 
 BATCH = 512
-RAMP_STEPS = 0.2
+# Half-widths of the soft quantizer's ramps, in steps. At one bit a wide one misleads the pilot.
+RAMP_STEPS, ONE_BIT_RAMP_STEPS = 0.2, 0.02
 
 
 class DnnEstimator(nn.Module):
@@ -56,7 +57,8 @@ class DnnEstimator(nn.Module):
         h = torch.randn(BATCH, len(self.raw_pilot)) * 0.5**0.5
         analog = h @ pilot_weights(unit_power_pilot(self.raw_pilot))
         analog = analog + self.noise * torch.randn_like(analog)
-        soft = staircase(analog, self.bits, self.step, torch.tensor(RAMP_STEPS * self.step))
+        ramp = self.step * (RAMP_STEPS if self.bits > 1 else ONE_BIT_RAMP_STEPS)
+        soft = staircase(analog, self.bits, self.step, torch.tensor(ramp))
         hard = staircase(analog.detach(), self.bits, self.step, torch.tensor(1e-3))
         error: Tensor = self(soft + (hard - soft).detach()) - h
         return error.square().mean().log()

@@ -8,6 +8,7 @@ from rich.table import Table
 from threadpoolctl import threadpool_limits
 
 from fewbit_rx.cli.common import progress_bar
+from fewbit_rx.processes import check_working_folder
 from fewbit_rx.runtime.inputs.checks import choices
 from fewbit_training.benchmarks.contest import contest
 from fewbit_training.benchmarks.endurance import overload, soak
@@ -15,6 +16,7 @@ from fewbit_training.benchmarks.instruments import describe_machine
 from fewbit_training.benchmarks.load_curve import load_curve, plot_load
 from fewbit_training.benchmarks.profile import profile
 from fewbit_training.benchmarks.scaling import scaling
+from fewbit_training.benchmarks.slots import slots
 from fewbit_training.benchmarks.workloads import Rig
 from fewbit_training.evaluation.plots import save
 from fewbit_training.evaluation.tables import Row, cell, write_csv
@@ -22,6 +24,7 @@ from fewbit_training.evaluation.tables import Row, cell, write_csv
 PARTS = {
     "speed": contest,
     "scaling": scaling,
+    "slots": slots,
     "profile": profile,
     "soak": soak,
     "overload": overload,
@@ -31,6 +34,7 @@ PARTS = {
 
 def bench(rig: Rig, parts: str, out: Path | None) -> None:
     chosen = choices("--parts", parts, PARTS)
+    check_working_folder()
     torch.set_num_threads(1)
     _publish("machine", [describe_machine()], out)
     for part in (run for name, run in PARTS.items() if name in chosen):

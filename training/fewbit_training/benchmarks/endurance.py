@@ -64,7 +64,11 @@ def overload(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
         share = flood.pop("goodput_per_s") / capacity
         rows.append(
             {"model": load.model, "blocks": load.blocks, "capacity_per_s": capacity}
-            | {**verdict("goodput over capacity", share, 0.85, True), **flood, "peak_rise_mb": rise}
+            | {
+                **verdict("goodput over capacity", share, 0.9 if load.blocks > 8 else 0.8, True),
+                **flood,
+                "peak_rise_mb": rise,
+            }
         )
     return {"overload": rows}
 

@@ -17,7 +17,7 @@ from fewbit_training.evaluation.tables import Row
 
 LOCUSTFILE = Path("tests/load/locustfile.py")
 REQUESTS_PER_USER = 10
-USERS = (5, 10, 20, 40, 60, 80, 100, 120)
+USERS = (2, 4, 8, 12, 16, 20, 28)
 
 
 def load_curve(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
@@ -26,7 +26,7 @@ def load_curve(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
     rows: list[Row] = []
     with rig.server() as server, tempfile.TemporaryDirectory() as folder:
         for users in progress.track(USERS[:2] if rig.quick else USERS, description="locust"):
-            options = f"--headless -u {users} -r 100 -t {2 if rig.quick else 15}s --reset-stats"
+            options = f"--headless -u {users} -r 100 -t {2 if rig.quick else 10}s --reset-stats"
             command = [sys.executable, "-m", "locust", "-f", str(LOCUSTFILE), "-H", server.url]
             command += [*options.split(), f"--rate={REQUESTS_PER_USER}", f"--csv={folder}/run"]
             subprocess.run(command, capture_output=True, check=False)

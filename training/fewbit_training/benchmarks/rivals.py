@@ -1,5 +1,6 @@
 """The alternatives to time: the same networks in eager torch, and Sionna's detectors."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from fewbit_rx import Receiver
 from fewbit_rx.phy.arrays import to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.runtime.slicing import SLICE_SAMPLES
 from fewbit_training.baselines.observation import Observation
 from fewbit_training.baselines.sionna_peer import peer_installed, sionna_llr
 from fewbit_training.benchmarks.instruments import Call
@@ -59,14 +61,22 @@ def eager_calls(receiver: Receiver, load: Workload) -> tuple[dict[str, Call], di
         if family == "refiner":
             continue
         batch = [x.expand(load.blocks, *x.shape[1:]).clone() if x.dim() else x for x in block]
-        calls[f"torch {name}"] = partial(torch.inference_mode()(module.forward), *batch)
+        calls[f"torch {name}"] = partial(_in_slices, module.forward, batch)
         if family == "fbm-detnet":
             calls[AS_WRITTEN], flops[AS_WRITTEN] = (
-                partial(as_written, fbm_detnet, *batch),
+                partial(_in_slices, partial(as_written, fbm_detnet), batch),
                 flops[name],
             )
     flops["receive"] = flops["estimate"] + 3 * flops["p-detnet"] + 2 * flops["refiner"]
     return calls, flops
+
+
+@torch.inference_mode()
+def _in_slices(forward: Callable[..., Any], batch: list[Tensor]) -> list[Any]:
+    """A whole batch falls out of the cache, and takes up to five times as long."""
+    blocks = max(1, SLICE_SAMPLES // max(x[0].numel() for x in batch if x.dim()))
+    starts = range(0, len(batch[0]), blocks)
+    return [forward(*(x[i : i + blocks] if x.dim() else x for x in batch)) for i in starts]
 
 
 @torch.inference_mode()

@@ -2,10 +2,9 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from dataclasses import asdict
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from dataclasses import asdict, replace
 from importlib.metadata import version
-from itertools import pairwise
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -16,15 +15,16 @@ from rich.progress import Progress
 from fewbit_rx import Receiver
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.files import atomic_file
-from fewbit_rx.processes import stop_with_parent
+from fewbit_rx.processes import check_working_folder, stop_with_parent
 from fewbit_rx.runtime.manifest import Manifest, checksum, read_folder
 from fewbit_rx.runtime.model import find_models
 from fewbit_training.baselines.sionna_peer import peer_installed
 from fewbit_training.channels import load_positions
 from fewbit_training.evaluation import plots
-from fewbit_training.evaluation.figures import Panel, Study, plan
-from fewbit_training.evaluation.points import Point, measure
+from fewbit_training.evaluation.figures import RETRAINED, Panel, Study, plan
+from fewbit_training.evaluation.points import Point, crossing_db, measure, prepare
 from fewbit_training.evaluation.tables import Row, write_csv
+from fewbit_training.wideband import evaluate as wideband
 
 PROGRESS_FOLDER = ".points"
 TARGET_BLER = 0.1
@@ -32,6 +32,8 @@ TARGET_BLER = 0.1
 
 def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) -> list[str]:
     """Returns notes on whatever was left out."""
+    check_working_folder()
+    study = replace(study, baselines=out / PROGRESS_FOLDER)
     manifests = {name: read_folder(path)[0] for name, path in find_models(study.models).items()}
     figures, notes = _feasible(study, manifests, only)
     common = [study.seed, study.quick, version("fewbit-rx")]
@@ -48,7 +50,13 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
         for panel in panels
         for snr_db in panel.snrs_db(study.quick)
     }
-    _measure_missing(study, files, jobs, progress)
+    pool = ProcessPoolExecutor(jobs, get_context("spawn"), initializer=stop_with_parent)
+    try:
+        _measure_missing(study, files, pool, progress)
+        if _wants_slots(only):
+            wideband.evaluate_slots(study, out, out / PROGRESS_FOLDER, pool, progress)
+    finally:
+        pool.shutdown(cancel_futures=True)
     for name, panels in figures.items():
         curves = {
             panel: [p for snr in panel.snrs_db(study.quick) for p in _load(files[panel, snr])]
@@ -66,12 +74,16 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
     return notes
 
 
+def _wants_slots(only: str) -> bool:
+    return wideband.FIGURE.startswith(only) and peer_installed()
+
+
 def _feasible(
     study: Study, manifests: Mapping[str, Manifest], only: str
 ) -> tuple[dict[str, list[Panel]], list[str]]:
     positions, antennas = load_positions(study.channels).shape if study.channels else (0, None)
     peer, figures = peer_installed(), {}
-    notes = [] if peer else ["left out Sionna and the coded figure: install fewbit-rx[peer]"]
+    notes = [] if peer else ["left out Sionna and the coded figures: install fewbit-rx[peer]"]
     planned = plan(peer, antennas)
     for name, panels in planned.items():
         kept = []
@@ -86,26 +98,26 @@ def _feasible(
                 kept.append(panel)
         if kept:
             figures[name] = kept
-    if not figures:
-        reasons = "; ".join(dict.fromkeys(notes)) or f"--only takes {', '.join(planned)}"
+    if not figures and not _wants_slots(only):
+        reasons = "; ".join(dict.fromkeys(notes)) or f"--only takes {', '.join(planned)}, nr_bler"
         raise InvalidInputError(f"there is nothing to evaluate: {reasons}")
     return figures, list(dict.fromkeys(notes))
 
 
 def _measure_missing(
-    study: Study, files: Mapping[tuple[Panel, int], Path], jobs: int, progress: Progress
+    study: Study, files: Mapping[tuple[Panel, int], Path], pool: Executor, progress: Progress
 ) -> None:
     missing = {point: path for point, path in files.items() if not path.exists()}
     task = progress.add_task("points", total=len(files), completed=len(files) - len(missing))
-    pool = ProcessPoolExecutor(jobs, get_context("spawn"), initializer=stop_with_parent)
-    try:
-        running = {pool.submit(measure, study, *point): path for point, path in missing.items()}
-        for done in as_completed(running):
-            with atomic_file(running[done]) as temporary:
-                temporary.write_text(json.dumps([asdict(point) for point in done.result()]))
-            progress.advance(task)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    shared = sorted({(p.model, p.modulation) for p, _ in missing if RETRAINED in p.methods})
+    training = [pool.submit(prepare, study, *each) for each in shared]
+    for each in progress.track(as_completed(training), len(training), description="baselines"):
+        each.result()
+    running = {pool.submit(measure, study, *point): path for point, path in missing.items()}
+    for done in as_completed(running):
+        with atomic_file(running[done]) as temporary:
+            temporary.write_text(json.dumps([asdict(point) for point in done.result()]))
+        progress.advance(task)
 
 
 def _load(path: Path) -> list[Point]:
@@ -124,30 +136,28 @@ def _row(panel: Panel, point: Point) -> Row:
     return {**row, **values, **counts, "blocks": point.blocks}
 
 
-def crossing_db(points: Sequence[Point], level: float) -> float | None:
-    """The SNR at which a curve first falls through `level`, interpolated on a log scale."""
-    for before, after in pairwise(points):
-        first, second = (point.value or point.high for point in (before, after))
-        if first > level >= second:
-            share = np.log(first / level) / np.log(first / second)
-            return float(before.snr_db + share * (after.snr_db - before.snr_db))
-    return None
-
-
 def _coding_gains(curves: Mapping[Panel, Sequence[Point]]) -> list[Row]:
-    """A cell is empty where a curve does not cross 10% within the SNRs measured."""
+    """A cell is empty where a curve does not cross 10% within the SNRs measured.
+
+    A crossing's error is half the distance between those of its interval's two ends.
+    """
     rows: list[Row] = []
+    rivals = {"paper": "FBM-DetNet", "retrained": RETRAINED, "sionna_lmmse": "Sionna LMMSE"}
     for panel, points in curves.items():
-        needed = {
-            method: crossing_db([p for p in points if p.method == method], TARGET_BLER)
-            for method in panel.methods
-        }
+        own_points = {m: [p for p in points if p.method == m] for m in panel.methods}
+        needed = {method: crossing_db(own, TARGET_BLER) for method, own in own_points.items()}
         for method, own in needed.items():
             row = {"channel": panel.channel, "method": method, "snr_db_at_10_percent": own}
-            for name, rival in (("paper", "FBM-DetNet"), ("sionna_lmmse", "Sionna LMMSE")):
-                theirs = needed[rival]
-                row[f"gain_over_{name}_db"] = (
-                    None if own is None or theirs is None else theirs - own
+            early, late = (
+                crossing_db(
+                    [replace(p, value=getattr(p, end)) for p in own_points[method]], TARGET_BLER
                 )
+                for end in ("low", "high")
+            )
+            row["error_db"] = None if early is None or late is None else (late - early) / 2
+            for name, rival in rivals.items():
+                theirs = needed[rival]
+                gain = None if own is None or theirs is None else theirs - own
+                row[f"gain_over_{name}_db"] = gain
             rows.append(row)
     return rows

@@ -12,6 +12,7 @@ SPREAD_DB = 6
 SLOT_SYMBOLS = 168
 PAPER_MODELS = ("k4-b1", "k8-b2", "k16-b3")
 PEER_METHODS = ("Sionna LMMSE", "Sionna EP")
+RETRAINED = "FBM-DetNet, retrained"
 CHANNELS = {
     "rayleigh": "Rayleigh",
     "unequal": f"Rayleigh, ±{SPREAD_DB} dB",
@@ -28,6 +29,7 @@ class Study:
     quick: bool = False
     models: Path | None = None
     channels: Path | None = None
+    baselines: Path = Path(".baselines")  # keeps those that take long to train
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,8 @@ def plan(peer: bool, measured_antennas: int | None) -> dict[str, list[Panel]]:
     if measured_antennas:
         channels["measured"] = min(64, measured_antennas)
     for channel, antennas in channels.items():
-        base = Panel("ber", "", ("BMMSE", *peers, *networks), antennas, "16qam", channel)
+        methods = ("BMMSE", *peers, "FBM-DetNet", RETRAINED, "P-DetNet", "EP")
+        base = Panel("ber", "", methods, antennas, "16qam", channel)
         dense = ("BMMSE", *peers, "P-DetNet", "EP")
         figures[f"ber_{channel.replace('-', '_')}"] = [
             *(replace(base, model=model) for model in PAPER_MODELS),
@@ -92,12 +95,13 @@ def plan(peer: bool, measured_antennas: int | None) -> dict[str, list[Panel]]:
         ]
     joint = (
         "FBM-DetNet",
+        RETRAINED,
         "P-DetNet",
         "/receive",
         "/receive, SNR unknown",
         "P-DetNet, true channel",
     )
-    coded = ("FBM-DetNet", "Sionna LMMSE", "P-DetNet", "/receive")
+    coded = ("FBM-DetNet", RETRAINED, "Sionna LMMSE", "P-DetNet", "/receive")
     slots = [
         Panel("ber", "k8-b2", joint, antennas, "16qam", channel, data_symbols=SLOT_SYMBOLS)
         for channel, antennas in {"rayleigh": 64, **channels}.items()

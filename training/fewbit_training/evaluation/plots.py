@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from fewbit_rx import Receiver
 from fewbit_rx.files import atomic_file
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_training.evaluation.figures import Panel
+from fewbit_training.evaluation.figures import RETRAINED, Panel
 from fewbit_training.evaluation.points import Point
 from fewbit_training.networks.soft_quantizer import soft_bounds, staircase
 
@@ -28,6 +28,7 @@ STYLES = {  # colour, marker and line
     "FBM-CENet, DFT pilot": ("tab:orange", "^", "-"),
     "FBM-CENet": ("tab:blue", "o", "-"),
     "FBM-DetNet": ("tab:blue", "o", "-"),
+    RETRAINED: ("deepskyblue", "v", "-"),
     "P-DetNet": ("tab:red", "D", "-"),
     "/estimate": ("tab:red", "D", "-"),
     "/receive": ("tab:purple", "s", "-"),

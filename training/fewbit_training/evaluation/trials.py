@@ -19,10 +19,12 @@ from fewbit_training.baselines.dnn import DnnEstimator
 from fewbit_training.baselines.expectation_propagation import expectation_propagation
 from fewbit_training.baselines.maximum_likelihood import maximum_likelihood
 from fewbit_training.baselines.observation import Observation, as_channel
+from fewbit_training.baselines.retrained import detect
 from fewbit_training.baselines.sionna_peer import sionna_llr
 from fewbit_training.baselines.svm import svm
 from fewbit_training.evaluation.faults import with_fault
-from fewbit_training.evaluation.figures import SPREAD_DB, Panel
+from fewbit_training.evaluation.figures import RETRAINED, SPREAD_DB, Panel
+from fewbit_training.networks.fbm_detnet import FbmDetNet
 
 Solver = Callable[[Observation], Array]
 SOLVERS: dict[str, Solver] = {"BZF": bzf, "BWZF": bwzf, "SVM": svm}
@@ -56,6 +58,7 @@ class Trial:
     blocks: int
     positions: Array | None = None
     bits: Array | None = None  # to send in place of random ones
+    retrained: FbmDetNet | None = None
 
     @property
     def constellation(self) -> Constellation:
@@ -128,6 +131,9 @@ class Trial:
         }
         if method in solvers:
             return self._margins(solvers[method](self.seen))
+        if method == RETRAINED and self.retrained:
+            link = (self.receiver.bits, self.snr_db)
+            return self._margins(detect(self.retrained, sent.y_data, self.estimate.h, *link))
         if method == "EP, true channel":
             exact = Observation.of_data(sent.y_data, sent.h, self.receiver.bits, self.snr_db, 0.0)
             return self._margins(solvers["EP"](exact))

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <complex>
+#include <utility>
 
 #include "core/lanes.hpp"
 
@@ -12,31 +13,42 @@ constexpr Index MAX_USERS = 32;
 // Of a Gram matrix's diagonal, as in training. It bounds the condition number.
 constexpr float RIDGE = 1e-3F;
 
-// The real and the imaginary parts of up to a vector of values; further lanes are zero.
-inline std::array<Lanes, 2> load_pairs(const Complex* values, Index count) {
-    const auto* floats = reinterpret_cast<const float*>(values);
-    const std::array halves{load_first(floats, 2 * count),
-                            2 * count > LANES ? load_first(floats + LANES, 2 * count - LANES)
-                                              : Lanes{}};
-    const auto pairs = std::bit_cast<std::array<float, PAIR>>(halves);
-    std::array<std::array<float, LANES>, 2> parts;
-    for (Index lane = 0; lane < LANES; ++lane) {
-        parts[0][lane] = pairs[2 * lane];
-        parts[1][lane] = pairs[2 * lane + 1];
-    }
-    return std::bit_cast<std::array<Lanes, 2>>(parts);
+// Lane i of the result is lane source(i) of the two vectors end to end.
+template <auto source> FEWBIT_INLINE inline Lanes shuffled(Lanes first, Lanes second) {
+    return [&]<int... I>(std::integer_sequence<int, I...>) FEWBIT_INLINE {
+#ifdef __clang__
+        return __builtin_shufflevector(first, second, source(I)...);
+#else
+        return __builtin_shuffle(first, second, Integers{source(I)...});
+#endif
+    }(std::make_integer_sequence<int, LANES>{});
 }
 
-inline void store_pairs(Complex* values, Index count, Lanes real, Lanes imag) {
-    std::array<float, PAIR> pairs;
-    for (int lane = 0; lane < LANES; ++lane) {
-        pairs[2 * Index{lane}] = real[lane];
-        pairs[2 * Index{lane} + 1] = imag[lane];
+template <int PART> constexpr int of_part(int lane) { return 2 * lane + PART; }
+template <int HALF> constexpr int of_half(int lane) {
+    return (HALF * FEWBIT_LANES + lane) / 2 + lane % 2 * FEWBIT_LANES;
+}
+
+// The real and the imaginary parts of up to a vector of values; further lanes are zero.
+FEWBIT_INLINE inline std::array<Lanes, 2> load_pairs(const Complex* values, Index count) {
+    const auto* floats = reinterpret_cast<const float*>(values);
+    Lanes first{};
+    Lanes second{};
+    if (count >= LANES) [[likely]] {
+        first = load(floats);
+        second = load(floats + LANES);
+    } else {
+        first = load_first(floats, 2 * count);
+        second = 2 * count > LANES ? load_first(floats + LANES, 2 * count - LANES) : Lanes{};
     }
+    return {shuffled<of_part<0>>(first, second), shuffled<of_part<1>>(first, second)};
+}
+
+FEWBIT_INLINE inline void store_pairs(Complex* values, Index count, Lanes real, Lanes imag) {
     auto* floats = reinterpret_cast<float*>(values);
-    store_first(floats, 2 * count, load(pairs.data()));
+    store_first(floats, 2 * count, shuffled<of_half<0>>(real, imag));
     if (2 * count > LANES) {
-        store_first(floats + LANES, 2 * count - LANES, load(&pairs[LANES]));
+        store_first(floats + LANES, 2 * count - LANES, shuffled<of_half<1>>(real, imag));
     }
 }
 

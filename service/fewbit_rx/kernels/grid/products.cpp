@@ -31,8 +31,8 @@ FEWBIT_INLINE inline Tile multiply(const Pair* left, const Pair* right, Index in
 } // namespace
 
 void Products::run() const {
-    // Several vectors at once read whole cache lines, and let the prefetcher see a run.
-    constexpr Index DEEP = 32 / LANES;
+    // Several vectors at once read whole cache lines.
+    constexpr Index DEEP = 16 / LANES;
     const Index left_size = round_up(rows, SIDE) * inner;
     const Index right_size = round_up(columns, SIDE) * inner;
     Buffer<Pair> lefts(DEEP * left_size);

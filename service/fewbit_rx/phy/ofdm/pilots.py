@@ -41,7 +41,8 @@ def pilot_offsets(seen: Array, pilot: Array, times: Array, band: Band) -> Array:
     parts = []
     for group in groups:
         matched = sum(pilot[:, None, m, band.span].conj() * seen[:, m, band.span] for m in group)
-        parts.append((matched @ band.adjoint).reshape(len(pilot), -1))
+        rows = np.reshape(matched, (-1, len(band.adjoint)))
+        parts.append((rows @ band.adjoint).reshape(len(pilot), -1))
     stacked, centres = np.stack(parts, axis=1), np.array([times[g].mean() for g in groups])
     overlaps = (stacked @ stacked.conj().mT).astype(complex)
     energy = overlaps.diagonal(axis1=1, axis2=2).real.sum(axis=1, keepdims=True) + 1e-20

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array, inner
+from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.ofdm.pilots import PilotFit
 
+STANDS_OUT = 4.5  # standard deviations
 FEWEST_FREE = 6  # dimensions, on which the noise can be measured
 
 
@@ -33,19 +34,21 @@ class Presence:
         sending = pilot != 0
         shares = sending / np.maximum(sending.sum(axis=1, keepdims=True), 1)
         free = np.maximum(sending.sum(axis=1) - sending @ shares.mean(axis=0) * freedom, 1)
-        noise = sending @ inner(residual, residual, 0).real / free + 1e-20
+        noise = sending @ np.sum(abs(residual) ** 2, axis=0) / free + 1e-20
 
         energy = overlaps.diagonal().real.T
         sharing = np.sum(abs(overlaps), axis=(1, 2)) / (energy.sum(axis=1) + 1e-20)
         spare = np.count_nonzero(energy, axis=1) - sharing * freedom / len(pilot)
-        summed = np.sum(inner(missed, missed, 1).real / (energy + 1e-20), axis=1)
+        summed = np.sum(np.sum(abs(missed) ** 2, axis=1) / (energy + 1e-20), axis=1)
         noise = np.maximum(noise, summed / np.where(spare < FEWEST_FREE, np.inf, spare))
         ratio = np.where(free < FEWEST_FREE, np.inf, found / fitted / noise)
         return cls(ratio, np.where(spare < FEWEST_FREE, free, spare), fitted, residual)
 
-    def chance_spread(self) -> Array:
-        """[K]: the ratio's standard deviation without a pilot. Alike antennas count as one."""
-        covariance = self.residual @ self.residual.conj().T
-        alike = np.vdot(covariance, covariance).real / (np.trace(covariance).real ** 2 + 1e-30)
-        alike = max(alike - 1 / self.free.sum(), 1 / len(covariance))
-        return np.asarray(np.sqrt(alike * (1 / self.fitted + 1 / self.free)))
+    def beyond(self, level: float) -> Array:
+        """[K]: whether the ratio is surely above `level`. Antennas that are alike count as one."""
+        spread = np.sqrt(1 / self.fitted + 1 / self.free)
+        if (self.ratio <= level + STANDS_OUT * spread).any():
+            covariance = self.residual @ self.residual.conj().T
+            alike = np.vdot(covariance, covariance).real / (np.trace(covariance).real ** 2 + 1e-30)
+            spread *= np.sqrt(max(alike - 1 / self.free.sum(), 1 / len(covariance)))
+        return np.asarray(self.ratio > level + STANDS_OUT * spread)

@@ -34,20 +34,19 @@ class Smoother:
         return found * (1 / scale), freedom
 
     def _wiener(self, raw: Array) -> Array:
-        """The filters [K, D, D], for profiles from sparse Bayesian learning (MacKay's steps)."""
+        """The filters [K, D, D]. The profiles then take a step of sparse Bayesian learning."""
         taps, unit = self._band.taps, np.eye(raw.shape[2], dtype=np.float32)
         sample = raw.conj().mT @ raw * (1 / raw.shape[1])
         energy = np.vecdot(taps, taps).real
         seen = np.vecdot(taps, taps @ sample).real / energy
         blurred = np.maximum(seen - 1, 0.1) / (OVERSAMPLING * energy)
-        # What is kept is how the steps sharpened the periodogram, since the units change.
+        # What is kept is how the step sharpened the periodogram, since the units change.
         known = len(self._shapes) == len(raw)
         profile = blurred * (np.maximum(self._shapes, 0.05) if known else 1)
-        for _ in range(1 if known else 2):
-            inverse = np.linalg.inv(self._band.covariance(profile) + unit)
-            filters = taps @ inverse
-            passed = np.maximum(np.vecdot(filters, filters @ sample).real, 0)
-            profile *= passed / np.maximum(np.vecdot(taps, filters).real, 1e-12)
+        inverse = np.linalg.inv(self._band.covariance(profile) + unit)
+        filters = taps @ inverse
+        passed = np.maximum(np.vecdot(filters, filters @ sample).real, 0)
+        profile *= passed / np.maximum(np.vecdot(taps, filters).real, 1e-12)
         self._shapes = np.minimum(profile / blurred, 10)
         return np.asarray(unit - inverse)
 

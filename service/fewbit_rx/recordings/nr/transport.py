@@ -56,19 +56,23 @@ class TransportCode:
 
     def decode(self, llr: Array) -> tuple[Array, Array]:
         """ln P(0)/P(1), [B, K, R, Q], to bits [B, K, largest size] and whether each CRC holds."""
-        import torch
-
         blocks = np.zeros((*llr.shape[:2], max(self.sizes)), np.uint8)
         passed = np.zeros(llr.shape[:2], bool)
-        for user, decoder in enumerate(self._decoders):
-            own = llr[:, user, :, : self._widths[user]].reshape(len(llr), 1, -1)
-            with torch.no_grad():
-                bits, crc = decoder(torch.from_numpy(-own))  # Sionna's LLRs have the other sign
-            blocks[:, user, : self.sizes[user]] = bits.numpy().reshape(len(llr), -1)
-            # LLRs that say nothing decode to zeros, and so does their CRC.
-            said = blocks[:, user].any(axis=1) | (abs(own).mean(axis=(1, 2)) > 0.5)
-            passed[:, user] = crc.numpy().ravel() & said
+        for user, size in enumerate(self.sizes):
+            blocks[:, user, :size], passed[:, user] = self.decode_user(llr, user)
         return blocks, passed
+
+    def decode_user(self, llr: Array, user: int) -> tuple[Array, Array]:
+        """The same for one of the users: [B, its size] and [B]."""
+        import torch
+
+        own = llr[:, user, :, : self._widths[user]].reshape(len(llr), 1, -1)
+        with torch.no_grad():
+            found, crc = self._decoders[user](torch.from_numpy(-own))  # Sionna has the other sign
+        bits = found.numpy().reshape(len(llr), -1)
+        # LLRs that say nothing decode to zeros, and so does their CRC.
+        said = bits.any(axis=1) | (abs(own).mean(axis=(1, 2)) > 0.5)
+        return bits, crc.numpy().ravel() & said
 
 
 def _encoder(pusch: Pusch, coding: Coding, user: int) -> Any:

@@ -11,15 +11,15 @@ from fewbit_rx.phy.nr.pusch import Pusch
 from fewbit_rx.phy.ofdm.delays import delay_window
 from fewbit_rx.phy.ofdm.frame import Frame
 from fewbit_rx.phy.ofdm.pilots import delay_profiles, rich_symbols
+from fewbit_rx.phy.ofdm.presence import STANDS_OUT
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
 from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
 from fewbit_rx.runtime.diagnoses.modulation import better_modulation
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.ofdm.loop import Loop
 
-SURELY_PRESENT = 10  # a pilot's power over chance
-STANDS_OUT = 4.5  # standard deviations
-FAINT = 1 / 30  # of another port's power: the ADC's distortion makes such ghosts
+GHOSTLY = 2  # power over chance, that the ADC's distortion may give a port that nobody uses
+FAINT = 1 / 30  # of another port's power, below which a port is such a ghost
 MATCHED = 18  # power over chance, of one sequence among a thousand
 MISFIT = 1.6  # a user's noise, over what the antennas show
 STEEP, UNEVEN = 0.5, 0.15  # radians a symbol, that all users turn by
@@ -31,7 +31,7 @@ def diagnose_frame(loop: Loop, codes: Codes, pusch: Pusch | None, later: int) ->
         power, step = np.ones(1), np.median(loop.spectrum.step, keepdims=True)
         if warnings := diagnose_depth(codes, power, step, "another adc_bits"):
             return warnings
-    if loop.channel.presence.ratio.min() < SURELY_PRESENT:
+    if not loop.channel.presence.beyond(GHOSTLY).all():
         if pusch:
             pusch = replace(pusch, slot_number=(pusch.slot_number + later) % pusch.slots_per_frame)
         if warning := _missing_pilot(loop, codes, pusch):
@@ -64,7 +64,7 @@ def _missing_pilot(loop: Loop, codes: Codes, pusch: Pusch | None) -> str | None:
     frame, symbols, presence = loop.frame, rich_symbols(loop.frame), loop.channel.presence
     pilot, seen = loop.arriving_pilot, _spectra(codes, frame, symbols, False)
     found, power = _paths_found(seen, pilot, frame)
-    found |= presence.ratio > 1.1 + STANDS_OUT * presence.chance_spread()
+    found |= presence.beyond(1.1)
     others = _other_ports(seen, pusch, symbols) if pusch else {}
     missing = np.flatnonzero(~found | (power < FAINT * max(others.values(), default=0)))
     if not len(missing):

@@ -22,11 +22,13 @@ from fewbit_rx.runtime.ofdm.spectrum import Spectrum
 from fewbit_rx.runtime.ofdm.tuning import Tuning
 from fewbit_rx.runtime.slicing import check_wanted
 
-ITERATIONS = (1, 2, 4)  # of expectation propagation: in the first two rounds, then in any last
+ITERATIONS = (1, 2, 3)  # of expectation propagation: in the first two rounds, then in any last
 USUAL_ROUNDS = 4  # at most
-WORTH_A_ROUND_DB = 1.5  # the last round's gain, from the second on
+# From the second round on, what the last must have gained: SINR, or distortion over the noise.
+WORTH_A_ROUND_DB, WORTH_A_ROUND = 1.5, 0.15
 OFFSET_ANTENNAS = 12  # about so many give the pilots' coarse carrier offsets
 GAIN_ERROR = 0.05  # in power, from which a user's data rescale its channel
+WELL_FITTED, STEADY_MISFIT = 0.025, 1.3
 SETTLED = 1e-3  # doubt, below which no round could change a bit
 FELT_LEAKAGE = 0.03  # between subcarriers, as a share of the noise
 
@@ -44,15 +46,19 @@ class Loop:
     ) -> None:
         self._steps, self._tuning = steps, tuning
         self.frame, self.constellations, self.spectrum = frame, constellations, spectrum
+        rich = rich_symbols(frame)
         self._mask = frame.data_mask.astype(np.float32)
         self._pilot = frame.pilot
+        # Pilots among the data have their scale. A radio may scale a preamble by itself.
+        self._has_preamble = rich[0] < frame.data_symbols[0]
+        self._fitted = 0.0  # the share of the grid's noise that the channel has taken up
         self._leaked: Array | None = None  # between subcarriers, by the carrier offsets
         self._known = np.ones(len(frame.starts), "c8") if frame.phases is None else frame.phases
         # Noise that comes with a user's own signal, as a factor: in use, and still to be applied.
         self._noise_scale = self._refit = np.ones(frame.users, np.float32)
         self._gains = np.ones(frame.users, np.float32)  # of the data, over the pilots
         self.channel = GridChannel(steps, tuning, frame)
-        rich, middle = rich_symbols(frame), self.channel.bands[len(self.channel.bands) // 2]
+        middle = self.channel.bands[len(self.channel.bands) // 2]
         pilot = frame.pilot[:, rich] * self._known[rich, None]
         some = slice(None, None, 1 + len(spectrum.grid) // (2 * OFFSET_ANTENNAS))
         offsets = pilot_offsets(spectrum.grid[some, rich], pilot, frame.times[rich], middle)
@@ -67,9 +73,11 @@ class Loop:
         self._detect(ITERATIONS[0 if last else 2])
         for number in range(1, last + 1):
             check_wanted()
-            before = self.sinr_db().mean()
-            self._round(ITERATIONS[2 if number == last else min(number, 2)])
-            stalled = number > 1 and abs(self.sinr_db().mean() - before) < WORTH_A_ROUND_DB
+            sinr_db, distortion = self.sinr_db().mean(), self.spectrum.distortion.mean()
+            self._round(number, ITERATIONS[2 if number == last else min(number, 2)])
+            removed = (distortion - self.spectrum.distortion.mean()) / self._noise.floor.mean()
+            gain_db = abs(self.sinr_db().mean() - sinr_db)
+            stalled = number > 1 and gain_db < WORTH_A_ROUND_DB and removed < WORTH_A_ROUND
             if rounds is None and (stalled or self._doubt.mean(axis=(1, 2)).max() < SETTLED):
                 break
 
@@ -169,13 +177,13 @@ class Loop:
         if clear.any():
             self.channel.scale(gains)
             self._gains = np.clip(self._gains * gains, 0.25, 4)
-            alone = ~self.frame.data_mask.any(axis=1)  # radios may scale a preamble by itself
+            alone = ~self.frame.data_mask.any(axis=1)
             self._pilot = self.frame.pilot / np.where(alone, self._gains[:, None], 1)[:, :, None]
         return bool(clear.any())
 
     def _acquire_phases(self) -> None:
         self._equalize(1)  # LMMSE needs no phase
-        if self._refit_gains():
+        if self._has_preamble and self._refit_gains():
             self._match(self._noise)
             self._equalize(1)
         fourth = phases.fourth_harmonics(*self.soft[:2], self._mask, self.constellations)
@@ -190,21 +198,33 @@ class Loop:
         measured = self.phases + (pulls.sum(axis=2) + first.imag) / information
         self.phases = phases.smooth_phases(measured, information, self.frame.times)
 
-    def _round(self, iterations: int) -> None:
-        frame, spectrum, mean = self.frame, self.spectrum, self.soft.mean * self._mask
-        self._follow_phases(mean)
-        sent = (np.fft.fft(mean, norm="ortho") if frame.spread else mean) + self._pilot
+    def _is_well_learned(self) -> bool:
+        """Whether the last round's channel will do for this one: sparse symbols hide its error."""
+        sparse = max(each.bits_per_axis for each in self.constellations) <= 2
+        steady = not self.channel.drifts and self.misfit.max() < STEADY_MISFIT
+        return bool(sparse and steady and 0 < self._fitted < WELL_FITTED)
+
+    def _sent(self, mean: Array) -> Array:
+        """The soft symbols [K, M, F] as they arrive, with the pilots."""
+        sent = (np.fft.fft(mean, norm="ortho") if self.frame.spread else mean) + self._pilot
         sent *= self.turns[:, :, None]
         offsets, self._leaked = self.offsets, None
         if np.max(np.pi**2 / 3 * offsets**2 * self._matched.strength.mean(axis=1)) > FELT_LEAKAGE:
-            self._leaked = phases.leakage(sent, offsets, self.delays, frame)
+            self._leaked = phases.leakage(sent, offsets, self.delays, self.frame)
             sent += self._leaked
+        return np.asarray(sent)
 
-        pulled = self._doubt.sum(axis=1) / self._matched.strength
-        absorbed = self._tuning.own_share * (self._matched.shares.T @ self._doubt.mean(axis=2))
-        fitted = self.channel.learn(spectrum, sent, pulled, self._noise)
+    def _round(self, number: int, iterations: int) -> None:
+        spectrum, mean = self.spectrum, self.soft.mean * self._mask
+        if learning := number % 2 or not self._is_well_learned():
+            self._follow_phases(mean)
+        sent = self._sent(mean)
+        if learning:
+            pulled = self._doubt.sum(axis=1) / self._matched.strength
+            self._fitted = self.channel.learn(spectrum, sent, pulled, self._noise)
         residual = self.channel.residual(spectrum.grid, sent)
-        slopes = np.maximum(1 - fitted - absorbed, 0.05)
+        absorbed = self._tuning.own_share * (self._matched.shares.T @ self._doubt.mean(axis=2))
+        slopes = np.maximum(1 - self._fitted - absorbed, 0.05)
         noise = GridNoise.of_residual(residual, slopes, before := spectrum.distortion)
 
         scores, kept = noise.scores(residual)
@@ -212,6 +232,6 @@ class Loop:
         self._match(noise.requantized(before, spectrum.distortion, self._tuning.noise))
         self._noise_scale = self.misfit.clip(1, 100)
         self._detect(iterations)
-        if self._refit_gains():
+        if self._has_preamble and self._refit_gains():
             self._match(self._noise)
             self._detect(iterations)

@@ -8,7 +8,7 @@ import numpy as np
 from fewbit_rx.phy.arrays import Array, to_pairs
 from fewbit_rx.phy.loop.noise import learn_covariance
 
-SURVEYED = 600  # elements, on which colour is looked for
+SURVEYED = 500  # elements, on which colour is looked for
 LEAST_COLOUR = 0.25  # squared correlations of an antenna with all others, beyond chance
 
 
@@ -36,7 +36,7 @@ class GridNoise:
         pooled = powers.mean() / least.mean() * least
         powers = np.maximum((free * powers + 30 * pooled) / (free + 30), least / 2)
         noise = cls.white(np.outer(powers, np.ones(symbols)))
-        return noise._with_directions(residual, free / residual.shape[1])
+        return noise._with_directions(residual, free / residual.shape[1], 2 * least.mean())
 
     @classmethod
     def of_residual(cls, residual: Array, slopes: Array, distortion: Array) -> "GridNoise":
@@ -44,15 +44,16 @@ class GridNoise:
         pairs = to_pairs(residual).reshape(*slopes.shape, -1)
         powers = np.vecdot(pairs, pairs) / (residual.shape[2] * slopes)
         noise = cls.white(np.maximum(powers, distortion / 2))
-        return noise._with_directions(residual.reshape(len(residual), -1), 1)
+        return noise._with_directions(residual.reshape(len(residual), -1), 1, 2 * distortion.mean())
 
-    def _with_directions(self, residual: Array, free_share: float) -> "GridNoise":
+    def _with_directions(self, residual: Array, free_share: float, passing: float) -> "GridNoise":
+        """`passing` is the colour that a coarse ADC makes by itself, and the next round removes."""
         picked = residual[:, :: 1 + residual.shape[1] // SURVEYED]
         count, scaled = free_share * picked.shape[1], picked * (1 / self.root)
         overlaps = abs(scaled @ scaled.conj().T) ** 2
         sizes = np.sqrt(overlaps.diagonal()) + 1e-6
         colour = np.sum(overlaps / np.outer(sizes, sizes)) / len(sizes) - 1
-        if count < 8 or colour < LEAST_COLOUR + 1.2 * len(sizes) / count:
+        if count < 8 or colour < LEAST_COLOUR + passing + 1.2 * len(sizes) / count:
             return self
         seen = np.float32(sizes.mean() / count)
         found = learn_covariance(picked[None], count, self.floor[None] * seen)

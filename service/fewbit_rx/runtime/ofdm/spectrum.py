@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from fewbit_rx.phy import bussgang
-from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
 from fewbit_rx.phy.ofdm.frame import Frame
 from fewbit_rx.runtime.backends.grid import GridSteps
 from fewbit_rx.runtime.inputs.codes import Codes
@@ -117,8 +117,8 @@ class Spectrum:
         """[fft_size]: the usual noise over each bin's own. Unused bins may hold other signals."""
         some = slice(None, None, 1 + noise_var.size // SURVEYED_ROWS)
         shares = 1 / (noise_var[some] * noise_var[some].size)
-        powers = np.tensordot(shares, abs(self._whole[some]) ** 2, 2)
-        powers[self._bins] = np.tensordot(shares / slopes[some], abs(scores[some]) ** 2, 2)
+        powers = _weighted_power(shares, self._whole[some])
+        powers[self._bins] = _weighted_power(shares / slopes[some], scores[some])
         inside = np.sort(powers[self._bins])[len(self._bins) // 2] + 1e-12
         usual = np.full_like(powers, inside)
         if len(unused := np.delete(powers, self._bins)):
@@ -142,3 +142,9 @@ class Spectrum:
             surprise = np.vecdot(samples, samples).real / (mean.shape[2] * (variance + error_var))
             variance = variance * surprise.mean(axis=axis, keepdims=True).clip(0.3, 5) ** 1.3
         return variance.clip(1e-5, 1e3)
+
+
+def _weighted_power(weights: Array, values: Array) -> Array:
+    """The sum of weights [N, M] times the power of values [N, M, F]."""
+    parts = weights.ravel() @ np.square(to_pairs(values)).reshape(weights.size, -1)
+    return np.asarray(parts[0::2] + parts[1::2])
