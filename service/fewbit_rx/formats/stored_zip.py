@@ -1,4 +1,7 @@
-"""Small uncompressed zip archives, without zipfile, whose own time exceeds a block's detection."""
+"""Uncompressed zip archives without a copy, or zipfile, which takes longer than detecting a block.
+
+`fewbit-rx bench --parts scaling` times both, in its table `codec`.
+"""
 
 import struct
 import zlib

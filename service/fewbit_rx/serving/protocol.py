@@ -24,6 +24,7 @@ class TimedProtocol(HttpToolsProtocol):
     _timer: asyncio.TimerHandle | None = None
     _plain_head = b""  # of a request that offered an upgrade
     _refused = _keeps_alive = False
+    _arriving = True
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -31,6 +32,10 @@ class TimedProtocol(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
+        self._parse(data)
+        self._watch(self._arriving)  # most requests come whole, and need no timer
+
+    def _parse(self, data: bytes) -> None:
         while True:
             try:
                 self.parser.feed_data(data)
@@ -49,12 +54,12 @@ class TimedProtocol(HttpToolsProtocol):
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
-        self._watch(True)
+        self._arriving = True
 
     def on_headers_complete(self) -> None:
         method, idle = self.parser.get_method(), not self.cycle or self.cycle.response_complete
-        kept = [header for header in self.headers if header[0] != b"upgrade"]
-        if self.parser.should_upgrade() and len(kept) < len(self.headers):
+        if self.parser.should_upgrade() and method != b"CONNECT":
+            kept = [header for header in self.headers if header[0] != b"upgrade"]
             start = b"%s %s HTTP/%s" % (method, self.url, self.parser.get_http_version().encode())
             self._plain_head = b"\r\n".join([start, *map(b": ".join, kept), b"", b""])
             return
@@ -76,6 +81,7 @@ class TimedProtocol(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         if self._plain_head:
             return
+        self._arriving = False
         self._watch(False)
         if not self._refused:
             super().on_message_complete()

@@ -1,6 +1,5 @@
 """The service under stress: a long soak, and five times the load that it can carry."""
 
-import asyncio
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -11,13 +10,13 @@ from rich.progress import Progress
 
 from fewbit_rx.formats import npz_format
 from fewbit_rx.runtime.model import find_models
+from fewbit_training.benchmarks.flood import flood
 from fewbit_training.benchmarks.instruments import PeakMemory, post, resident_mb
 from fewbit_training.benchmarks.scaling import throughput
 from fewbit_training.benchmarks.workloads import WORKLOADS, Rig, Workload
 from fewbit_training.evaluation.tables import Row, verdict
 
 OVERLOAD_FACTOR = 5
-PROBE = b"GET /healthz HTTP/1.1\r\nHost: bench\r\nConnection: close\r\n\r\n"
 
 
 def soak(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
@@ -53,56 +52,21 @@ def overload(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
     rows: list[Row] = []
     loads = [replace(load, blocks=blocks) for load in WORKLOADS[:2] for blocks in (8, 64)]
     for load in progress.track(loads[-1:] if rig.quick else loads, description="overload"):
-        body = npz_format.encode(load.requests(rig.receiver(load.model))["detect"])
-        seconds = 1 if rig.quick else 10
+        body = npz_format.encode(load.packed_detection(rig.receiver(load.model)))
+        seconds = 1 if rig.quick else 6
         with rig.server() as server:
-            before = throughput(server.port, body, seconds / 2)
+            before = throughput(server.port, body, seconds / 2, keep=True)
             gauge = PeakMemory(server.process.pid)
-            flood = asyncio.run(_flood(server.port, body, OVERLOAD_FACTOR * before, seconds))
+            seen = flood(server.port, body, OVERLOAD_FACTOR * before, seconds)
             rise = gauge.rise_mb()
-            capacity = (before + throughput(server.port, body, seconds / 2)) / 2
-        share = flood.pop("goodput_per_s") / capacity
+            capacity = (before + throughput(server.port, body, seconds / 2, keep=True)) / 2
+        share = seen.pop("goodput_per_s") / capacity
         rows.append(
             {"model": load.model, "blocks": load.blocks, "capacity_per_s": capacity}
             | {
                 **verdict("goodput over capacity", share, 0.9 if load.blocks > 8 else 0.8, True),
-                **flood,
+                **seen,
                 "peak_rise_mb": rise,
             }
         )
     return {"overload": rows}
-
-
-async def _flood(port: int, body: bytes, rate: float, seconds: float) -> dict[str, float]:
-    """Send at a fixed rate, whatever comes back, and probe /healthz meanwhile."""
-    head = f"POST /detect HTTP/1.1\r\nHost: bench\r\nContent-Length: {len(body)}\r\n"
-    request = f"{head}Connection: close\r\n\r\n".encode() + body
-
-    async def exchange(message: bytes) -> tuple[int, float]:
-        began = time.perf_counter()
-        reader, writer = await asyncio.open_connection("127.0.0.1", port)
-        with closing(writer):
-            writer.write(message)
-            reply = await reader.read()
-        return int(reply[9:12]), time.perf_counter() - began
-
-    calls: list[asyncio.Task[tuple[int, float]]] = []
-    probes: list[asyncio.Task[tuple[int, float]]] = []
-    began = time.perf_counter()
-    while (elapsed := time.perf_counter() - began) < seconds:
-        while len(calls) < elapsed * rate:
-            calls.append(asyncio.create_task(exchange(request)))
-        if len(probes) <= elapsed * 20:
-            probes.append(asyncio.create_task(exchange(PROBE)))
-        await asyncio.sleep(0.002)
-    statuses, latencies = np.array(await asyncio.gather(*calls)).T
-    elapsed, refused = time.perf_counter() - began, latencies[statuses == 503]
-    return {
-        "offered_per_s": len(calls) / seconds,
-        "goodput_per_s": float(np.sum(statuses == 200) / elapsed),
-        "other_statuses": int(np.sum((statuses != 200) & (statuses != 503))),
-        "refusal_p50_ms": float(1e3 * np.median(refused)) if len(refused) else float("nan"),
-        "healthz_p99_ms": float(
-            1e3 * np.percentile([t for _, t in await asyncio.gather(*probes)], 99)
-        ),
-    }

@@ -1,5 +1,6 @@
 """How time and memory grow with the input, and throughput with threads and workers."""
 
+import io
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing
@@ -7,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from http.client import HTTPConnection
 from multiprocessing import get_context
+from typing import Any
 
 import numpy as np
 from rich.progress import Progress
@@ -31,7 +33,7 @@ def scaling(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
         batch = replace(load, blocks=8 if rig.quick else BATCHES[load.model])
         parallel += _parallel(rig, batch)
         packed.append(_packed(rig, batch))
-    return {"growth": growth, "parallel": parallel, "packed": packed}
+    return {"growth": growth, "parallel": parallel, "packed": packed, "codec": _codec(rig)}
 
 
 def _growth(rig: Rig, base: Workload) -> list[Row]:
@@ -105,17 +107,50 @@ def _packed(rig: Rig, load: Workload) -> Row:
     return {"model": load.model, "blocks": load.blocks, **columns, **share}
 
 
-def throughput(port: int, body: bytes, seconds: float) -> float:
-    """Replies a second from /detect, with several callers that each wait for their answer."""
+def _codec(rig: Rig) -> list[Row]:
+    """Reading a request and writing its reply: our own zip code, and the standard library's."""
+    receiver, rows = rig.receiver(WORKLOADS[0].model), list[Row]()
+    for blocks in (1, 8, 640):
+        fields = replace(WORKLOADS[0], blocks=blocks).packed_detection(receiver)
+        body, reply = npz_format.encode(fields), receiver.detect(**fields).fields()
+        calls: dict[str, Call] = {
+            "own": partial(_own_round_trip, body, reply),
+            "zipfile": partial(_zipfile_round_trip, body, reply),
+            "detect": partial(receiver.detect, **fields),
+        }
+        times = interleave(calls, 0.05 if rig.quick else 0.5)
+        rows.append(
+            {"blocks": blocks} | {f"{k}_us": round(1e6 * np.median(t)) for k, t in times.items()}
+        )
+    return rows
+
+
+def _own_round_trip(body: bytes, reply: dict[str, Any]) -> None:
+    npz_format.decode(body, 2**31)
+    npz_format.encode(reply)
+
+
+def _zipfile_round_trip(body: bytes, reply: dict[str, Any]) -> None:
+    """An archive with a comment is left to zipfile; the parser of its members stays the same."""
+    npz_format.decode(body[:-2] + b"\1\0 ", 2**31)
+    np.savez(io.BytesIO(), **reply)
+
+
+def throughput(port: int, body: bytes, seconds: float, keep: bool = False) -> float:
+    """Replies a second from /detect, with several callers that each wait for their answer.
+
+    Unless they `keep` it, each request has a new connection: a kept one stays with one worker.
+    """
     began = time.perf_counter()
 
     def call_until_done(_: int) -> int:
         count = 0
-        while time.perf_counter() < began + seconds:
-            # A kept connection would stay with one worker.
-            with closing(HTTPConnection("127.0.0.1", port)) as connection:
+        with closing(HTTPConnection("127.0.0.1", port)) as connection:
+            while time.perf_counter() < began + seconds:
                 post(connection, "/detect", body)
-            count += 1
+                count += 1
+                if not keep:
+                    connection.close()
         return count
 
     with ThreadPoolExecutor(CALLERS) as pool:

@@ -65,6 +65,18 @@ def preamble_frame(rng: np.random.Generator, users: int, symbols: int = 24) -> F
     return Frame(size, np.full(training + symbols, size // 4), bins, pilot, data_mask)
 
 
+def _side_by_side(
+    rng: np.random.Generator, gains: Array, excess: Array, spread: Array
+) -> tuple[Array, Array, Array]:
+    """Move a user or two next to another: nearly the same paths, at their own power."""
+    for moved, other in rng.permutation(len(gains))[: len(gains) // 2 * 2].reshape(-1, 2)[:2]:
+        own = log_uniform(rng, 0.002, 0.3)
+        theirs = gains[other] * np.linalg.norm(gains[moved]) / np.linalg.norm(gains[other])
+        gains[moved] = own**0.5 * gains[moved] + (1 - own) ** 0.5 * theirs
+        excess[moved], spread[moved] = excess[other], spread[other]
+    return gains, excess, spread
+
+
 def clustered_paths(rng: np.random.Generator, frame: Frame, antennas: int) -> Paths:
     """Onto a dual-polarised panel, with a line of sight for some users, and moving scatterers."""
     users, shape = frame.users, (frame.users, CLUSTERS)
@@ -85,6 +97,8 @@ def clustered_paths(rng: np.random.Generator, frame: Frame, antennas: int) -> Pa
     if rng.random() < 0.3:  # a small or spread-out array, whose elements see the users unequally
         gains *= 10 ** (rng.uniform(0, 0.25) * rng.standard_normal((users, 1, antennas)))
     gains *= np.sqrt(power / np.mean(abs(gains) ** 2, axis=2))[..., None]
+    if users > 1 and rng.random() < 0.35:
+        gains, excess, spread = _side_by_side(rng, gains, excess, spread)
     late = rng.uniform(0, 0.35 * frame.guard, (users, 1))
     slowness = (len(frame.starts) / 14) ** 3  # long frames are for slow users
     doppler = log_uniform(rng, 1e-4, 1.2e-2) / slowness

@@ -81,7 +81,7 @@ class GridChannel:
         """One step on soft symbols sent [K, M, F]; gives the share of the grid that h then fits.
 
         The symbols were detected on this very grid, which pulls the step towards h. `pulled`
-        [K, F] is how far, and is taken out (Onsager's term).
+        [K, K, F] is how far, and is taken out (Onsager's term).
         """
         frame, users = self._frame, self._frame.users
         residual = self.residual(spectrum.grid, sent)
@@ -92,8 +92,9 @@ class GridChannel:
         if spectrum.trust is not None:
             weighted *= spectrum.trust
         pull = self._steps.products(weighted, residual.swapaxes(0, 1), conjugate=True)
-        pulled = np.tile(self._tuning.channel_own * pulled, (len(self.h) // users, 1))
-        pull[: len(self.h)] -= self.h * pulled[:, None]
+        for first in range(0, len(self.h), users):
+            part, own = slice(first, first + users), self._tuning.channel_own * pulled
+            pull[part] = self._steps.products(own, self.h[part], pull[part], conjugate=True)
         energy = np.vecdot(weighted, columns).real.sum(axis=1) / len(frame.subcarriers) + 1e-6
         step = (self._tuning.channel_step / energy)[:, None, None]
         raws = [band.project(pull) * step for band in self.bands]

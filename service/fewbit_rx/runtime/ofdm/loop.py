@@ -28,7 +28,7 @@ USUAL_ROUNDS = 4  # at most
 WORTH_A_ROUND_DB, WORTH_A_ROUND = 1.5, 0.15
 OFFSET_ANTENNAS = 12  # about so many give the pilots' coarse carrier offsets
 GAIN_ERROR = 0.05  # in power, from which a user's data rescale its channel
-WELL_FITTED, STEADY_MISFIT = 0.025, 1.3
+WELL_FITTED, STEADY_MISFIT, SURE_SYMBOLS = 0.025, 1.3, 0.1
 SETTLED = 1e-3  # doubt, below which no round could change a bit
 FELT_LEAKAGE = 0.03  # between subcarriers, as a share of the noise
 
@@ -202,7 +202,8 @@ class Loop:
         """Whether the last round's channel will do for this one: sparse symbols hide its error."""
         sparse = max(each.bits_per_axis for each in self.constellations) <= 2
         steady = not self.channel.drifts and self.misfit.max() < STEADY_MISFIT
-        return bool(sparse and steady and 0 < self._fitted < WELL_FITTED)
+        sure = self._data_mean(self.soft.variance).max() < SURE_SYMBOLS
+        return bool(sparse and steady and sure and 0 < self._fitted < WELL_FITTED)
 
     def _sent(self, mean: Array) -> Array:
         """The soft symbols [K, M, F] as they arrive, with the pilots."""
@@ -220,7 +221,7 @@ class Loop:
             self._follow_phases(mean)
         sent = self._sent(mean)
         if learning:
-            pulled = self._doubt.sum(axis=1) / self._matched.strength
+            pulled = self._matched.sensitivity(self._doubt, self._data_mean(self.soft.variance))
             self._fitted = self.channel.learn(spectrum, sent, pulled, self._noise)
         residual = self.channel.residual(spectrum.grid, sent)
         absorbed = self._tuning.own_share * (self._matched.shares.T @ self._doubt.mean(axis=2))

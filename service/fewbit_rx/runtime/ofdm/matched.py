@@ -14,6 +14,8 @@ from fewbit_rx.runtime.ofdm.channel import GridChannel
 from fewbit_rx.runtime.ofdm.noise import GridNoise
 from fewbit_rx.runtime.ofdm.spectrum import Spectrum
 
+ALIKE = 0.5  # the correlation from which two users share their doubt
+
 
 class Matched:
     strength: Array  # [K, F]: each user's SNR, without the others
@@ -71,6 +73,26 @@ class Matched:
         values = np.fft.ifft(linear.values * (weights / share), norm="ortho")
         noise_var = np.broadcast_to(np.maximum(1 / share - 1, 1e-6), values.shape)
         return Equalized(values, noise_var, *denoise_each(values, noise_var, constellations))
+
+    def sensitivity(self, doubt: Array, variance: Array) -> Array:
+        """[K, K, F]: the soft symbols' derivatives by the matched filters, summed over symbols.
+
+        doubt [K, M, F] is each one's by its own equalised value, and variance [K] their mean one.
+        """
+        gram, own, summed = self._grams[0], np.arange(len(doubt)), doubt.sum(axis=1)
+        strength = self.strength.sum(axis=1)
+        alike = abs(gram).sum(axis=2) / np.sqrt(np.outer(strength, strength)) - np.eye(len(own))
+        if alike.max() < ALIKE:
+            found = np.zeros_like(gram)
+            found[own, own] = summed / self.strength
+            return found
+        # Users side by side are told apart by the difference of their channels, which noise feeds.
+        prior = np.clip(variance / np.maximum(1 - doubt.mean(axis=(1, 2)), 0.05), 1e-3, 1)
+        covariance = np.linalg.inv(np.moveaxis(gram, 2, 0) + np.diag(1 / prior))
+        gains = np.maximum(1 - covariance[:, own, own].real / prior, 1e-6)
+        return np.ascontiguousarray(
+            np.moveaxis(covariance * (summed.T / gains)[..., None], 0, 2), "c8"
+        )
 
     def pilot_phasors(self, turns: Array) -> Array:
         """z [K, M], where the pilots give a further turn by θ the log-likelihood Re(z·e^(-jθ))."""
