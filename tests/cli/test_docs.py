@@ -10,7 +10,7 @@ import pytest
 
 from support import ROOT, system_tool
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def run_blocks(page, language, interpreter, server, folder):
@@ -41,6 +41,18 @@ def test_triton_example(server, tmp_path):
     assert "(16, 4, 168, 2) 0" in run_blocks(
         page, "python", [sys.executable, "-c"], server, tmp_path
     )
+
+
+def test_ofdm_example(server, tmp_path):
+    printed = run_blocks("docs/ofdm.md", "python", [sys.executable, "-c"], server, tmp_path)
+    assert printed == "(4, 3744, 4) 0\n"
+
+
+def test_from_a_cell_to_decoded_blocks(server, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    printed = run_blocks("docs/nr.md", "bash", ["bash", "-euc"], server, tmp_path)
+    assert printed.splitlines()[0] in (ROOT / "docs/nr.md").read_text()
+    assert printed.count("6 of 6 CRCs hold") == 4
 
 
 def test_ldpc_example():

@@ -85,7 +85,7 @@ class Matched:
         if alike.max() < ALIKE:
             found = np.zeros_like(gram)
             found[own, own] = summed / self.strength
-            return found
+            return np.asarray(found)
         # Users side by side are told apart by the difference of their channels, which noise feeds.
         prior = np.clip(variance / np.maximum(1 - doubt.mean(axis=(1, 2)), 0.05), 1e-3, 1)
         covariance = np.linalg.inv(np.moveaxis(gram, 2, 0) + np.diag(1 / prior))
