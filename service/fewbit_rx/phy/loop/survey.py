@@ -125,8 +125,8 @@ def _colour(scores: Array, load: float, left: Array, blurred: Array) -> Array:
     count = scores.shape[2]
     probes = scores[:, :, : min(count, PROBES)]
     own, energy = abs(probes) ** 2, np.sum(abs(scores) ** 2, axis=2)
-    alike = np.sum(abs(probes.conj().mT @ scores) ** 2, axis=(1, 2))
-    alike -= np.sum(own.sum(axis=1) ** 2, axis=1)
+    others = 1 - np.eye(probes.shape[2], count, dtype=np.float32)
+    alike = np.sum(others * abs(probes.conj().mT @ scores) ** 2, axis=(1, 2))
     chance = np.sum(own.sum(axis=2) * energy, axis=1) - np.sum(own**2, axis=(1, 2))
     white = (load * left**2 + 1 - load) / ((load * left + 1 - load) ** 2 + TINY)
     white += 2 * blurred**2 / load
