@@ -68,12 +68,13 @@ def test_bwzf_weighs_each_bin_by_its_measured_distortion():
     assert np.allclose(bwzf(seen)[0, :, 0], weighted[0])
 
 
-def test_svm_minimises_the_hinge_loss_of_each_column():
+@pytest.mark.parametrize("penalty", [0.03, 1.0])
+def test_svm_minimises_the_hinge_loss_of_each_column(penalty):
     seen, _, _ = gaussian_problem(1, 5, rows=30)
-    for signs, found in zip(2.0 * seen.codes[0].T - 1, svm(seen)[0].T, strict=True):
+    for signs, found in zip(2.0 * seen.codes[0].T - 1, svm(seen, penalty)[0].T, strict=True):
 
         def loss(w, signs=signs):
-            return w @ w / 2 + np.maximum(0, 1 - signs * (seen.matrix[0] @ w)).sum()
+            return w @ w / 2 + penalty * np.maximum(0, 1 - signs * (seen.matrix[0] @ w)).sum()
 
         best = minimize(loss, np.zeros(2), method="Nelder-Mead").x
         assert np.allclose(found, best / np.linalg.norm(best), atol=0.02)

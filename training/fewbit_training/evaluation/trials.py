@@ -21,13 +21,13 @@ from fewbit_training.baselines.maximum_likelihood import maximum_likelihood
 from fewbit_training.baselines.observation import Observation, as_channel
 from fewbit_training.baselines.retrained import detect
 from fewbit_training.baselines.sionna_peer import sionna_llr
-from fewbit_training.baselines.svm import svm
+from fewbit_training.baselines.svm import PENALTIES, svm
 from fewbit_training.evaluation.faults import with_fault
 from fewbit_training.evaluation.figures import RETRAINED, SPREAD_DB, Panel
 from fewbit_training.networks.fbm_detnet import FbmDetNet
 
 Solver = Callable[[Observation], Array]
-SOLVERS: dict[str, Solver] = {"BZF": bzf, "BWZF": bwzf, "SVM": svm}
+SOLVERS: dict[str, Solver] = {"BZF": bzf, "BWZF": bwzf}
 
 
 def zadoff_chu(users: int, length: int) -> Array:
@@ -118,6 +118,9 @@ class Trial:
             return dnn.estimate(self.send(dnn.pilot).y_pilot)
         solvers: dict[str, Solver] = {**SOLVERS, "BMMSE": bmmse, "EP": expectation_propagation}
         seen = Observation.of_pilot(self.sent.y_pilot, self.pilot, self.receiver.bits, self.snr_db)
+        if method == "SVM":  # it gets the penalty that turns out best
+            tried = (as_channel(svm(seen, penalty), self.blocks) for penalty in PENALTIES)
+            return min(tried, key=lambda h: float(np.linalg.norm(h - self.sent.h)))
         return as_channel(solvers[method](seen), self.blocks)
 
     def margins_by(self, method: str) -> Array:
@@ -131,6 +134,9 @@ class Trial:
         }
         if method in solvers:
             return self._margins(solvers[method](self.seen))
+        if method == "SVM":
+            tried = (self._margins(svm(self.seen, penalty)) for penalty in PENALTIES)
+            return min(tried, key=lambda margins: np.count_nonzero((margins < 0) != sent.bits))
         if method == RETRAINED and self.retrained:
             link = (self.receiver.bits, self.snr_db)
             return self._margins(detect(self.retrained, sent.y_data, self.estimate.h, *link))
