@@ -127,7 +127,8 @@ def test_it_locks_on_again_after_dropped_samples_and_idle_slots():
     found, done = pusch(sigmf("a", stream(np.hstack(pieces))))
     assert found["slot_numbers"].tolist() == [18, 0, 3]
     assert np.mean(found["bits"] != bits[[0, 2, 5]]) < 0.02
-    assert "samples are in no slot (2 stretches" in done.stderr
+    assert len(found["lost"]) == 2
+    assert f"samples are in no slot, the first at {found['lost'][0, 0]};" in done.stderr
 
 
 def test_it_follows_a_drifting_clock():

@@ -192,8 +192,12 @@ def test_the_pilot_files_that_our_own_command_writes(name, rewrite):
     assert assert_clean(f"in.npz {MODEL} --pilot {name}", sent, pilot="dft") == ""
 
 
-def test_a_bad_cell_in_a_pilot_is_named():
-    Path("p.csv").write_text("user0_i,user0_q\n1,0\n1,n/a\n")
+@pytest.mark.parametrize(
+    ("row", "named"),
+    [("1,n/a", "'n/a' on line 4, column 2"), ("#DIV/0!,1", "'#DIV/0!' on line 4, column 1")],
+)
+def test_a_bad_cell_in_a_pilot_is_named(row, named):
+    Path("p.csv").write_text(f"user0_i,user0_q\n#1,1\n1,0\n{row}\n")
     np.savez("in.npz", **ARRAYS)
-    with pytest.raises(FewbitError, match="'n/a' on line 3, column 2"):
+    with pytest.raises(FewbitError, match=named):
         receive(f"in.npz {MODEL} --pilot p.csv")

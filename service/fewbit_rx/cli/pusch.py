@@ -98,8 +98,8 @@ def pusch(
             result.add("tb_sizes", np.array(code.sizes))
         if len(lost := _lost(sources, slots, stated)):
             result.add("lost", lost)
-            spans = f"{len(lost)} stretches, from sample {lost[0, 0]} on"
-            notes.append(f"{np.diff(lost).sum()} samples are in no slot ({spans}); see `lost`")
+            missed, first = np.diff(lost).sum(), lost[0, 0]
+            notes.append(f"{missed} samples are in no slot, the first at {first}; see `lost`")
         result.commit()
     _report(out, slots, stated, summary)
     for warning in (*(w for s in sources for w in s.warnings), *notes, *summary.warnings):

@@ -15,6 +15,7 @@ from fewbit_rx.recordings.reading import is_array_file, is_sigmf
 from fewbit_rx.recordings.recording import Layout
 
 _COLUMN = re.compile(r"user[ _-]?(\d+)[ _-]?([iq])", re.I)
+_VALUE = re.compile(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?|#[^\s\d.+-]\S*", re.I)  # or #DIV/0!
 _SIGNS = str.maketrans({"\u2212": "-", ",": "."})
 
 
@@ -47,7 +48,7 @@ def parse_pilot_csv(text: str, path: Path) -> Array:
     except csv.Error as error:
         raise UnreadableError(f"{path} is not a table of numbers: {error}") from error
     rows = [(n, [c.strip() for c in row]) for n, row in enumerate(table, 1) if "".join(row).strip()]
-    rows = [(number, row) for number, row in rows if not row[0].startswith("#")]
+    rows = [(number, row) for number, row in rows if not _is_comment(row)]
     headers = [i for i, (_, row) in enumerate(rows) if any(map(_COLUMN.fullmatch, row))]
     if headers:
         columns = _named_columns(rows[headers[0]][1], path)
@@ -61,6 +62,12 @@ def parse_pilot_csv(text: str, path: Path) -> Array:
         )
     values = [[_number(row, column, number, path) for column in columns] for number, row in rows]
     return from_pairs(np.reshape(values, (len(rows), -1, 2))).T
+
+
+def _is_comment(row: list[str]) -> bool:
+    """A spreadsheet's errors start with # too, and leaving out their row would shift the pilot."""
+    cells = [cell for cell in row if cell]
+    return row[0].startswith("#") and not (len(cells) > 1 and all(map(_VALUE.fullmatch, cells)))
 
 
 def _named_columns(header: list[str], path: Path) -> list[int]:
