@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+# The editable install and the wheel share a build folder, so the kernels are compiled once.
+STRICT := PATH="$(CURDIR)/$(BIN):$$PATH" FEWBIT_REQUIRE_KERNELS=1 FEWBIT_WERROR=ON
+SHARED_BUILD := --no-build-isolation --config-settings=build-dir=build/kernels
 KERNELS := $(wildcard service/fewbit_rx/kernels/*/*.cpp)
 HEADERS := $(wildcard service/fewbit_rx/kernels/*/*.hpp)
 BUILT_FROM := pyproject.toml CMakeLists.txt $(KERNELS) $(HEADERS)
@@ -10,6 +13,8 @@ CONFIGURE := PATH="$(CURDIR)/$(BIN):$$PATH" cmake --log-level=WARNING -G Ninja -
 SANITIZED := $(if $(filter x86_64,$(shell uname -m)),_avx2) _baseline \
 	$(if $(shell grep -ls avx512dq /proc/cpuinfo),_avx512,_sixteen_lanes)
 export ORT_DISABLE_TELEMETRY := 1
+# Modules are compiled as they are first used, and the tests start hundreds of processes.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: serve demo test test-deployment lowest lint sanitize fuzz evaluate bench
 
@@ -42,9 +47,7 @@ lint: .venv/developing
 	echo $(KERNELS) | xargs -n 1 -P 2 $(BIN)/clang-tidy --quiet -p build/tidy
 
 # Python itself is not instrumented, so the sanitizer's library must be loaded ahead of it.
-sanitize: .venv/developing
-	$(CONFIGURE) -B build/sanitize -DFEWBIT_SANITIZE=ON
-	$(BIN)/ninja -C build/sanitize --quiet $(SANITIZED)
+sanitize: .venv/developing build/sanitize
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc KERNELS_UNDER_TEST=build/sanitize \
 		$(BIN)/pytest --numprocesses=2 --capture=sys tests/kernels
@@ -58,14 +61,23 @@ evaluate bench: .venv/developing
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-build/wheel: $(BUILT_FROM) $(shell git ls-files service training models 2>/dev/null) | $(BIN)/python
-	rm -rf $@
-	FEWBIT_REQUIRE_KERNELS=1 $(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir $@ .
-
-.venv/serving: $(BUILT_FROM) | $(BIN)/python
-	$(INSTALL) .
+build/sanitize: $(BUILT_FROM) .venv/building
+	$(CONFIGURE) -B $@ -DFEWBIT_SANITIZE=ON
+	$(BIN)/ninja -C $@ --quiet -j 2 $(SANITIZED)
 	touch $@
 
-.venv/developing: $(BUILT_FROM) constraints.txt | $(BIN)/python
-	FEWBIT_REQUIRE_KERNELS=1 FEWBIT_WERROR=ON $(INSTALL) '.[dev]'
+build/wheel: .venv/developing $(shell git ls-files service training models 2>/dev/null)
+	rm -rf $@
+	$(STRICT) $(BIN)/python -m pip wheel --quiet --no-deps $(SHARED_BUILD) --wheel-dir $@ .
+
+.venv/serving: $(BUILT_FROM) | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/building: pyproject.toml | $(BIN)/python
+	$(INSTALL) cmake ninja $(shell sed -n 's/^requires = \[\(.*\)\]/\1/p' pyproject.toml | tr -d ,)
+	touch $@
+
+.venv/developing: $(BUILT_FROM) constraints.txt .venv/building
+	$(STRICT) $(INSTALL) $(SHARED_BUILD) --editable '.[dev]'
 	touch $@ .venv/serving
