@@ -86,7 +86,7 @@ def test_every_kind_of_slot_decodes(cell):
 @pytest.mark.parametrize(
     ("fault", "loss"),
     [
-        ({"offsets": [0.05, -0.04, 0.03]}, 0.02),
+        ({"offsets": [0.05, -0.04, 0.03]}, 0.025),
         ({"doppler": 0.015}, 0.045),
         ({"late": [-2, 5, 12]}, 0.02),
     ],

@@ -15,7 +15,7 @@ PENALTIES = (0.03, 0.3, 1.0, 3.0, 10.0)  # the best C grows with the SNR
 
 
 def svm(seen: Observation, penalty: float = 1.0) -> Array:
-    """A linear SVM with C = `penalty` and no intercept for each column, rescaled to norm sqrt(K)."""
+    """For each column, a linear SVM without intercept (C is `penalty`), scaled to norm √K."""
     groups, rows, size = seen.matrix.shape
     signs = 2.0 * seen.codes.mT - 1
     signed = (signs[..., None] * seen.matrix[:, None]).reshape(-1, rows, size)
