@@ -92,7 +92,7 @@ void subtract_residual(Out<Complex> whole, Entries residual, const In<std::int64
                               shaped(bins, "bins", {subcarriers}),
                               shaped(weights, "weights", {size}),
                               shaped(gain, "gain", {antennas, symbols})};
-    require(std::all_of(job.bins, job.bins + subcarriers,
+    require(std::all_of(bins.data(), bins.data() + subcarriers,
                         [&](Index bin) { return bin >= 0 && bin < size; }),
             "each bin must lie within the spectrum");
     const Computing computing;

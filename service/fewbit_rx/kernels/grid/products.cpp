@@ -28,36 +28,47 @@ FEWBIT_INLINE inline Tile multiply(const Pair* left, const Pair* right, Index in
     return sums;
 }
 
-} // namespace
+// Vectors taken at once, so that whole cache lines are read.
+constexpr Index DEEP = 16 / LANES;
 
-void Products::run() const {
-    // Several vectors at once read whole cache lines.
-    constexpr Index DEEP = 16 / LANES;
-    const Index left_size = round_up(rows, SIDE) * inner;
-    const Index right_size = round_up(columns, SIDE) * inner;
-    Buffer<Pair> lefts(DEEP * left_size);
-    Buffer<Pair> rights(DEEP * right_size);
-    const auto place = [&](Index outer, Index k) {
-        return (outer / SIDE * inner + k) * SIDE + outer % SIDE;
-    };
-    for (Index first = 0; first < subcarriers; first += DEEP * LANES) {
-        const Index count = subcarriers - first;
+// One factor's DEEP vectors of subcarriers, each in the order that `multiply` reads.
+struct Gathered {
+    Gathered(Index outer, Index inner)
+        : outer(outer), inner(inner), size(round_up(outer, SIDE) * inner), pairs(DEEP * size) {}
+
+    // `entry(index, k)` points at the first of `count` subcarriers.
+    template <class Entry> void fill(Index count, bool conjugate, const Entry& entry) {
         const Index deep = std::min(DEEP, round_up(count, LANES) / LANES);
         for (Index k = 0; k < inner; ++k) {
-            for (Index row = 0; row < rows; ++row) {
+            for (Index index = 0; index < outer; ++index) {
+                const Index place = (index / SIDE * inner + k) * SIDE + index % SIDE;
                 for (Index d = 0; d < deep; ++d) {
-                    const Pair a =
-                        Pair::read(left.at(row, k) + first + d * LANES, count - d * LANES);
-                    lefts[d * left_size + place(row, k)] = conjugate ? a.conjugate() : a;
-                }
-            }
-            for (Index column = 0; column < columns; ++column) {
-                for (Index d = 0; d < deep; ++d) {
-                    rights[d * right_size + place(column, k)] =
-                        Pair::read(right.at(k, column) + first + d * LANES, count - d * LANES);
+                    const Pair a = Pair::read(entry(index, k) + d * LANES, count - d * LANES);
+                    pairs[d * size + place] = conjugate ? a.conjugate() : a;
                 }
             }
         }
+    }
+
+    const Pair* from(Index index, Index d) { return &pairs[d * size + index * inner]; }
+
+    Index outer;
+    Index inner;
+    Index size;
+    Buffer<Pair> pairs;
+};
+
+} // namespace
+
+void Products::run() const {
+    Gathered lefts(rows, inner);
+    Gathered rights(columns, inner);
+    for (Index first = 0; first < subcarriers; first += DEEP * LANES) {
+        const Index count = subcarriers - first;
+        const Index deep = std::min(DEEP, round_up(count, LANES) / LANES);
+        lefts.fill(count, conjugate, [&](Index row, Index k) { return left.at(row, k) + first; });
+        rights.fill(count, false,
+                    [&](Index column, Index k) { return right.at(k, column) + first; });
         const auto finish = [&](Index row, Index column, Index d, const Pair& sum) FEWBIT_INLINE {
             const Index from = first + d * LANES;
             const Pair result =
@@ -69,8 +80,7 @@ void Products::run() const {
         for (Index row = 0; row < rows; row += SIDE) {
             for (Index column = 0; column < columns; column += SIDE) {
                 for (Index d = 0; d < deep; ++d) {
-                    const Tile sums = multiply(&lefts[d * left_size + row * inner],
-                                               &rights[d * right_size + column * inner], inner);
+                    const Tile sums = multiply(lefts.from(row, d), rights.from(column, d), inner);
                     in_step<SIDE * SIDE>([&](Index i) FEWBIT_INLINE {
                         if (row + i / SIDE < rows && column + i % SIDE < columns) {
                             finish(row + i / SIDE, column + i % SIDE, d, sums[i / SIDE][i % SIDE]);
