@@ -6,11 +6,16 @@ import numpy as np
 import pytest
 
 from fewbit_rx import pack_codes
-from fewbit_rx.phy.adc import levels
+from fewbit_rx.phy.adc import UNIT_STEP, levels, quantize
+from fewbit_rx.phy.arrays import to_pairs
 from fewbit_rx.phy.ofdm.multipath import digitize
 from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.runtime.backends.grid import grid_steps
 from fewbit_rx.runtime.inputs.cells import read_pusch
 from fewbit_rx.runtime.inputs.frames import read_frame
+from fewbit_rx.runtime.ofdm import matched
+from fewbit_rx.runtime.ofdm.loop import Loop
+from fewbit_rx.runtime.ofdm.spectrum import Spectrum
 from support import distance, llr_scale, receiver_of
 from wideband import CELL, information, lan, lan_layout, send, slot, wideband
 
@@ -227,3 +232,29 @@ def test_the_back_ends_agree():
     plain = receiver_of("k4-b1", backend="onnx")
     found, wanted = (rx.pusch(sent.y, outputs="llr", **fields).llr for rx in (wideband(), plain))
     assert 0 < distance(found, wanted) < 0.02
+
+
+@pytest.mark.parametrize("rounds", [0, 1, 3])
+def test_the_stated_rounds_are_run(monkeypatch, rounds):
+    numbers, run = [], Loop._round
+    monkeypatch.setattr(Loop, "_round", lambda *a: numbers.append(a[1]) or run(*a))
+    gained(*slot(), rounds=rounds)
+    assert numbers == [*range(1, rounds + 1)]
+
+
+def test_the_joint_sensitivity_of_orthogonal_users_is_each_ones_own(monkeypatch):
+    rng, problem = np.random.default_rng(0), object.__new__(matched.Matched)
+    problem.strength = rng.uniform(0.5, 3, (3, 5))
+    problem._grams = (np.eye(3)[..., None] * problem.strength + 0j)[None]
+    doubt, variance = rng.uniform(0.1, 0.6, (3, 4, 5)), np.array([0.1, 0.2, 0.3])
+    apart = problem.sensitivity(doubt, variance)
+    monkeypatch.setattr(matched, "ALIKE", -1)
+    assert np.allclose(problem.sensitivity(doubt, variance), apart)
+
+
+@pytest.mark.parametrize("bits", [2, 4])
+def test_each_antennas_step_is_found_in_units_of_its_input(bits):
+    frame, steps = read_pusch(**CELL).frame(), np.array([0.7, 1, 1.5]) * UNIT_STEP[bits] / 2**0.5
+    analog = complex_normal(np.random.default_rng(0), 3, 3840)
+    codes = quantize(to_pairs(analog), bits, steps[:, None, None])
+    assert np.allclose(Spectrum(grid_steps(None), frame, codes, bits).step, steps, rtol=0.04)

@@ -14,6 +14,7 @@ from commands import run, sigmf
 from fewbit_rx import FewbitError, pack_codes
 from fewbit_rx.phy.ofdm.multipath import digitize
 from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.recordings.nr.slots import SlotFinder
 from fewbit_rx.recordings.nr.transport import Coding, TransportCode
 from fewbit_rx.runtime.inputs.cells import read_pusch
 from fewbit_training.wideband.sionna_receiver import sionna_configs
@@ -243,3 +244,19 @@ def test_through_a_server_and_as_a_demo(server):
     _, true, estimated, _, linear, full = np.array(rows, float).T
     assert np.allclose(estimated, true, atol=25)
     assert (full < linear / 2).all()
+
+
+@pytest.mark.parametrize(("cut", "numbers"), [(np.s_[60:], [19, 0, 1]), (np.s_[:-60], [18, 19, 0])])
+def test_a_slot_that_lacks_a_few_samples_is_left_out(cut, numbers):
+    write_cell()
+    found, _ = pusch(sigmf("a", stream(recorded()[0][:, cut])))
+    assert found["slot_numbers"].tolist() == numbers
+
+
+def test_steady_slots_are_followed_without_searching_again(monkeypatch):
+    searches, search = [], SlotFinder._search
+    monkeypatch.setattr(SlotFinder, "_search", lambda *a: searches.append(a[2]) or search(*a))
+    write_cell()
+    found, _ = pusch(sigmf("a", stream(recorded()[0])))
+    assert len(found["positions"]) == 4
+    assert len(searches) == 1

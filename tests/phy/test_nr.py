@@ -178,3 +178,9 @@ def test_what_the_standard_forbids_is_refused_by_name(change, field):
     with pytest.raises(InvalidInputError, match=f"^{field} ") as caught:
         read_pusch(**BASE | change)
     assert caught.value.field == field
+
+
+def test_a_later_slot_has_the_length_of_its_own_number():
+    cell = read_pusch(**BASE, subcarrier_spacing_khz=120, slot_number=1)
+    longer = [later for later in range(8) if cell.slot_samples(later) > cell.slot_samples()]
+    assert longer == [3, 7]  # each half subframe starts with a longer prefix

@@ -176,3 +176,9 @@ def test_a_file_for_each_antenna():
     assert "3.bin ends 1 symbol times before 0.bin" in messages
     with pytest.raises(FewbitError, match="given twice"):
         receive(f"0.bin 1.bin 0.bin {FLAGS} --dtype cu8")
+
+
+def test_blocks_are_kept_where_antennas_are_too_few_to_judge_their_ends():
+    sent = uplink("k4-b2", 20, blocks=12, antennas=7, symbols=60)
+    found, _ = receive(f"{sigmf('in', as_stream(sent))} {FLAGS}")
+    assert found["positions"].tolist() == STARTS.tolist()

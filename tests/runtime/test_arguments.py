@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.adc import default_step, quantize
 from fewbit_rx.phy.arrays import to_pairs
 from fewbit_rx.phy.uplink import complex_normal
@@ -132,3 +133,19 @@ def test_receive_uses_the_named_pilot_and_the_llrs_sign():
     )
     assert 0 < ber(plain < 0, sent) < 0.08
     assert np.array_equal(flipped, -plain)
+
+
+@pytest.mark.parametrize("error_var", [-20, 101])
+def test_a_channel_error_in_db_is_refused(error_var):
+    sent = uplink()
+    with pytest.raises(InvalidInputError, match="not dB"):
+        receiver_of("k4-b1").detect(sent.y_data, sent.h, snr_db=10, h_error_var=error_var)
+
+
+def test_an_own_pilots_estimate_takes_the_stated_snr_over_the_one_it_sees():
+    pilot = complex_normal(np.random.default_rng(0), 4, 24)
+    sent, rx = uplink("k4-b3", 20, pilot=pilot), receiver_of("k4-b3")
+    step = default_step(3, 4, 20)
+    found = rx.estimate(sent.y_pilot, snr_db=0, pilot=pilot, step=step)
+    linear = np.trace(np.linalg.inv(np.eye(4) + pilot @ pilot.conj().T)).real / 4
+    assert found.h_error_var == pytest.approx(linear, rel=0.25)

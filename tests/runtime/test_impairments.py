@@ -5,6 +5,7 @@ import pytest
 
 from fewbit_rx import Client, pack_codes
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.runtime import slicing
 from fewbit_training.channels import few_path, spread_power
 from support import ber, impaired, llr_scale, nmse_db, receiver_of, uplink
 
@@ -105,3 +106,18 @@ def test_sinr_is_each_users_array_gain_over_the_noise(faults):
 def test_a_small_offset_is_reported_without_the_adaptive_loop():
     sent = impaired("k4-b3", 15, "qpsk", blocks=16, cfo=3e-5)
     assert receive("k4-b3", sent, impairments="none").cfo.mean() == pytest.approx(3e-5, rel=0.25)
+
+
+def test_blocks_are_adapted_alike_in_every_slice(monkeypatch):
+    sent = impaired("k4-b2", 5, "16qam", blocks=6, dc_dbc=-6)
+    wanted = receive("k4-b2", sent)
+    monkeypatch.setattr(slicing, "SLICE_SAMPLES", 4000)  # two blocks
+    found = receive("k4-b2", sent)
+    assert np.mean(found.bits != wanted.bits) < 1e-3
+    assert np.allclose(found.snr_db, wanted.snr_db, atol=0.05)
+
+
+@pytest.mark.parametrize("snr_db", [-5, 10])
+def test_the_snr_behind_a_fault_is_reported(snr_db):
+    found = receive("k4-b3", impaired("k4-b3", snr_db, "qpsk", cfo=1e-3))
+    assert np.mean(found.snr_db) == pytest.approx(snr_db, abs=0.5)
