@@ -181,6 +181,6 @@ def test_what_the_standard_forbids_is_refused_by_name(change, field):
 
 
 def test_a_later_slot_has_the_length_of_its_own_number():
-    cell = read_pusch(**BASE, subcarrier_spacing_khz=120, slot_number=1)
+    cell = read_pusch(**BASE, subcarrier_spacing_khz=120, slot_number=3)
     longer = [later for later in range(8) if cell.slot_samples(later) > cell.slot_samples()]
-    assert longer == [3, 7]  # each half subframe starts with a longer prefix
+    assert longer == [1, 5]  # each half subframe starts with a longer prefix

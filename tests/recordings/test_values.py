@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from fewbit_rx.phy.uplink import complex_normal
 from fewbit_rx.recordings.readers.axes import arrange
 from fewbit_rx.recordings.recording import Layout
 from fewbit_rx.recordings.streams import raw_stretch
@@ -55,6 +56,12 @@ def test_any_order_of_axes_is_found_where_sizes_are_alike(blocks, order):
     true = [(y - 3.5) @ [1, 1j] for y in (sent.y_pilot, sent.y_data)]
     found = arrange(*(y.transpose(order) for y in true), receiver_of("k4-b3").pilot().pilot, None)
     assert np.array_equal(found, true)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_samples_that_show_no_order_are_left_in_the_usual_one(seed):
+    noise = complex_normal(np.random.default_rng(seed), 2, 20, 20)
+    assert np.array_equal(arrange(*noise, receiver_of("k4-b3").pilot().pilot, None), noise)
 
 
 def test_two_raw_files_share_the_antennas():

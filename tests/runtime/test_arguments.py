@@ -80,6 +80,19 @@ def test_the_refiners_scale_is_on_the_llrs(backend):
     assert np.array_equal(found.llr8, np.rint(4 * found.llr).clip(-127, 127))
 
 
+def test_the_refiners_scale_is_on_later_symbols_too(monkeypatch):
+    rx, sent, refine = receiver_of("k4-b1"), uplink(symbols=700), operators.refine_fit
+    options = {"outputs": "llr", "impairments": "none"}
+    wanted = rx.receive(sent.y_pilot, sent.y_data, **options).llr
+
+    def halved(*arguments):
+        fit = refine(*arguments)
+        return fit._replace(llr_scale=fit.llr_scale / 2)
+
+    monkeypatch.setattr(operators, "refine_fit", halved)
+    assert np.allclose(rx.receive(sent.y_pilot, sent.y_data, **options).llr, wanted / 2)
+
+
 def test_each_round_improves_the_channel():
     rx, sent = receiver_of("k8-b2"), uplink("k8-b2", 5, "16qam", 12, 24, 168)
     errors = [
