@@ -60,3 +60,9 @@ def test_timestamps_raise_a_doubt_only_where_they_disagree(seconds, doubts):
     pieces = zip([range(100), range(100, 300), range(300, 350)], times, strict=True)
     (run,) = member("a", pieces, **{"core:sample_rate": 100}).runs
     assert run.doubts == doubts
+
+
+def test_a_doubt_counts_from_the_start_of_what_the_members_share():
+    pieces = [(range(100), "2020-01-01T00:00:00.000Z"), (range(100, 200), "2020-01-01T00:00:05Z")]
+    members = [member("a", pieces, **{"core:sample_rate": 100}), member("b", [range(30, 200)])]
+    assert [stretch.doubts for stretch in side_by_side(members, Path("all"))] == [(70,)]
