@@ -85,6 +85,10 @@ def llr_scale(llr, bits):
     return scales[np.argmin([np.logaddexp(0, -s * llr * (1.0 - 2 * bits)).mean() for s in scales])]
 
 
+def information(llr, bits):
+    return 1 - np.logaddexp(0, llr * (2.0 * bits - 1)).mean() / np.log(2)
+
+
 def ber(bits, sent):
     assert bits.shape == sent.bits.shape
     return np.mean(bits != sent.bits)

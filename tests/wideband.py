@@ -64,7 +64,3 @@ def lan(layout=None, **link):
     sent, _ = send(read_frame(**layout), **{"antennas": 8, **link})
     stated = {"adc_bits": link.get("adc_bits", 2), "modulation": link.get("modulation", "16qam")}
     return sent, {**layout, **stated}
-
-
-def information(llr, bits):
-    return 1 - np.logaddexp(0, llr * (2.0 * bits - 1)).mean() / np.log(2)

@@ -1,12 +1,19 @@
 """Each kernel on an OFDM grid, in every instruction set, against its NumPy twin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from fewbit_rx import kernels
+from fewbit_rx.phy.adc import quantize
+from fewbit_rx.phy.arrays import to_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
+from fewbit_rx.phy.ofdm.delays import bands
 from fewbit_rx.phy.uplink import complex_normal
 from fewbit_rx.runtime.backends.grid import GridSteps, KernelGridSteps
+from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.runtime.inputs.codes import Codes
 from support import distance
 
 ALL = list(OFDM_CONSTELLATIONS.values())
@@ -18,7 +25,7 @@ def both(instruction_set):
     return KernelGridSteps(kernels.load(instruction_set)), GridSteps()
 
 
-@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("width", [*WIDTHS, 1031])
 @pytest.mark.parametrize(("rows", "inner", "columns"), [(1, 1, 1), (3, 7, 5), (4, 33, 14)])
 def test_products(both, rows, inner, columns, width):
     rng = np.random.default_rng(0)
@@ -27,7 +34,7 @@ def test_products(both, rows, inner, columns, width):
         complex_normal(rng, inner, columns, width)[::-1],
         complex_normal(rng, rows, columns, width),
     )
-    for options in ({}, {"conjugate": True}, {"base": base}):
+    for options in ({}, {"conjugate": True}, {"base": base}, {"base": base, "conjugate": True}):
         assert distance(*(steps.products(left, right, **options) for steps in both)) < 1e-5
     assert distance(both[1].products(left, right), np.einsum("ijf,jlf->ilf", left, right)) < 1e-5
 
@@ -40,9 +47,57 @@ def test_equalize(both, users, width):
     grams, mix = np.einsum("pknf,pjnf->pkjf", h.conj(), h), rng.uniform(0.3, 1, (2, 3)).astype("f4")
     turns = np.exp(1j * rng.uniform(0, 6, (users, 3))).astype("c8")
     matched = np.einsum("pkjf,pm,jmf->kmf", grams, mix, complex_normal(rng, users, 3, width))
-    problem = (grams, mix, matched, turns, constellations, rng.uniform(1, 2, users).astype("f4"))
+    some, noise_scale = np.array([True, False, True]), rng.uniform(1, 2, users).astype("f4")
+    problem = (grams, mix, matched, turns, some, constellations, noise_scale)
     for found, wanted in zip(*(steps.equalize(*problem, 3, 0.8) for steps in both), strict=True):
         assert distance(found, wanted) < 2e-3
+        assert np.array_equal(found[:, 1], wanted[:, 1])
+        assert np.isin(found[:, 1], (0, 1)).all()
+
+
+@pytest.mark.parametrize("rows", [1, 2, 5])
+@pytest.mark.parametrize("prbs", [1, 7, 106])
+def test_project_and_expand(both, prbs, rows):
+    frame = read_pusch(carrier_prbs=106, prbs=prbs, fft_size=2048, dmrs_ports=[0]).frame()
+    values = complex_normal(np.random.default_rng(0), rows, 12 * prbs)
+    for band in bands(frame):
+        found, wanted = (steps.project(band, values) for steps in both)
+        assert distance(found, wanted) < 1e-5
+        wholes = np.stack([values] * 2)
+        for steps, whole in zip(both, wholes, strict=True):
+            steps.expand(band, wanted, whole)
+        assert distance(*wholes) < 1e-5 < 0.1 < distance(wholes[0], values)
+
+
+@pytest.mark.parametrize("size", [1, 15, 17, 60])
+def test_invert(both, size):
+    factors = complex_normal(np.random.default_rng(0), 3, size, 1 + size // 2)
+    matrices = factors @ factors.conj().mT
+    for steps in both:
+        assert np.allclose(
+            steps.invert(matrices) @ (matrices + np.eye(size)), np.eye(size), atol=1e-4
+        )
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("bits", [1, 2, 4])
+def test_surprise_and_dequantizing_in_place(both, bits, width):
+    rng, step = np.random.default_rng(0), np.array([0.4, 0.9], np.float32)
+    longer, variance = (
+        complex_normal(rng, 2, 3, width + 5),
+        rng.uniform(0.2, 1, (2, 3)).astype("f4"),
+    )
+    mean = longer[..., :width].copy()
+    analog = to_pairs(mean + 0.6 * complex_normal(rng, *mean.shape))
+    codes = Codes.of(quantize(analog, bits, step[:, None, None, None]), bits)
+    assert distance(*(steps.surprise(codes, step, longer, variance) for steps in both)) < 2e-3
+    apart, wanted = (steps.dequantize(codes, step, mean, variance) for steps in both)
+    assert np.array_equal(mean, longer[..., :width])
+    found = both[0].dequantize(codes, step, mean, variance, overwrite=True)
+    assert found.samples is mean
+    assert np.array_equal(found.samples, apart.samples)
+    assert distance(found.samples, wanted.samples) < 2e-3
+    assert distance(found.error_var, wanted.error_var) < 2e-3
 
 
 @pytest.mark.parametrize("width", WIDTHS)
@@ -77,5 +132,27 @@ def test_what_does_not_fit_is_refused(both):
             steps.subtract_residual(cube.copy(), cube, np.array(bins), ones.ravel(), ones)
     with pytest.raises(ValueError, match="room for each bit"):
         steps.demap(cube[0, 0], ones.ravel(), ALL[1], 20, np.empty((4, 2), np.float32))
+    problem, wanted = (cube[None], ones[:1], cube, ones.astype("c8")), ones[0] > 0
     with pytest.raises(ValueError, match=r"depths must have shape \[2\]"):
-        steps.equalize(cube[None], ones[:1], cube, ones.astype("c8"), ALL[:1], ones[0], 1, 1)
+        steps.equalize(*problem, wanted, ALL[:1], ones[0], 1, 1)
+    with pytest.raises(ValueError, match=r"wanted must have shape \[2\]"):
+        steps.equalize(*problem, wanted[:1], ALL[:2], ones[0], 1, 1)
+    with pytest.raises(ValueError, match="matrices must have shape"):
+        steps.invert(cube)
+    with pytest.raises(ValueError, match="a value for each code"):
+        steps.surprise(Codes.of(np.zeros((2, 2, 5, 2), np.uint8), 1), ones[0], cube, ones)
+
+
+def test_a_band_must_lie_within_its_arrays(both):
+    (band,) = bands(read_pusch(carrier_prbs=2, fft_size=128, dmrs_ports=[0]).frame())
+    steps, rows = both[0], np.zeros((2, 24), np.complex64)
+    coefficients = steps.project(band, rows)
+    for start in (-1, 1):
+        with pytest.raises(ValueError, match="within the subcarriers"):
+            steps.project(replace(band, span=slice(start, None)), rows)
+    with pytest.raises(ValueError, match="within the subcarriers"):
+        steps.expand(band, coefficients, rows[:, 1:].copy())
+    with pytest.raises(ValueError, match="out must have shape"):
+        steps.expand(band, coefficients, rows[:1])
+    with pytest.raises(ValueError, match="values must have shape"):
+        steps.expand(band, rows, rows.copy())

@@ -10,6 +10,7 @@ from fewbit_rx.errors import AbandonedError, InvalidInputError, ModelError, TooL
 from fewbit_rx.phy.ofdm.multipath import digitize
 from fewbit_rx.phy.uplink import complex_normal
 from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.runtime.inputs.frames import read_frame
 from fewbit_rx.runtime.ofdm.receiver import frame_work
 from fewbit_rx.runtime.ofdm.tuning import Tuning, read_tunings, tuning_file
 from fewbit_rx.runtime.outputs import OFDM_OUTPUTS
@@ -41,6 +42,12 @@ def test_a_wrong_dmrs_is_named(bits, snr_db, change, words):
     assert words in warning
 
 
+def test_a_later_slots_wrong_dmrs_is_judged_by_its_own_number():
+    (first, fields), (second, _) = slot(SLOT), slot(SLOT | {"cell_id": 5}, later=1)
+    (warning,) = wideband().pusch(np.stack([first.y, second.y]), **fields).warnings
+    assert warning.endswith("this slot has that of cell_id=5 (block 1)")
+
+
 def test_a_wrong_cover_in_time_is_named():
     sent, fields = slot({"dmrs_length": 2}, snr_db=15, offsets=0.005)
     (warning,) = wideband().pusch(sent.y, **fields | {"dmrs_ports": [4, 1, 2]}).warnings
@@ -52,6 +59,7 @@ def test_a_wrong_cover_in_time_is_named():
     [
         (lambda y: y[..., ::-1], {}, "iq-swap: "),
         (lambda y: np.roll(y, -12, axis=1), {}, "samples early"),
+        (lambda y: np.roll(y, 27, axis=1), {}, "samples late"),
         (lambda y: y, {"carrier_hz": 3.5e9 + 7e3}, "phase: "),
         (lambda y: y, {"modulation": "qpsk,64qam,16qam"}, "of user 0 fit 16qam, not qpsk"),
         (lambda y: y, {"modulation": "16qam,64qam,16qam"}, "of user 1 fit 16qam, not 64qam"),
@@ -178,6 +186,19 @@ def test_a_server_can_limit_and_cancel_one_frame(watcher, error):
             wideband().ofdm(LAN.y, **LAN_FIELDS)
     finally:
         supervision.reset(token)
+
+
+def test_a_frames_work_follows_its_rounds_and_its_saturated_codes_are_counted():
+    grid = {name: LAN_FIELDS[name] for name in lan_layout()}
+    watcher = Supervision(max_work=frame_work(read_frame(**grid), len(LAN.y), 1))
+    token = supervision.set(watcher)
+    try:
+        wideband().ofdm(LAN.y, rounds=1, **LAN_FIELDS)
+        with pytest.raises(TooLargeError):
+            wideband().ofdm(LAN.y, rounds=2, **LAN_FIELDS)
+    finally:
+        supervision.reset(token)
+    assert (watcher.samples, watcher.saturated) == (LAN.y.size, np.sum(LAN.y % 3 == 0))
 
 
 def test_a_full_100_mhz_slot_fits_the_default_limits():

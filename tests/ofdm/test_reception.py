@@ -16,8 +16,8 @@ from fewbit_rx.runtime.inputs.frames import read_frame
 from fewbit_rx.runtime.ofdm import matched
 from fewbit_rx.runtime.ofdm.loop import Loop
 from fewbit_rx.runtime.ofdm.spectrum import Spectrum
-from support import distance, llr_scale, receiver_of
-from wideband import CELL, information, lan, lan_layout, send, slot, wideband
+from support import distance, information, llr_scale, receiver_of
+from wideband import CELL, lan, lan_layout, send, slot, wideband
 
 FRAME = read_pusch(**CELL).frame()
 
@@ -62,6 +62,16 @@ def test_the_channel_offsets_delays_and_noise_are_estimated():
     noise = np.mean(abs(found.equalized - sent.symbols) ** 2, axis=1)
     assert np.allclose(found.sinr_db, -10 * np.log10(noise), atol=0.7)
     assert distance(found.symbols, sent.symbols) < 0.05
+
+
+@pytest.mark.parametrize("rounds", [0, 2])
+@pytest.mark.parametrize("snr_db", [-12, 4])
+def test_the_snr_and_a_low_sinr_are_reported_with_or_without_rounds(snr_db, rounds):
+    sent, fields = slot(adc_bits=3, snr_db=snr_db, modulation="qpsk")
+    found = wideband().pusch(sent.y, outputs="snr_db,sinr_db,equalized", rounds=rounds, **fields)
+    assert -2.7 < found.snr_db - snr_db < 0.3
+    noise = np.mean(abs(found.equalized - sent.symbols) ** 2, axis=1)
+    assert np.allclose(found.sinr_db, -10 * np.log10(noise), atol=1)
 
 
 @pytest.mark.parametrize(
@@ -225,6 +235,12 @@ def test_a_batch_is_consecutive_slots_across_the_frames_end_on_any_threads():
     assert 0 < np.mean(found.bits != [sent.bits for sent, _ in slots]) < 0.03
     threaded = receiver_of("k4-b1", threads=2).pusch(y, outputs="llr", **slots[0][1])
     assert np.array_equal(threaded.llr, found.llr)
+
+
+def test_a_flat_receiver_takes_frames_too():
+    sent, fields = lan()
+    found, wanted = (rx.ofdm(sent.y, **fields) for rx in (receiver_of("k4-b1"), wideband()))
+    assert np.array_equal(found.symbols, wanted.symbols)
 
 
 def test_the_back_ends_agree():

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-from fewbit_rx.phy.ofdm import delays, phases, pilots, steps
-from fewbit_rx.phy.ofdm.multipath import Paths, scattered_paths
+from fewbit_rx.phy.loop.carrier import harmonic_weights
+from fewbit_rx.phy.ofdm import delays, phases, pilots, smoothing, steps
+from fewbit_rx.phy.ofdm.multipath import Paths, scattered_paths, transmit
 from fewbit_rx.phy.ofdm.smoothing import Smoother
 from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.runtime.backends.grid import grid_steps
 from fewbit_rx.runtime.inputs.cells import read_pusch
 from fewbit_rx.runtime.inputs.frames import read_frame
 from support import distance
@@ -73,6 +75,15 @@ def test_smoothing_keeps_about_as_much_noise_as_it_says(rank, most):
     assert freedom.sum() == pytest.approx(error, rel=0.25)
 
 
+@pytest.mark.parametrize("energy", [1e4, 1e8, 1e12])
+def test_smoothing_leaves_a_channel_without_noise_as_it_is(energy):
+    (band,) = delays.bands(FRAME)
+    true = band.project(scattered_paths(np.random.default_rng(0), 2, 16, 0.1).response(FRAME))
+    true, smoother = true.swapaxes(0, 1).copy(), Smoother(band, grid_steps(None).invert)
+    for _ in range(3):
+        assert distance(smoother.smooth(true, np.full(2, energy, "f4"))[0], true) < 0.01
+
+
 def test_the_basis_holds_every_delay_of_the_prefix_in_each_band():
     frame = read_pusch(carrier_prbs=106, fft_size=2048, dmrs_ports=[0]).frame()
     paths = np.exp(-2j * np.pi * np.outer(np.linspace(-18, 144, 50), frame.subcarriers) / 2048)
@@ -90,9 +101,11 @@ def test_pilots_give_each_users_offset_beside_a_stronger_partner(length):
     rich = pilots.rich_symbols(frame)
     sent = frame.pilot * np.exp(2j * np.pi * np.outer(offsets, frame.times))[..., None]
     seen = np.einsum("nkf,kmf->nmf", h, sent[:, rich])
-    found = pilots.pilot_offsets(
-        seen, frame.pilot[:, rich], frame.times[rich], *delays.bands(frame)
-    )
+    pilot, (band,) = frame.pilot[:, rich], delays.bands(frame)
+    groups = pilots.separating_groups(pilot, band)
+    assert groups == [slice(0, length), slice(length, 2 * length)]
+    raw = [band.project(np.einsum("kmf,nmf->knf", pilot[:, g].conj(), seen[:, g])) for g in groups]
+    found = pilots.pilot_offsets(np.stack(raw, 1), frame.times[rich].reshape(2, -1).mean(axis=1))
     assert np.allclose(found, offsets, atol=0.004)
 
 
@@ -104,3 +117,73 @@ def test_phases_follow_a_ramp_closely_and_a_walk_where_there_is_one():
     assert error[0] < 0.02
     assert error[1] < 0.035
     assert phases.slopes(true, times)[0] == pytest.approx(0.1 / (2 * np.pi))
+
+
+def test_gains_that_are_held_for_a_symbol_each():
+    rng = np.random.default_rng(0)
+    paths = Paths(complex_normal(rng, 14, 3, 2, 4), np.tile([0, 5], (3, 1)), np.zeros((3, 1)))
+    grid = complex_normal(rng, 3, 14, 144)
+    h = np.stack([paths.response(FRAME, symbol) for symbol in range(14)])
+    seen = spectrum(FRAME, paths.propagate(FRAME, FRAME.modulate(grid)))
+    assert distance(seen, np.einsum("mnkf,kmf->nmf", h, grid)) < 1e-4
+
+
+def test_a_transmission_has_the_stated_snr_behind_gain_control():
+    rng = np.random.default_rng(0)
+    paths = scattered_paths(rng, 3, 16, 1.5)
+    sent = transmit(rng, FRAME, paths, adc_bits=2, snr_db=-10, modulation="qpsk")
+    noise = sent.analog - paths.propagate(FRAME, FRAME.modulate(FRAME.grid(sent.symbols)))
+    assert np.mean(abs(noise) ** 2) == pytest.approx(10, rel=0.02)
+    assert np.mean(sent.y % 3 == 0) == pytest.approx(0.319, abs=0.01)
+    assert not paths.delays.min(axis=1).any()
+
+
+def test_a_window_opens_early_only_behind_a_prefix_or_a_twin():
+    layout = lan_layout(symbols=2) | {"cyclic_prefix": [32, 0, 0, 0, 0, 16]}
+    assert read_frame(**layout).leads.tolist() == [2, 2, 0, 2, 0, 2]
+    bare = read_frame(**layout | {"cyclic_prefix": 0})
+    assert not bare.leads.any()
+    assert delays.delay_window(bare) == pytest.approx((-1.8, 6.4))
+
+
+def test_sparse_pilots_are_fitted_without_an_alias_and_orthogonal_ones_plainly():
+    rng, (band,) = np.random.default_rng(0), delays.bands(FRAME)
+    h = scattered_paths(rng, 2, 8, 1.5).response(FRAME).swapaxes(0, 1)
+    comb = np.arange(144) % 12 == np.array([[0], [6]])
+    overlaps = np.eye(2, dtype="c8")[..., None] * comb
+    fit = pilots.fit_pilots(band.project(h * comb[:, None]), overlaps, band, 1e-3)
+    assert distance(fit.coefficients @ band.vectors, h) < 0.11
+    assert 20 < fit.freedom < 24
+    fit = pilots.fit_pilots(
+        right := band.project(2 * h), 2 * np.eye(2)[..., None].repeat(144, 2), band, 1e-3
+    )
+    assert np.array_equal(fit.unbiased, right / 2)
+    assert fit.freedom == 2 * len(band.vectors)
+
+
+@pytest.mark.parametrize("antennas", [6, 40])
+def test_the_freedom_of_shrinking_is_its_divergence(antennas):
+    """Stein's count of the noise that a result keeps, against a finite difference."""
+    rng, size = np.random.default_rng(0), 12
+    strong = complex_normal(rng, 50, antennas, 2) @ complex_normal(rng, 50, 2, size)
+    raw, probe = 2 * strong + complex_normal(rng, *strong.shape), complex_normal(rng, *strong.shape)
+    gains = np.tile(np.diag(np.linspace(0.4, 0.9, size)), (50, 1, 1))
+    (found, freedom), (moved, _) = (
+        smoothing._shrink_directions(each, each @ gains, gains)
+        for each in (raw, raw + 1e-3 * probe)
+    )
+    assert freedom.sum() == pytest.approx(np.vdot(probe, moved - found).real / 1e-3, rel=0.12)
+
+
+def test_each_users_fourth_harmonics_are_those_of_its_own_constellation_and_noise():
+    rng, each = np.random.default_rng(0), [OFDM_CONSTELLATIONS[n] for n in ("qpsk", "16qam")]
+    noise_var, mask = (
+        np.float32([0.2, 0.03])[:, None, None] * np.ones((2, 3, 3000), "f4"),
+        np.ones((3, 3000)),
+    )
+    sent = np.stack([c.modulate(rng.integers(2, size=(3, 3000, c.bits_per_symbol))) for c in each])
+    values = (sent + complex_normal(rng, *sent.shape) * noise_var**0.5) * np.exp(0.1j)
+    found = phases.fourth_harmonics(values, noise_var, mask, each)
+    for user, own in enumerate(values):
+        weights = harmonic_weights(abs(own), noise_var[user], each[user])
+        assert distance(found[user], 2 * np.sum(weights * (own / abs(own)) ** 4, axis=1)) < 0.04

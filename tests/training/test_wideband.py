@@ -11,8 +11,8 @@ from fewbit_rx.runtime.ofdm.tuning import Tuning, read_tunings, tuning_file
 from fewbit_training.wideband import train
 from fewbit_training.wideband.scenes import draw_scene
 from fewbit_training.wideband.sionna_receiver import SionnaReceiver, linearized
-from support import cli, distance
-from wideband import CELL, information, send
+from support import cli, distance, information
+from wideband import CELL, send
 
 
 def test_the_command_repeats_itself_and_resumes(tmp_path, monkeypatch):

@@ -120,6 +120,11 @@ class Kernels(Protocol):
     ) -> None:
         """The twin of `phy.loop.dequantize.dequantize`."""
 
+    def surprise(
+        self, codes: HeldCodes, step: Array, mean: Array, variance: Array, out: Array
+    ) -> None:
+        """The twin of `phy.loop.dequantize.surprise`."""
+
     def equalize(
         self,
         gram: Array,
@@ -140,12 +145,24 @@ class Kernels(Protocol):
     ) -> None:
         """The twin of `phy.ofdm.steps.products`. Only the inputs' last axis must be contiguous."""
 
+    def change_basis(
+        self, values: Array, shapes: Array, turns: Array, first: int, expanding: bool, out: Array
+    ) -> None:
+        """The twin of `phy.ofdm.delays.Band.project`, or of `expand`, on rows [R, ...].
+
+        The band starts at subcarrier `first`; shapes and turns are its own.
+        """
+
+    def invert(self, matrices: Array, out: Array) -> None:
+        """The twin of `phy.ofdm.steps.invert`."""
+
     def equalize_grid(
         self,
         grams: Array,
         mix: Array,
         matched: Array,
         turns: Array,
+        wanted: Array,
         depths: Array,
         noise_scale: Array,
         iterations: int,

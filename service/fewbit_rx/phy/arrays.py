@@ -21,6 +21,18 @@ def from_pairs(pairs: Array) -> Array:
     return np.ascontiguousarray(pairs, dtype=np.float32).view(np.complex64)[..., 0]
 
 
+def average(values: Array, axis: int | None = None) -> Array:
+    """`values.mean(axis)`, which on a small array takes three times as long."""
+    total: Array = np.add.reduce(values, axis)
+    return total / (values.size if axis is None else values.shape[axis])
+
+
+def scaled(values: Array, factors: Array) -> Array:
+    """complex64 [..., T] times real [...]. NumPy would first make the factors complex."""
+    parts = np.ascontiguousarray(values, np.complex64).view(np.float32)
+    return np.multiply(parts, factors[..., None], dtype=np.float32).view(np.complex64)
+
+
 def pairs_to_rows(pairs: Array) -> Array:
     """[..., M, T, 2] to [..., 2M, T]."""
     shape = (*pairs.shape[:-3], -1, pairs.shape[-2])

@@ -40,13 +40,46 @@ void products(Strided left, Strided right, Strided base, bool conjugate, Out<Com
     job.run();
 }
 
+// The band starts at column `first` of the array that has all subcarriers.
+void change_basis(Entries in, Values shapes, Entries turns, Index first, bool expanding,
+                  Out<Complex> out) {
+    const Index rows = extent(in, 0);
+    const Index dimensions = extent(shapes, 0);
+    const Index subcarriers = extent(shapes, 1);
+    const Index all = expanding ? extent(out, 1) : extent(in, 1);
+    require(shapes.size() > 0, "the basis must not be empty");
+    require(first >= 0 && first <= all - subcarriers, "the band must lie within the subcarriers");
+    const Index in_step = expanding ? dimensions : all;
+    const Index out_step = expanding ? all : dimensions;
+    const BandRows job{rows,
+                       dimensions,
+                       subcarriers,
+                       shaped(shapes, "shapes", {dimensions, subcarriers}),
+                       shaped(turns, "turns", {subcarriers}),
+                       shaped(in, "values", {rows, in_step}) + (expanding ? 0 : first),
+                       shaped(out, "out", {rows, out_step}) + (expanding ? first : 0),
+                       in_step,
+                       out_step};
+    const Computing computing;
+    job.run(expanding);
+}
+
+void invert(Entries matrices, Out<Complex> out) {
+    const Index count = extent(matrices, 0);
+    const Index size = extent(matrices, 1);
+    const Inverter job{count, size, shaped(matrices, "matrices", {count, size, size}),
+                       shaped(out, "out", {count, size, size})};
+    const Computing computing;
+    job.run();
+}
+
 void check_depth(Index depth) {
     require(depth >= 1 && depth <= MOST_DEPTH, "depth must be 1 to 4");
 }
 
 void equalize_grid(Entries grams, Values mix, Entries matched, Entries turns,
-                   const In<std::int32_t>& depths, Values noise_scale, Index iterations,
-                   float damping, Out<Complex> means, Out<float> variances) {
+                   const In<bool>& wanted, const In<std::int32_t>& depths, Values noise_scale,
+                   Index iterations, float damping, Out<Complex> means, Out<float> variances) {
     const Index terms = extent(grams, 0);
     const Index users = extent(matched, 0);
     const Index symbols = extent(matched, 1);
@@ -68,12 +101,10 @@ void equalize_grid(Entries grams, Values mix, Entries matched, Entries turns,
                             shaped(mix, "mix", {terms, symbols}),
                             shaped(matched, "matched", {users, symbols, subcarriers}),
                             shaped(turns, "turns", {users, symbols}),
+                            shaped(wanted, "wanted", {symbols}),
                             each_depth,
                             shaped(noise_scale, "noise_scale", {users}),
-                            values,
-                            noise_var,
-                            values + size,
-                            noise_var + size};
+                            {values, noise_var, values + size, noise_var + size}};
     const Computing computing;
     job.run();
 }
@@ -120,9 +151,12 @@ void demap(Entries values, Values noise_var, Index depth, float tail, Out<float>
 void bind_grid(nb::module_& module) {
     module.def("products", products, nb::arg("left"), nb::arg("right"), nb::arg("base").none(),
                nb::arg("conjugate"), exact("out"));
+    module.def("change_basis", change_basis, nb::arg("values"), nb::arg("shapes"), nb::arg("turns"),
+               nb::arg("first"), nb::arg("expanding"), exact("out"));
+    module.def("invert", invert, nb::arg("matrices"), exact("out"));
     module.def("equalize_grid", equalize_grid, nb::arg("grams"), nb::arg("mix"), nb::arg("matched"),
-               nb::arg("turns"), nb::arg("depths"), nb::arg("noise_scale"), nb::arg("iterations"),
-               nb::arg("damping"), exact("means"), exact("variances"));
+               nb::arg("turns"), nb::arg("wanted"), nb::arg("depths"), nb::arg("noise_scale"),
+               nb::arg("iterations"), nb::arg("damping"), exact("means"), exact("variances"));
     module.def("subtract_residual", subtract_residual, exact("whole"), nb::arg("residual"),
                nb::arg("bins"), nb::arg("weights"), nb::arg("gain"));
     module.def("demap", demap, nb::arg("values"), nb::arg("noise_var"), nb::arg("depth"),

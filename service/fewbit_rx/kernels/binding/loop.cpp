@@ -18,6 +18,18 @@ void dequantize(const HeldCodes& held, Values step, Entries mean, Values varianc
     job.run(codes);
 }
 
+void surprise(const HeldCodes& held, Values step, Entries mean, Values variance, Out<float> out) {
+    const Codes& codes = held.codes;
+    const Index length = extent(mean, 2);
+    require(length >= codes.times, "mean must have a value for each code");
+    const Surprise job{length, shaped(step, "step", {codes.blocks}),
+                       shaped(mean, "mean", {codes.blocks, codes.antennas, length}),
+                       shaped(variance, "variance", {codes.blocks, codes.antennas}),
+                       shaped(out, "out", {codes.blocks, codes.antennas})};
+    const Computing computing;
+    job.run(codes);
+}
+
 void equalize(Entries gram, Entries matched, Entries turns, Index depth, Index iterations,
               Out<Complex> means, Out<float> variances) {
     const Index blocks = extent(matched, 0);
@@ -37,10 +49,7 @@ void equalize(Entries gram, Entries matched, Entries turns, Index depth, Index i
                         shaped(gram, "gram", {blocks, users, users}),
                         shaped(matched, "matched", {blocks, users, times}),
                         shaped(turns, "turns", {blocks, users, times}),
-                        values,
-                        noise_var,
-                        values + size,
-                        noise_var + size};
+                        {values, noise_var, values + size, noise_var + size}};
     const Computing computing;
     job.run();
 }
@@ -93,6 +102,8 @@ float survey(const HeldCodes& held, Entries h, Values x, Values x_var, Values no
 void bind_loop(nb::module_& module) {
     module.def("dequantize", dequantize, nb::arg("codes"), nb::arg("step"), nb::arg("mean"),
                nb::arg("variance"), exact("samples"), exact("error_var"));
+    module.def("surprise", surprise, nb::arg("codes"), nb::arg("step"), nb::arg("mean"),
+               nb::arg("variance"), exact("out"));
     module.def("equalize", equalize, nb::arg("gram"), nb::arg("matched"), nb::arg("turns"),
                nb::arg("depth"), nb::arg("iterations"), exact("means"), exact("variances"));
     module.def("harmonics", harmonics, nb::arg("codes"), nb::arg("h"), nb::arg("noise_var"),

@@ -38,6 +38,16 @@ class Words {
                 __builtin_convertvector(words >> 8, Lanes)};
     }
 
+    // One vector of codes as they were sent, I and Q in turn, from code `first` on.
+    [[nodiscard]] Lanes in_turn(Index row, Index first) const {
+        const auto* from = reinterpret_cast<const std::uint8_t*>(&words_[row * stride_]) + first;
+        Integers codes{};
+        for (int i = 0; i < LANES; ++i) {
+            codes[i] = from[i];
+        }
+        return __builtin_convertvector(codes, Lanes);
+    }
+
     // Those of a pair of vectors, each in the low byte of its place.
     [[nodiscard]] std::array<Shorts, 2> short_codes(Index row, Index lane) const {
         const Shorts words = side_by_side(read(row, lane), read(row, lane + LANES));

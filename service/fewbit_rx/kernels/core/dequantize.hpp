@@ -16,18 +16,19 @@ struct Moments {
     }
 };
 
-// A b-bit ADC. Arrays of two hold I and Q.
+// A b-bit ADC. It treats I and Q alike, and takes several vectors of them in step.
 class Adc {
   public:
-    using Parts = std::array<Lanes, 2>;
+    template <std::size_t N> using Parts = std::array<Lanes, N>;
 
     Adc(int bits, float step)
         : top_(static_cast<float>((1 << bits) - 1)), middle_(static_cast<float>(1 << (bits - 1))),
           step_(step), one_bit_(bits == 1) {}
 
     // For a prior of this mean, and of one over `per_deviation` on each axis.
-    [[nodiscard]] FEWBIT_INLINE std::array<Moments, 2>
-    moments(const Parts& codes, const Parts& mean, Lanes per_deviation) const {
+    template <std::size_t N>
+    [[nodiscard]] FEWBIT_INLINE std::array<Moments, N>
+    moments(const Parts<N>& codes, const Parts<N>& mean, Lanes per_deviation) const {
         return one_bit_ ? of_signs(codes, mean, per_deviation)
                         : of_bins(codes, mean, per_deviation);
     }
@@ -46,59 +47,59 @@ class Adc {
                                      std::array<Lanes, N>& below) {
         in_step<N>([&](Index i)
                        FEWBIT_INLINE { below[i] = 1 / (1 + 0.23164189F * magnitude(x[i])); },
-                   [&](Index i) FEWBIT_INLINE { density[i] = exponential(-0.5F * x[i] * x[i]); },
-                   [&](Index i) FEWBIT_INLINE {
-                       const Lanes t = below[i];
-                       Lanes series = 1.061405429F * t - 1.453152027F;
-                       for (const float coefficient : {1.421413741F, -0.284496736F, 0.254829592F}) {
-                           series = series * t + coefficient;
-                       }
-                       below[i] = with_sign(magnitude(1 - series * t * density[i]), x[i]);
-                   });
+                   [&](Index i) FEWBIT_INLINE { density[i] = -0.5F * x[i] * x[i]; });
+        exponentiate(density);
+        in_step<N>([&](Index i) FEWBIT_INLINE {
+            const Lanes t = below[i];
+            Lanes series = 1.061405429F * t - 1.453152027F;
+            for (const float coefficient : {1.421413741F, -0.284496736F, 0.254829592F}) {
+                series = series * t + coefficient;
+            }
+            below[i] = with_sign(magnitude(1 - series * t * density[i]), x[i]);
+        });
     }
 
     // φ(x)/Φ(x) within 1e-4, from -FARTHEST to SURE: a least-squares fit to its eighth root.
-    FEWBIT_INLINE static Lanes density_over_mass(Lanes x) {
-        const Lanes t = x / 4;
-        const Lanes square = t * t;
-        Lanes even = 0.023253075F * square - 0.08899114F;
-        Lanes odd = -0.0010995577F * square - 0.039550797F;
-        for (const float coefficient : {0.12257411F, 0.01063783F, -0.27674523F, 0.97217875F}) {
-            even = even * square + coefficient;
-        }
-        for (const float coefficient : {0.14720383F, -0.15360252F, -0.38784851F}) {
-            odd = odd * square + coefficient;
-        }
-        const Lanes root = even + odd * t;
-        const Lanes fourth = root * root * (root * root);
-        return fourth * fourth;
+    template <std::size_t N> FEWBIT_INLINE static Parts<N> density_over_mass(const Parts<N>& x) {
+        Parts<N> root;
+        root.fill(splat(0.023253075F / (1U << 20U)));
+        // The coefficients are those of the powers of x/4.
+        const auto term = [&](unsigned power, float coefficient) FEWBIT_INLINE {
+            const float scaled = coefficient / static_cast<float>(1U << (2 * power));
+            return [&, scaled](Index i) FEWBIT_INLINE { root[i] = root[i] * x[i] + scaled; };
+        };
+        const auto square = [&](Index i) FEWBIT_INLINE { root[i] *= root[i]; };
+        in_step<N>(term(9, -0.0010995577F), term(8, -0.08899114F), term(7, -0.039550797F),
+                   term(6, 0.12257411F), term(5, 0.14720383F), term(4, 0.01063783F),
+                   term(3, -0.15360252F), term(2, -0.27674523F), term(1, -0.38784851F),
+                   term(0, 0.97217875F), square, square, square);
+        return root;
     }
 
-    FEWBIT_INLINE static std::array<Moments, 2> of_signs(const Parts& codes, const Parts& mean,
-                                                         Lanes per_deviation) {
-        Parts sign;
-        Parts margin; // by which the prior agrees with the code
-        std::array<Moments, 2> moments;
-        in_step<2>(
-            [&](Index i) FEWBIT_INLINE {
-                sign[i] = 2 * codes[i] - 1;
-                margin[i] = at_least(at_most(sign[i] * mean[i] * per_deviation, SURE), -FARTHEST);
-            },
-            [&](Index i) FEWBIT_INLINE {
-                const Lanes pull = density_over_mass(margin[i]);
-                moments[i] = {sign[i] * pull, -margin[i] * pull};
-            });
+    template <std::size_t N>
+    FEWBIT_INLINE static std::array<Moments, N>
+    of_signs(const Parts<N>& codes, const Parts<N>& mean, Lanes per_deviation) {
+        Parts<N> margin; // by which the prior agrees with the code
+        std::array<Moments, N> moments;
+        const auto sign = [&](Index i) FEWBIT_INLINE { return 2 * codes[i] - 1; };
+        in_step<N>([&](Index i) FEWBIT_INLINE {
+            margin[i] = at_least(at_most(sign(i) * mean[i] * per_deviation, SURE), -FARTHEST);
+        });
+        const Parts<N> pull = density_over_mass(margin);
+        in_step<N>([&](Index i)
+                       FEWBIT_INLINE { moments[i] = {sign(i) * pull[i], -margin[i] * pull[i]}; });
         return moments;
     }
 
-    [[nodiscard]] FEWBIT_INLINE std::array<Moments, 2>
-    of_bins(const Parts& codes, const Parts& mean, Lanes per_deviation) const {
+    template <std::size_t N>
+    [[nodiscard]] FEWBIT_INLINE std::array<Moments, N>
+    of_bins(const Parts<N>& codes, const Parts<N>& mean, Lanes per_deviation) const {
         constexpr float UNBOUNDED = 1e30F;
-        std::array<Lanes, 4> bound; // I's upper and lower, then Q's
-        std::array<Lanes, 4> density;
-        std::array<Lanes, 4> below;
-        std::array<Moments, 2> moments;
-        in_step<2>([&](Index i) FEWBIT_INLINE {
+        Parts<2 * N> bound; // each one's upper, then its lower
+        Parts<2 * N> density;
+        Parts<2 * N> below;
+        std::array<Moments, N> moments;
+        in_step<N>([&](Index i) FEWBIT_INLINE {
             const Lanes edge = ((codes[i] - middle_) * step_ - mean[i]) * per_deviation;
             const Lanes lower = codes[i] == 0 ? splat(-UNBOUNDED) : edge;
             const Lanes upper = codes[i] == top_ ? splat(UNBOUNDED) : edge + step_ * per_deviation;
@@ -107,7 +108,7 @@ class Adc {
             bound[2 * i + 1] = within(lower - shift, OPEN);
         });
         normal(bound, density, below);
-        in_step<2>([&](Index i) FEWBIT_INLINE {
+        in_step<N>([&](Index i) FEWBIT_INLINE {
             const Index up = 2 * i;
             const Index low = up + 1;
             const Lanes per_mass = ROOT_2_OVER_PI / at_least(below[up] - below[low], 1e-6F);

@@ -9,11 +9,19 @@
 
 namespace fewbit {
 
+// GCC makes a comparison with a constant that it can see two instructions, instead of one.
+inline Lanes opaque(Lanes value) {
+#ifdef __AVX2__
+    asm("" : "+v"(value));
+#endif
+    return value;
+}
+
 // Where `value` is NaN, these give the bound.
 inline Lanes least(Lanes value, Lanes bound) { return value < bound ? value : bound; }
 inline Lanes greatest(Lanes value, Lanes bound) { return value > bound ? value : bound; }
-inline Lanes at_most(Lanes value, float bound) { return least(value, splat(bound)); }
-inline Lanes at_least(Lanes value, float bound) { return greatest(value, splat(bound)); }
+inline Lanes at_most(Lanes value, float bound) { return least(value, opaque(splat(bound))); }
+inline Lanes at_least(Lanes value, float bound) { return greatest(value, opaque(splat(bound))); }
 
 inline float greatest_of(Lanes values) {
     return std::ranges::max(std::bit_cast<std::array<float, LANES>>(values));
@@ -54,16 +62,32 @@ inline Lanes square_root(Lanes value) {
 // Adding 1.5·2^23 rounds to the nearest whole number, and leaves that in the lowest bits.
 constexpr float ROUNDER = 12582912.0F;
 
-// For arguments within ±87.
-inline Lanes exponential(Lanes value) {
-    const Lanes shifted = value * std::numbers::log2e_v<float> + ROUNDER;
-    const Lanes rest = value - (shifted - ROUNDER) * std::numbers::ln2_v<float>;
-    Lanes series = rest * (1.0F / 720) + 1.0F / 120;
-    for (const float coefficient : {1.0F / 24, 1.0F / 6, 0.5F, 1.0F, 1.0F}) {
-        series = series * rest + coefficient;
-    }
-    const Unsigned power = std::bit_cast<Unsigned>(shifted) << 23U;
-    return std::bit_cast<Lanes>(std::bit_cast<Unsigned>(series) + power);
+// In place, for arguments within ±87.
+template <std::size_t N> FEWBIT_INLINE inline void exponentiate(std::array<Lanes, N>& values) {
+    std::array<Lanes, N> shifted;
+    std::array<Lanes, N> series;
+    const auto term = [&](float coefficient) FEWBIT_INLINE {
+        return [&, coefficient](Index i)
+                   FEWBIT_INLINE { series[i] = series[i] * values[i] + coefficient; };
+    };
+    in_step<N>(
+        [&](Index i)
+            FEWBIT_INLINE { shifted[i] = values[i] * std::numbers::log2e_v<float> + ROUNDER; },
+        [&](Index i) FEWBIT_INLINE {
+            values[i] -= (shifted[i] - ROUNDER) * std::numbers::ln2_v<float>;
+            series[i] = splat(1.0F / 720);
+        },
+        term(1.0F / 120), term(1.0F / 24), term(1.0F / 6), term(0.5F), term(1), term(1),
+        [&](Index i) FEWBIT_INLINE {
+            const Unsigned power = std::bit_cast<Unsigned>(shifted[i]) << 23U;
+            values[i] = std::bit_cast<Lanes>(std::bit_cast<Unsigned>(series[i]) + power);
+        });
+}
+
+FEWBIT_INLINE inline Lanes exponential(Lanes value) {
+    std::array values{value};
+    exponentiate(values);
+    return values[0];
 }
 
 // For positive, normal arguments.

@@ -1,51 +1,47 @@
 // Exact LLRs of Gray-labelled square QAM, with large ones drawn in.
 #include "core/functions.hpp"
 #include "grid/steps.hpp"
-#include "loop/propagation.hpp"
+#include "loop/levels.hpp"
 
 namespace fewbit {
 namespace {
 
-using Bits = std::array<Lanes, MOST_DEPTH>;
+using Bits = std::array<Lanes, 2 * MOST_DEPTH>;
 
-// Of one axis, sign first.
-Bits axis_llr(Lanes value, Lanes per_noise, Index depth) {
-    const float spacing = level_spacing(depth);
-    const Index levels = Index{1} << depth;
-    const float outer = static_cast<float>(levels - 1) / 2;
-    const Lanes nearest = within(((value / spacing - 0.5F + ROUNDER) - ROUNDER) + 0.5F, outer);
-    const Lanes least_miss = value - nearest * spacing;
+// In the order of a symbol's bits: the axes take turns, signs first.
+Bits likelihood_ratios(const Pair& value, Lanes per_noise, Index depth) {
+    const LevelWeights levels(value, per_noise, depth);
     std::array<Bits, 2> sums{};
-    for (Index i = 0; i < levels; ++i) {
-        const Lanes away = (static_cast<float>(i) - outer - nearest) * spacing;
-        const Lanes weight = exponential(within(away * (2 * least_miss - away) * per_noise, 80));
+    levels.visit([&](Index axis, Index level, Lanes, Lanes weight) FEWBIT_INLINE {
         // The standard's label is the complement of the level's Gray code.
-        const Index label = ~(i ^ (i >> 1));
+        const Index label = ~(level ^ (level >> 1));
         for (Index bit = 0; bit < depth; ++bit) {
-            sums[(label >> (depth - 1 - bit)) & 1][bit] += weight;
+            sums[(label >> (depth - 1 - bit)) & 1][2 * bit + axis] += weight;
         }
+    });
+    for (Index bit = 0; bit < 2 * depth; ++bit) {
+        sums[0][bit] /= sums[1][bit];
     }
-    Bits llr{};
-    for (Index bit = 0; bit < depth; ++bit) {
-        llr[bit] = logarithm(sums[0][bit] / sums[1][bit]);
-    }
-    return llr;
+    return sums[0];
 }
 
 } // namespace
 
+// Each step is a loop over the bits, whose short bodies a CPU can overlap.
 void Demapper::run() const {
     for (Index first = 0; first < count; first += LANES) {
         const Index left = std::min(LANES, count - first);
-        const Pair value = Pair::read(values + first, left);
         const Lanes per_noise = 1 / at_least(load_first(noise_var + first, left), 1e-12F);
-        const std::array axes{axis_llr(value.re, per_noise, depth),
-                              axis_llr(value.im, per_noise, depth)};
-        for (Index bit = 0; bit < width; ++bit) {
-            const Lanes exact = bit < 2 * depth ? axes[bit % 2][bit / 2] : Lanes{};
-            const Lanes drawn = exact / square_root(1 + magnitude(exact) / tail);
-            for (Index lane = 0; lane < left; ++lane) {
-                llr[(first + lane) * width + bit] = drawn[lane];
+        Bits bits = likelihood_ratios(Pair::read(values + first, left), per_noise, depth);
+        for (Index bit = 0; bit < 2 * depth; ++bit) {
+            bits[bit] = logarithm(bits[bit]);
+        }
+        for (Index bit = 0; bit < 2 * depth; ++bit) {
+            bits[bit] /= square_root(1 + magnitude(bits[bit]) * (1 / tail));
+        }
+        for (Index lane = 0; lane < left; ++lane) {
+            for (Index bit = 0; bit < width; ++bit) {
+                llr[(first + lane) * width + bit] = bit < 2 * depth ? bits[bit][lane] : 0;
             }
         }
     }

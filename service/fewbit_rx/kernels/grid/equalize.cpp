@@ -1,11 +1,31 @@
 // Each symbol's Gram matrix is a mix of a few that the whole frame shares.
 #include "grid/steps.hpp"
-#include "loop/propagation.hpp"
 
 namespace fewbit {
+namespace {
+
+// `shared` is a vector of subcarriers of the job's grams.
+void mix_gram(const GridEqualizer& job, const Buffer<Pair>& shared, Index symbol,
+              Propagation& propagation) {
+    const Index users = job.users;
+    for (Index k = 0; k < users; ++k) {
+        for (Index j = 0; j <= k; ++j) {
+            Pair sum{};
+            for (Index term = 0; term < job.terms; ++term) {
+                sum = sum + shared[(term * users + k) * users + j] *
+                                splat(job.mix[term * job.symbols + symbol]);
+            }
+            propagation.gram(k, j) = sum;
+        }
+    }
+}
+
+} // namespace
 
 void GridEqualizer::run() const {
     Propagation propagation(users, damping);
+    Propagation::User unknown{};
+    unknown.noise_var = unknown.variance = splat(1);
     Buffer<Pair> shared(terms * users * users);
     for (Index first = 0; first < subcarriers; first += LANES) {
         const Index count = subcarriers - first;
@@ -16,15 +36,14 @@ void GridEqualizer::run() const {
             const auto place = [&](Index k) {
                 return (k * symbols + symbol) * subcarriers + first;
             };
-            for (Index k = 0; k < users; ++k) {
-                for (Index j = 0; j <= k; ++j) {
-                    Pair sum{};
-                    for (Index term = 0; term < terms; ++term) {
-                        sum = sum + shared[(term * users + k) * users + j] *
-                                        splat(mix[term * symbols + symbol]);
-                    }
-                    propagation.gram(k, j) = sum;
+            if (!wanted[symbol]) {
+                for (Index k = 0; k < users; ++k) {
+                    unknown.write(out, place(k), count);
                 }
+                continue;
+            }
+            mix_gram(*this, shared, symbol, propagation);
+            for (Index k = 0; k < users; ++k) {
                 Propagation::User& user = propagation.user(k);
                 user.matched = Pair::read(matched + place(k), count);
                 user.turn = Pair::of(turns[k * symbols + symbol]);
@@ -33,11 +52,7 @@ void GridEqualizer::run() const {
             }
             propagation.run(iterations);
             for (Index k = 0; k < users; ++k) {
-                const Propagation::User& user = propagation.user(k);
-                user.value.write(values + place(k), count);
-                user.mean.write(mean + place(k), count);
-                store_first(noise_var + place(k), count, user.noise_var);
-                store_first(variance + place(k), count, user.variance);
+                propagation.user(k).write(out, place(k), count);
             }
         }
     }

@@ -1,4 +1,4 @@
-// A vector of subcarriers at a time: both factors are gathered into the cache, then multiplied.
+// Both factors are read where they lie, with I and Q side by side, in runs that a CPU prefetches.
 #include <algorithm>
 
 #include "grid/steps.hpp"
@@ -6,86 +6,90 @@
 namespace fewbit {
 namespace {
 
-constexpr Index SIDE = 2; // of a tile of sums; with its factors it fills 16 registers
-using Tile = std::array<std::array<Pair, SIDE>, SIDE>;
+constexpr Index SIDE = 2;   // of a tile of sums; with its factors it fills 16 registers
+constexpr Index TERMS = 4;  // summed at once: each is a stream of memory for each row and column
+constexpr Index RUN = 1024; // floats of each stream, before the next tile's turn
 
-// Each of the two holds `inner` groups of SIDE.
-FEWBIT_INLINE inline Tile multiply(const Pair* left, const Pair* right, Index inner) {
-    Tile sums{};
-    for (Index k = 0; k < inner; ++k, left += SIDE, right += SIDE) {
+constexpr int swapped(int lane) { return lane ^ 1; }
+constexpr int alternating(int lane) { return lane + lane % 2 * FEWBIT_LANES; }
+
+Lanes each_pair(float real, float imag) { return shuffled<alternating>(splat(real), splat(imag)); }
+
+const float* floats(const Complex* values) { return reinterpret_cast<const float*>(values); }
+
+// SIDE rows times SIDE columns, over some of the terms, added to `start`.
+struct Tile {
+    std::array<const float*, SIDE> left, right;
+    Index left_step, right_step, terms;
+    std::array<const float*, SIDE * SIDE> start; // null for zeros
+    std::array<float*, SIDE * SIDE> out;
+    Lanes straight_signs, crossed_signs;
+
+    // For `count` floats, which is at most a vector.
+    FEWBIT_INLINE void multiply(Index first, Index count) const {
+        std::array<Lanes, SIDE * SIDE> alike{};  // re·re and im·im
+        std::array<Lanes, SIDE * SIDE> unlike{}; // re·im and im·re
+        for (Index k = 0; k < terms; ++k) {
+            std::array<Lanes, SIDE> a;
+            std::array<Lanes, SIDE> b;
+            in_step<SIDE>([&](Index i) FEWBIT_INLINE {
+                a[i] = load_first(left[i] + k * left_step + first, count);
+                b[i] = load_first(right[i] + k * right_step + first, count);
+            });
+            in_step<SIDE * SIDE>([&](Index i) FEWBIT_INLINE {
+                alike[i] += a[i / SIDE] * b[i % SIDE];
+                unlike[i] += a[i / SIDE] * shuffled<swapped>(b[i % SIDE], Lanes{});
+            });
+        }
+        std::array<Lanes, SIDE * SIDE> sums;
         in_step<SIDE * SIDE>(
             [&](Index i) FEWBIT_INLINE {
-                Pair& sum = sums[i / SIDE][i % SIDE];
-                sum.re += left[i / SIDE].re * right[i % SIDE].re;
-                sum.im += left[i / SIDE].re * right[i % SIDE].im;
+                const Lanes crossed = shuffled<alternating>(unlike[i], alike[i]);
+                sums[i] = (start[0] == nullptr ? Lanes{} : load_first(start[i] + first, count)) +
+                          straight_signs * shuffled<alternating>(alike[i], unlike[i]) +
+                          crossed_signs * shuffled<swapped>(crossed, Lanes{});
             },
-            [&](Index i) FEWBIT_INLINE {
-                Pair& sum = sums[i / SIDE][i % SIDE];
-                sum.re -= left[i / SIDE].im * right[i % SIDE].im;
-                sum.im += left[i / SIDE].im * right[i % SIDE].re;
-            });
+            [&](Index i) FEWBIT_INLINE { store_first(out[i] + first, count, sums[i]); });
     }
-    return sums;
-}
 
-// Vectors taken at once, so that whole cache lines are read.
-constexpr Index DEEP = 16 / LANES;
-
-// One factor's DEEP vectors of subcarriers, each in the order that `multiply` reads.
-struct Gathered {
-    Gathered(Index outer, Index inner)
-        : outer(outer), inner(inner), size(round_up(outer, SIDE) * inner), pairs(DEEP * size) {}
-
-    // `entry(index, k)` points at the first of `count` subcarriers.
-    template <class Entry> void fill(Index count, bool conjugate, const Entry& entry) {
-        const Index deep = std::min(DEEP, round_up(count, LANES) / LANES);
-        for (Index k = 0; k < inner; ++k) {
-            for (Index index = 0; index < outer; ++index) {
-                const Index place = (index / SIDE * inner + k) * SIDE + index % SIDE;
-                for (Index d = 0; d < deep; ++d) {
-                    const Pair a = Pair::read(entry(index, k) + d * LANES, count - d * LANES);
-                    pairs[d * size + place] = conjugate ? a.conjugate() : a;
-                }
-            }
+    [[gnu::noinline]] void run(Index first, Index end) const {
+        const Tile own = *this; // which no store can alias
+        for (; first + LANES <= end; first += LANES) {
+            own.multiply(first, LANES);
+        }
+        if (first < end) {
+            multiply(first, end - first);
         }
     }
-
-    const Pair* from(Index index, Index d) { return &pairs[d * size + index * inner]; }
-
-    Index outer;
-    Index inner;
-    Index size;
-    Buffer<Pair> pairs;
 };
+
+// A tile that reaches over the edge does the last row or column twice.
+Tile tile_at(const Products& job, Index row, Index column, Index term) {
+    const float sign = job.base.values == nullptr ? 1 : -1;
+    const float flip = job.conjugate ? -sign : sign;
+    Tile tile{
+        {}, {}, 2 * job.left.column_step, 2 * job.right.row_step, std::min(TERMS, job.inner - term),
+        {}, {}, each_pair(sign, flip),    each_pair(-flip, sign)};
+    for (Index i = 0; i < SIDE * SIDE; ++i) {
+        const Index r = std::min(row + i / SIDE, job.rows - 1);
+        const Index c = std::min(column + i % SIDE, job.columns - 1);
+        tile.left[i / SIDE] = floats(job.left.at(r, term));
+        tile.right[i % SIDE] = floats(job.right.at(term, c));
+        tile.out[i] = reinterpret_cast<float*>(job.out + (r * job.columns + c) * job.subcarriers);
+        tile.start[i] = term > 0 ? tile.out[i] : floats(job.base.at(r, c));
+    }
+    return tile;
+}
 
 } // namespace
 
 void Products::run() const {
-    Gathered lefts(rows, inner);
-    Gathered rights(columns, inner);
-    for (Index first = 0; first < subcarriers; first += DEEP * LANES) {
-        const Index count = subcarriers - first;
-        const Index deep = std::min(DEEP, round_up(count, LANES) / LANES);
-        lefts.fill(count, conjugate, [&](Index row, Index k) { return left.at(row, k) + first; });
-        rights.fill(count, false,
-                    [&](Index column, Index k) { return right.at(k, column) + first; });
-        const auto finish = [&](Index row, Index column, Index d, const Pair& sum) FEWBIT_INLINE {
-            const Index from = first + d * LANES;
-            const Pair result =
-                base.values == nullptr
-                    ? sum
-                    : Pair::read(base.at(row, column) + from, subcarriers - from) - sum;
-            result.write(out + (row * columns + column) * subcarriers + from, subcarriers - from);
-        };
-        for (Index row = 0; row < rows; row += SIDE) {
-            for (Index column = 0; column < columns; column += SIDE) {
-                for (Index d = 0; d < deep; ++d) {
-                    const Tile sums = multiply(lefts.from(row, d), rights.from(column, d), inner);
-                    in_step<SIDE * SIDE>([&](Index i) FEWBIT_INLINE {
-                        if (row + i / SIDE < rows && column + i % SIDE < columns) {
-                            finish(row + i / SIDE, column + i % SIDE, d, sums[i / SIDE][i % SIDE]);
-                        }
-                    });
+    for (Index first = 0; first < 2 * subcarriers; first += RUN) {
+        const Index end = std::min(first + RUN, 2 * subcarriers);
+        for (Index term = 0; term < inner; term += TERMS) {
+            for (Index row = 0; row < rows; row += SIDE) {
+                for (Index column = 0; column < columns; column += SIDE) {
+                    tile_at(*this, row, column, term).run(first, end);
                 }
             }
         }

@@ -2,7 +2,7 @@
 // twin of each, which says what it computes.
 #pragma once
 
-#include "core/pairs.hpp"
+#include "loop/propagation.hpp"
 
 namespace fewbit {
 
@@ -27,6 +27,27 @@ struct Products {
     void run() const;
 };
 
+// Rows of subcarriers to their coefficients in a band's basis, or back.
+struct BandRows {
+    Index rows, dimensions, subcarriers;
+    const float* shapes;  // [D, F]
+    const Complex* turns; // [F]
+    const Complex* in;
+    Complex* out;
+    Index in_step, out_step; // from row to row
+
+    void run(bool expanding) const;
+};
+
+// (I + matrix)⁻¹, of positive semidefinite matrices.
+struct Inverter {
+    Index count, size;
+    const Complex* matrices; // [count, size, size], as is `out`
+    Complex* out;
+
+    void run() const;
+};
+
 struct GridEqualizer {
     Index users, symbols, subcarriers, terms, iterations;
     float damping;
@@ -34,12 +55,10 @@ struct GridEqualizer {
     const float* mix;           // [terms, M]
     const Complex* matched;     // [K, M, F], as are the four results
     const Complex* turns;       // [K, M]
+    const bool* wanted;         // [M]
     const std::int32_t* depths; // [K]
     const float* noise_scale;   // [K]
-    Complex* values;
-    float* noise_var;
-    Complex* mean;
-    float* variance;
+    Equalized out;
 
     void run() const;
 };

@@ -23,11 +23,7 @@ void Equalizer::run() const {
             }
             propagation.run(iterations);
             for (Index k = 0; k < users; ++k) {
-                const Propagation::User& user = propagation.user(k);
-                user.value.write(values + place(k), count);
-                user.mean.write(mean + place(k), count);
-                store_first(noise_var + place(k), count, user.noise_var);
-                store_first(variance + place(k), count, user.variance);
+                propagation.user(k).write(out, place(k), count);
             }
         }
     }

@@ -8,6 +8,14 @@ namespace fewbit {
 
 constexpr Index MOST_DEPTH = 4; // bits an axis
 
+// Where the results go: see `Equalized` in phy/loop/equalize.py.
+struct Equalized {
+    Complex* values;
+    float* noise_var;
+    Complex* mean;
+    float* variance;
+};
+
 class Propagation {
   public:
     struct User {
@@ -16,6 +24,14 @@ class Propagation {
         float noise_scale; // on the equalised noise, where it is more than the Gram matrix says
         Pair value, mean;  // these four are the results
         Lanes noise_var, variance;
+
+        // Its first `count` lanes, from `place` on.
+        void write(const Equalized& to, Index place, Index count) const {
+            value.write(to.values + place, count);
+            mean.write(to.mean + place, count);
+            store_first(to.noise_var + place, count, noise_var);
+            store_first(to.variance + place, count, variance);
+        }
     };
 
     Propagation(Index users, float damping)
@@ -30,14 +46,14 @@ class Propagation {
 
   private:
     struct Site {
-        Pair mean, whitened;
-        Lanes variance, precision;
+        Pair mean, pulled, whitened, cavity;
+        Lanes variance, precision, per_noise;
     };
 
     Pair& at(Index row, Index column) { return factor_[row * users_ + column]; }
     void invert_factor();
-    void update_sites();
-    void update_site(User& user, Site& site, const Pair& joint, Lanes marginal) const;
+    void find_cavities();
+    void update_site(const User& user, Site& site) const;
 
     Index users_;
     float damping_;

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "core/codes.hpp"
-#include "core/matrices.hpp"
+#include "loop/propagation.hpp"
 
 namespace fewbit {
 
@@ -11,8 +11,18 @@ struct Dequantizer {
     const float* step;     // [B]
     const Complex* mean;   // [B, N, T]
     const float* variance; // [B, N]
-    Complex* samples;      // [B, N, T]
+    Complex* samples;      // [B, N, T]; it may be `mean`
     float* error_var;      // [B, N]
+
+    void run(const Codes& codes) const;
+};
+
+struct Surprise {
+    Index length;          // of the prior's rows, which may go on after the codes' end
+    const float* step;     // [B]
+    const Complex* mean;   // [B, N, length]
+    const float* variance; // [B, N], as is `out`
+    float* out;
 
     void run(const Codes& codes) const;
 };
@@ -22,10 +32,7 @@ struct Equalizer {
     const Complex* gram;    // [B, K, K]
     const Complex* matched; // [B, K, T], as are all that follow
     const Complex* turns;
-    Complex* values;
-    float* noise_var;
-    Complex* mean;
-    float* variance;
+    Equalized out;
 
     void run() const;
 };

@@ -12,7 +12,8 @@ EVIDENCE = 3.0  # nats by which a common offset must beat none, and a user's own
 
 def phasors(cfo: Array, times: Array) -> Array:
     """exp(2πj·cfo·t): cfo [...] and times [T] to complex64 [..., T]."""
-    angle = (2 * np.pi * (cfo[..., None] * times % 1)).astype(np.float32)
+    cycles = cfo[..., None] * times
+    angle = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
     turns = np.empty(angle.shape, np.complex64)
     turns.real, turns.imag = np.cos(angle), np.sin(angle)
     return turns

@@ -56,3 +56,14 @@ def dequantize(codes: Array, bits: int, step: Array, mean: Array, variance: Arra
     share = np.maximum(curvature.mean(axis=(2, 3)), 1e-3)
     samples = mean + from_pairs(first) * (np.sqrt(variance / 2) / share)[:, :, None]
     return Linearized(samples.astype(np.complex64), variance * (1 / share - 1))
+
+
+def surprise(codes: Array, bits: int, step: Array, mean: Array, variance: Array) -> Array:
+    """[B, N]: how far `dequantize` lands from the prior, in power, over what the prior expects.
+
+    It is 1 where the prior's variance is right. mean may go on after the codes' end.
+    """
+    prior = (mean[..., : codes.shape[2]], variance[:, :, None])
+    first, curvature = bin_scores(codes, bits, step, *prior)
+    share = np.maximum(curvature.mean(axis=(2, 3)), 1e-3)
+    return np.asarray(np.mean(first**2, axis=(2, 3)) / share)

@@ -22,7 +22,9 @@ class Band:
     """A channel [..., F] within `span` is coefficients [..., D] @ vectors."""
 
     span: slice
-    vectors: Array  # [D, F], orthonormal
+    shapes: Array  # real [D, F], orthonormal
+    turns: Array  # [F]: those of a path in the middle of the delays
+    vectors: Array  # shapes·turns
     adjoint: Array  # [F, D]
     taps: Array  # [A, D]: the coefficients of a path of gain 1 at each delay
     shifts: Array  # [F, A]: what moves a path from the first delay to each
@@ -32,6 +34,10 @@ class Band:
         """[..., all subcarriers] to [..., D]."""
         rows = values.reshape(-1, values.shape[-1])[:, self.span]
         return np.asarray(rows @ self.adjoint).reshape(*values.shape[:-1], -1)
+
+    def expand(self, coefficients: Array, out: Array) -> None:
+        """[R, D] into the band's part of out [R, all subcarriers]."""
+        np.matmul(coefficients, self.vectors, out=out[:, self.span])
 
     def covariance(self, profile: Array) -> Array:
         """E[cᴴc], [..., D, D], of coefficients c from paths with the powers [..., A]."""
@@ -66,10 +72,14 @@ def _basis(offsets: bytes, size: int, window: tuple[float, float]) -> tuple[Arra
     resolved = (bins[-1] + 1) * (window[1] - window[0]) / size
     delays = np.linspace(*window, int(OVERSAMPLING * resolved) + 5)
     paths = np.exp(-2j * np.pi / size * np.outer(delays, bins))
-    _, values, vectors = np.linalg.svd(paths, full_matrices=False)
-    vectors = vectors[values > WEAKEST * values[0]]
-    arrays = (vectors, vectors.conj().T, paths @ vectors.conj().T, (paths * paths[0].conj()).T)
-    return *(np.ascontiguousarray(array, np.complex64) for array in arrays), delays
+    # Paths lie in conjugate pairs about the middle one, so a real basis spans them.
+    turns = np.exp(-2j * np.pi / size * delays.mean() * bins)
+    centred = paths * turns.conj()
+    _, values, shapes = np.linalg.svd(centred.real + centred.imag, full_matrices=False)
+    shapes = shapes[values > WEAKEST * values[0]]
+    adjoint = (shapes * turns).conj().T
+    arrays = (turns, shapes * turns, adjoint, paths @ adjoint, (paths * paths[0].conj()).T)
+    return shapes.astype("f4", "C"), *(array.astype("c8", "C") for array in arrays), delays
 
 
 def mean_delays(h: Array, frame: Frame) -> Array:

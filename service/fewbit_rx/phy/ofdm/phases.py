@@ -4,11 +4,11 @@ Times are in FFT lengths, and offsets in subcarrier spacings.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import Array, average
 from fewbit_rx.phy.constellations import Constellation
 from fewbit_rx.phy.loop.carrier import harmonic_weights, phasors
 from fewbit_rx.phy.ofdm.frame import Frame
@@ -17,6 +17,7 @@ WIDEST_OFFSET = 0.1
 EXPECTED_OFFSET = 0.02  # the prior's standard deviation
 RINGS, WIDEST_RING = 64, 2.0  # the harmonic's weights, over a unit-power symbol's size
 STATES = 2 * np.pi * np.fft.fftfreq(48)
+HARMONICS = np.exp(-1j * np.outer([1, 4], STATES))
 JUMP, JUMP_NATS = 0.04, 2.0  # a move of many times JUMP radians costs JUMP_NATS·ln(times²)
 WALKS = np.array([0, 3e-5, 3e-4, 3e-3, 3e-2, 3e-1])  # variances that a symbol may add
 WALK_NATS = 2.0  # by which a walk must beat a plain ramp
@@ -42,16 +43,16 @@ def fourth_harmonics(
 
     Square QAM repeats every quarter turn, so it needs no decision. values are [K, M, F].
     """
-    found = np.empty(values.shape[:2], complex)
-    for user, constellation in enumerate(constellations):
-        powers, trust = abs(values[user]) ** 2 + 1e-12, mask / (1 + noise_var[user])
-        usual = float(mask.sum() / np.sum(mask / noise_var[user]))
-        gain = (1 + usual) * trust.sum() / np.vdot(trust, powers)
-        rings = np.minimum(np.sqrt(powers * gain) * (RINGS / WIDEST_RING), RINGS - 1)
-        table = _ring_weights(constellation, round(10 * np.log10(min(max(usual, 1e-4), 1e2))))
-        twice = values[user] * values[user] * (1 / powers)
-        found[user] = 2 * np.vecdot(table.take(rings.astype(int)) * mask, twice * twice)
-    return found
+    rows, count = (len(values), -1), mask.sum()
+    powers, trust = abs(values) ** 2 + 1e-12, (mask / (1 + noise_var)).reshape(rows)
+    usual = count / (mask / noise_var).reshape(rows).sum(axis=1)
+    gain = (1 + usual) * trust.sum(axis=1) / np.vecdot(trust, powers.reshape(rows))
+    sizes = np.sqrt(powers * (gain * (RINGS / WIDEST_RING) ** 2)[:, None, None])
+    noise_db = np.rint(10 * np.log10(usual.clip(1e-4, 1e2))).astype(int).tolist()
+    tables = np.concatenate([*map(_ring_weights, constellations, noise_db)])
+    rings = np.minimum(sizes, RINGS - 1).astype(int) + RINGS * np.arange(len(values))[:, None, None]
+    twice = values * values
+    return np.asarray(2 * np.vecdot(tables.take(rings) * mask / (powers * powers), twice * twice))
 
 
 def acquire(first: Array, fourth: Array, times: Array, start: Array) -> Array:
@@ -73,12 +74,18 @@ def acquire(first: Array, fourth: Array, times: Array, start: Array) -> Array:
     return smooth_phases(start + move, information, times)
 
 
+@cache
+def _jump_costs() -> Array:
+    """In nats, from each of STATES to each."""
+    gaps = (STATES[:, None] - STATES + np.pi) % (2 * np.pi) - np.pi
+    return np.asarray(JUMP_NATS * np.log1p((gaps / JUMP) ** 2) + gaps**2)
+
+
 def _likeliest_path(first: Array, fourth: Array) -> Array:
     """Viterbi's search for the turns [K, M], unwrapped."""
-    nats = (first[..., None] * np.exp(-1j * STATES) + fourth[..., None] * np.exp(-4j * STATES)).real
+    nats = (np.stack([first, fourth], axis=2) @ HARMONICS).real
     nats -= nats[..., :1]
-    gaps = (STATES[:, None] - STATES + np.pi) % (2 * np.pi) - np.pi
-    costs = JUMP_NATS * np.log1p((gaps / JUMP) ** 2) + gaps**2
+    costs = _jump_costs()
     if (nats.max(axis=2).sum(axis=1) < costs[0, 1]).all():  # nothing can pay for a jump
         return np.zeros(first.shape)
     totals = [nats[:, 0]]
@@ -97,7 +104,7 @@ def smooth_phases(measured: Array, information: Array, times: Array) -> Array:
         return np.hstack(
             [smooth_phases(measured[:, h], information[:, h], times[h]) for h in halves]
         )
-    lags, count = times - times.mean(), np.arange(len(times))
+    lags, count = times - average(times), np.arange(len(times))
     information = np.minimum(information, 1e8)
     level = (np.vecdot(measured, information) / information.sum(axis=1))[:, None]
     centred = lags - (information @ lags / information.sum(axis=1))[:, None]
@@ -116,7 +123,7 @@ def smooth_phases(measured: Array, information: Array, times: Array) -> Array:
 
 def slopes(phases: Array, times: Array) -> Array:
     """The offsets [K] of the straight lines through phases [K, M]."""
-    lags = times - times.mean()
+    lags = times - average(times)
     return np.asarray(phases @ lags / (2 * np.pi * (lags @ lags) + 1e-12))
 
 

@@ -1,5 +1,6 @@
 """What the pilots alone say: each user's carrier offset, and a first channel."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -30,20 +31,12 @@ def delay_profiles(seen: Array, pilot: Array, frame: Frame) -> Array:
     return np.stack(profiles)
 
 
-def pilot_offsets(seen: Array, pilot: Array, times: Array, band: Band) -> Array:
-    """Offsets [K] in subcarrier spacings, from seen [N, P, F] and pilot [K, P, F].
+def pilot_offsets(channels: Array, centres: Array) -> Array:
+    """Offsets [K] in subcarrier spacings, from each user's raw channels [K, G, ...].
 
-    times [P] are in FFT lengths. Symbols are first summed until the users separate.
+    Each comes from one of the `separating_groups`, whose times are centres [G], in FFT lengths.
     """
-    groups = _separating_groups(pilot[:, :FIRST_SYMBOLS, band.span])
-    if len(groups) < 2:
-        return np.zeros(len(pilot))
-    parts = []
-    for group in groups:
-        matched = sum(pilot[:, None, m, band.span].conj() * seen[:, m, band.span] for m in group)
-        rows = np.reshape(matched, (-1, len(band.adjoint)))
-        parts.append((rows @ band.adjoint).reshape(len(pilot), -1))
-    stacked, centres = np.stack(parts, axis=1), np.array([times[g].mean() for g in groups])
+    stacked = channels.reshape(*channels.shape[:2], -1)
     overlaps = (stacked @ stacked.conj().mT).astype(complex)
     energy = overlaps.diagonal(axis1=1, axis2=2).real.sum(axis=1, keepdims=True) + 1e-20
     offsets = offset_grid(np.ptp(centres), 48)
@@ -56,17 +49,18 @@ def pilot_offsets(seen: Array, pilot: Array, times: Array, band: Band) -> Array:
     return np.asarray(offsets[nats.argmax(axis=1)])
 
 
-def _separating_groups(pilot: Array) -> list[list[int]]:
-    groups: list[list[int]] = [[]]
+def separating_groups(pilot: Array, band: Band) -> list[slice]:
+    """The shortest runs of the symbols of pilot [K, P, F] within which the users separate."""
+    pilot = pilot[:, :FIRST_SYMBOLS, band.span]
+    edges = [0]
     overlap = np.zeros((len(pilot), len(pilot)), complex)
     for symbol in range(pilot.shape[1]):
-        groups[-1].append(symbol)
         overlap += pilot[:, symbol] @ pilot[:, symbol].conj().T
         sizes = np.sqrt(overlap.diagonal().real) + 1e-9
         if (abs(np.triu(overlap, 1)) < COUPLED * np.outer(sizes, sizes)).all():
-            groups.append([])
+            edges.append(symbol + 1)
             overlap[:] = 0
-    return groups[:-1]
+    return [slice(*ends) for ends in pairwise(edges)]
 
 
 class PilotFit(NamedTuple):
@@ -76,12 +70,13 @@ class PilotFit(NamedTuple):
     freedom: float  # the elements' dimensions that the fit takes up, on one antenna
 
 
-def fit_pilots(matched: Array, overlaps: Array, band: Band, noise_share: float) -> PilotFit:
+def fit_pilots(right: Array, overlaps: Array, band: Band, noise_share: float) -> PilotFit:
     """All users' LMMSE estimate. noise_share is the noise over a user's power.
 
-    matched [K, N, F] is pilot*·sample, and overlaps [K, K, F] pilot*·pilot, summed over symbols.
+    right [K, N, D] is pilot*·sample, summed over symbols and projected onto the band. overlaps
+    [K, K, F] is pilot*·pilot, likewise summed.
     """
-    overlaps, right = overlaps[..., band.span], band.project(matched)
+    overlaps = overlaps[..., band.span]
     users, antennas, size = right.shape
     energy = np.maximum(overlaps.diagonal().real.mean(axis=0), 1e-6)
     # How alike two users' pilots are, or one and itself, at each difference in delay.

@@ -4,51 +4,65 @@ A user's paths have the same delays at every antenna, and come from few directio
 learned from the estimate itself, so no channel model is assumed.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array, inner
+from fewbit_rx.phy.arrays import Array, inner, scaled
+from fewbit_rx.phy.ofdm import steps
 from fewbit_rx.phy.ofdm.delays import OVERSAMPLING, Band
 
 CLOSE = 0.3  # eigenvalues within about this ratio count as one cluster
+STRONGEST = 1e5  # an antenna's power over the noise; beyond it, float32 loses the weak directions
 SLIGHT = 0.1  # the estimate's error over the noise, below which directions are not worth finding
+
+
+class _Step(NamedTuple):
+    shapes: Array  # [K, A]: the delay profile, over the periodogram
+    inverse: Array  # [K, D, D], of the raw coefficients' covariance
+    left: Array  # [K, N, D]: what was taken for noise
 
 
 class Smoother:
     """For one band. Each call also improves the users' delay profiles for the next."""
 
-    def __init__(self, band: Band) -> None:
-        self._band = band
-        self._shapes = np.zeros((0, len(band.delays)), np.float32)
+    def __init__(self, band: Band, invert: Callable[[Array], Array] = steps.invert) -> None:
+        self._band, self._invert = band, invert
+        self._last: _Step | None = None
 
     def smooth(self, raw: Array, energy: Array) -> tuple[Array, Array]:
         """Coefficients [K, N, D] in white noise of power 1/energy [K] to better ones.
 
         Also gives the number of noise dimensions [K] that each user's result keeps.
         """
-        scale = np.sqrt(energy)[:, None, None]
-        gains = self._wiener(raw := raw * scale)
-        found, kept = raw @ gains, np.trace(gains, axis1=1, axis2=2).real
-        if np.sum(kept / energy) < SLIGHT * self._band.vectors.shape[1]:
-            return found * (1 / scale), kept * raw.shape[1]
-        found, freedom = _shrink_directions(raw, found, gains)
-        return found * (1 / scale), freedom
+        rows, (antennas, size) = raw.reshape(len(raw), -1), raw.shape[1:]
+        energy = np.minimum(energy, STRONGEST * antennas / (np.vecdot(rows, rows).real + 1e-9))
+        scale = np.sqrt(energy)[:, None]
+        raw = scaled(raw, scale)
+        # The periodogram, as sharp as the last step made its own: the units change between calls.
+        lengths = np.vecdot(self._band.taps, self._band.taps).real
+        profile = np.maximum(self._at_taps(raw) / lengths - 1, 0.1) / (OVERSAMPLING * lengths)
+        last = self._last
+        shapes = self._sharpened(last) if last and len(last.left) == len(raw) else profile**0
+        inverse = self._invert(self._band.covariance(profile * shapes))
+        self._last = _Step(shapes, inverse, left := raw @ inverse)
+        found, kept = raw - left, size - inverse.trace(axis1=1, axis2=2).real
+        if (kept / energy).sum() < SLIGHT * self._band.vectors.shape[1]:
+            return scaled(found, 1 / scale), kept * antennas
+        found, freedom = _shrink_directions(raw, found, np.eye(size, dtype=np.float32) - inverse)
+        return scaled(found, 1 / scale), freedom
 
-    def _wiener(self, raw: Array) -> Array:
-        """The filters [K, D, D]. The profiles then take a step of sparse Bayesian learning."""
-        taps, unit = self._band.taps, np.eye(raw.shape[2], dtype=np.float32)
-        sample = raw.conj().mT @ raw * (1 / raw.shape[1])
-        energy = np.vecdot(taps, taps).real
-        seen = np.vecdot(taps, taps @ sample).real / energy
-        blurred = np.maximum(seen - 1, 0.1) / (OVERSAMPLING * energy)
-        # What is kept is how the step sharpened the periodogram, since the units change.
-        known = len(self._shapes) == len(raw)
-        profile = blurred * (np.maximum(self._shapes, 0.05) if known else 1)
-        inverse = np.linalg.inv(self._band.covariance(profile) + unit)
-        filters = taps @ inverse
-        passed = np.maximum(np.vecdot(filters, filters @ sample).real, 0)
-        profile *= passed / np.maximum(np.vecdot(taps, filters).real, 1e-12)
-        self._shapes = np.minimum(profile / blurred, 10)
-        return np.asarray(unit - inverse)
+    def _at_taps(self, values: Array) -> Array:
+        """[K, A]: the mean over the antennas of the power of values [K, N, D] along each tap."""
+        along = self._band.taps.conj() @ values.mT
+        return np.asarray(np.vecdot(along, along).real / values.shape[1])
+
+    def _sharpened(self, last: _Step) -> Array:
+        """The factors [K, A] on the periodogram, after a step of sparse Bayesian learning."""
+        taps = self._band.taps
+        expected = np.maximum(np.vecdot(taps, taps @ last.inverse).real, 1e-12)
+        return np.asarray((last.shapes * self._at_taps(last.left) / expected).clip(0.05, 10))
 
 
 def _shrink_directions(raw: Array, filtered: Array, gains: Array) -> tuple[Array, Array]:

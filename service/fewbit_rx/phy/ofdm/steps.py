@@ -19,6 +19,11 @@ def products(left: Array, right: Array, base: Array | None, conjugate: bool) -> 
     return product if base is None else np.asarray(base - product)
 
 
+def invert(matrices: Array) -> Array:
+    """(I + matrices)⁻¹, of positive semidefinite [K, D, D]."""
+    return np.asarray(np.linalg.inv(matrices + np.eye(matrices.shape[1], dtype=np.float32)))
+
+
 def subtract_residual(
     whole: Array, residual: Array, bins: Array, weights: Array, gain: Array
 ) -> None:
@@ -44,6 +49,7 @@ def equalize_grid(
     mix: Array,
     matched: Array,
     turns: Array,
+    wanted: Array,
     constellations: Sequence[Constellation],
     noise_scale: Array,
     iterations: int,
@@ -52,19 +58,22 @@ def equalize_grid(
     """Expectation propagation on matched [K, M, F]; see `phy.loop.equalize`.
 
     Symbol m has the Gram matrices grams [P, K, K, F], summed with the weights mix [P, m]. turns
-    is [K, M], and noise_scale [K].
+    is [K, M], and noise_scale [K]. Symbols not wanted [M] get means of 0 and variances of 1.
     """
 
     def denoiser(values: Array, noise_var: Array) -> tuple[Array, Array]:
         mean, variance = denoise_each(values[0], noise_var[0], constellations)
         return mean[None], variance[None]
 
-    rows = []
-    for symbol, weights in enumerate(mix.T):
-        gram = np.moveaxis(np.tensordot(weights, grams, 1), 2, 0)
+    means, variances = np.zeros((2, *matched.shape), "c8"), np.ones((2, *matched.shape), "f4")
+    found = Equalized(means[0], variances[0], means[1], variances[1])
+    for symbol in np.flatnonzero(wanted):
+        gram = np.moveaxis(np.tensordot(mix[:, symbol], grams, 1), 2, 0)
         seen = (matched[None, :, symbol], turns[:, symbol, None])
-        rows.append(propagate(gram, *seen, denoiser, iterations, damping, noise_scale[:, None]))
-    return Equalized(*(np.stack([row[i][0] for row in rows], axis=1) for i in range(4)))
+        row = propagate(gram, *seen, denoiser, iterations, damping, noise_scale[:, None])
+        for whole, part in zip(found, row, strict=True):
+            whole[:, symbol] = part[0]
+    return found
 
 
 def demap(values: Array, noise_var: Array, constellation: Constellation, tail: float) -> Array:

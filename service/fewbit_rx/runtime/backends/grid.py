@@ -5,24 +5,41 @@ from collections.abc import Sequence
 import numpy as np
 
 from fewbit_rx import kernels
+from fewbit_rx.kernels.interface import HeldCodes
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import Constellation
-from fewbit_rx.phy.loop.dequantize import Linearized, dequantize
+from fewbit_rx.phy.loop.dequantize import Linearized, dequantize, surprise
 from fewbit_rx.phy.loop.equalize import Equalized
 from fewbit_rx.phy.ofdm import steps
+from fewbit_rx.phy.ofdm.delays import Band
 from fewbit_rx.runtime.backends.choice import check_backend, obstacle
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
 
 
 class GridSteps:
-    """See `phy.ofdm.steps` and `phy.loop.dequantize`."""
+    """See `phy.ofdm.steps`, `phy.ofdm.delays.Band` and `phy.loop.dequantize`."""
 
     name = "onnx"
     instruction_set: str | None = None
 
-    def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
+    def dequantize(
+        self, codes: Codes, step: Array, mean: Array, variance: Array, overwrite: bool = False
+    ) -> Linearized:
+        """With `overwrite`, the samples may take the place of `mean`."""
         return dequantize(codes.unpacked(), codes.bits, step, mean, variance)
+
+    def surprise(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Array:
+        return surprise(codes.unpacked(), codes.bits, step, mean, variance)
+
+    def project(self, band: Band, values: Array) -> Array:
+        return band.project(values)
+
+    def expand(self, band: Band, coefficients: Array, out: Array) -> None:
+        band.expand(coefficients, out)
+
+    def invert(self, matrices: Array) -> Array:
+        return steps.invert(matrices)
 
     def products(
         self, left: Array, right: Array, base: Array | None = None, conjugate: bool = False
@@ -40,13 +57,14 @@ class GridSteps:
         mix: Array,
         matched: Array,
         turns: Array,
+        wanted: Array,
         constellations: Sequence[Constellation],
         noise_scale: Array,
         iterations: int,
         damping: float,
     ) -> Equalized:
         return steps.equalize_grid(
-            grams, mix, matched, turns, constellations, noise_scale, iterations, damping
+            grams, mix, matched, turns, wanted, constellations, noise_scale, iterations, damping
         )
 
     def demap(
@@ -65,11 +83,36 @@ class KernelGridSteps(GridSteps):
     def __init__(self, code: kernels.Kernels) -> None:
         self._kernels, self.instruction_set = code, code.INSTRUCTION_SET
 
-    def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
-        found = Linearized(np.empty(mean.shape, "c8"), np.empty(variance.shape, "f4"))
-        held = self._kernels.Codes(codes.rows, codes.times, codes.bits, codes.width)
-        self._kernels.dequantize(held, step, mean, variance, *found)
+    def _held(self, codes: Codes) -> HeldCodes:
+        return self._kernels.Codes(codes.rows, codes.times, codes.bits, codes.width)
+
+    def dequantize(
+        self, codes: Codes, step: Array, mean: Array, variance: Array, overwrite: bool = False
+    ) -> Linearized:
+        samples = mean if overwrite else np.empty(mean.shape, "c8")
+        found = Linearized(samples, np.empty(variance.shape, "f4"))
+        self._kernels.dequantize(self._held(codes), step, mean, variance, *found)
         return found
+
+    def surprise(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Array:
+        out = np.empty(variance.shape, np.float32)
+        self._kernels.surprise(self._held(codes), step, mean, variance, out)
+        return out
+
+    def project(self, band: Band, values: Array) -> Array:
+        rows = values.reshape(-1, values.shape[-1])
+        out = np.empty((len(rows), len(band.shapes)), np.complex64)
+        self._kernels.change_basis(rows, band.shapes, band.turns, band.span.start, False, out)
+        return out.reshape(*values.shape[:-1], -1)
+
+    def expand(self, band: Band, coefficients: Array, out: Array) -> None:
+        basis = (band.shapes, band.turns, band.span.start)
+        self._kernels.change_basis(coefficients, *basis, True, out)
+
+    def invert(self, matrices: Array) -> Array:
+        out = np.empty(matrices.shape, np.complex64)
+        self._kernels.invert(matrices, out)
+        return out
 
     def products(
         self, left: Array, right: Array, base: Array | None = None, conjugate: bool = False
@@ -89,6 +132,7 @@ class KernelGridSteps(GridSteps):
         mix: Array,
         matched: Array,
         turns: Array,
+        wanted: Array,
         constellations: Sequence[Constellation],
         noise_scale: Array,
         iterations: int,
@@ -96,9 +140,8 @@ class KernelGridSteps(GridSteps):
     ) -> Equalized:
         means, variances = (np.empty((2, *matched.shape), kind) for kind in ("c8", "f4"))
         depths = np.array([each.bits_per_axis for each in constellations], np.int32)
-        self._kernels.equalize_grid(
-            grams, mix, matched, turns, depths, noise_scale, iterations, damping, means, variances
-        )
+        problem = (grams, mix, matched, turns, wanted, depths, noise_scale)
+        self._kernels.equalize_grid(*problem, iterations, damping, means, variances)
         return Equalized(means[0], variances[0], means[1], variances[1])
 
     def demap(

@@ -48,6 +48,8 @@ def whole_number(field: str, value: object, highest: int) -> int:
 
 def one_of(field: str, value: object, allowed: Collection[int]) -> int:
     """A whole number, which may come as an array of one."""
+    if type(value) is int and value in allowed:
+        return value
     array = numeric_array(field, value)
     number = array.item() if array.size == 1 and array.dtype.kind in "iuf" else None
     if number is not None and number % 1 == 0 and int(number) in allowed:

@@ -4,19 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.ofdm.delays import bands
+from fewbit_rx.phy.arrays import Array, average, scaled
 from fewbit_rx.phy.ofdm.frame import Frame
-from fewbit_rx.phy.ofdm.pilots import fit_pilots
+from fewbit_rx.phy.ofdm.pilots import fit_pilots, pilot_offsets
 from fewbit_rx.phy.ofdm.presence import Presence
 from fewbit_rx.phy.ofdm.smoothing import Smoother
 from fewbit_rx.runtime.backends.grid import GridSteps
+from fewbit_rx.runtime.ofdm.layout import layout_of
 from fewbit_rx.runtime.ofdm.noise import GridNoise
 from fewbit_rx.runtime.ofdm.spectrum import Spectrum
 from fewbit_rx.runtime.ofdm.tuning import Tuning
 
 MOST_POWER = 10  # of one user, over an antenna's whole input
+OFFSET_ANTENNAS = 12  # about so many give the pilots' coarse carrier offsets
 DRIFTING = 1.25  # the power of the channel's slope in time over its noise, from which it is kept
+DRIFT_ANTENNAS = 8  # about so many are searched for one
 
 
 class GridChannel:
@@ -27,9 +29,8 @@ class GridChannel:
 
     def __init__(self, steps: GridSteps, tuning: Tuning, frame: Frame) -> None:
         self._steps, self._tuning, self._frame = steps, tuning, frame
-        self.bands = bands(frame)
-        self.ramp = (frame.times / (frame.times.std() + 1e-9)).astype(np.float32)
-        self._smoothers = [Smoother(band) for band in self.bands]
+        self.bands, self.ramp = layout_of(frame).bands, layout_of(frame).ramp
+        self._smoothers = [Smoother(band, steps.invert) for band in self.bands]
         self._coefficients: list[Array] = []
         self._noise_without_drift = np.inf
 
@@ -45,7 +46,7 @@ class GridChannel:
     def filters(self, noise: GridNoise) -> Array:
         """C⁻¹·h, shaped like h."""
         if not len(noise.excess):
-            return np.asarray(self.h * (1 / noise.floor)[:, None])
+            return scaled(self.h, 1 / noise.floor)
         return self._expand([noise.solve(each) for each in self._coefficients])
 
     def residual(self, grid: Array, sent: Array) -> Array:
@@ -53,14 +54,31 @@ class GridChannel:
         columns = self._with_ramp(sent) if self.drifts else sent
         return self._steps.products(self.h.swapaxes(0, 1), columns, grid)
 
+    def pilot_offsets(self, grid: Array) -> Array:
+        """[K], in subcarrier spacings: what the pilots in grid [N, M, F] alone say."""
+        steps, layout = self._steps, layout_of(self._frame)
+        if len(layout.groups) < 2:
+            return np.zeros(self._frame.users)
+        seen = grid[:: 1 + len(grid) // (2 * OFFSET_ANTENNAS), layout.rich].swapaxes(0, 1)
+        parts = [
+            steps.project(
+                layout.middle, steps.products(layout.rich_pilot[:, g], seen[g], None, True)
+            )
+            for g in layout.groups
+        ]
+        return pilot_offsets(np.stack(parts, axis=1), layout.group_times)
+
     def start(self, spectrum: Spectrum, symbols: Array, pilot: Array) -> GridNoise:
         """Fit pilot [K, P, F], as it arrives in those symbols [P]. Gives the noise that is left."""
         frame, steps, seen = self._frame, self._steps, spectrum.grid[:, symbols]
         matched = steps.products(pilot, seen.swapaxes(0, 1), conjugate=True)
         overlaps = steps.products(pilot, pilot.swapaxes(0, 1), conjugate=True)
-        least = spectrum.distortion.mean(axis=1)
-        share = (least.mean() + 0.01) * frame.users * len(frame.subcarriers) / frame.fft_size
-        fits = [fit_pilots(matched, overlaps, band, float(share)) for band in self.bands]
+        least = average(spectrum.distortion, 1)
+        share = (average(least) + 0.01) * frame.users * len(frame.subcarriers) / frame.fft_size
+        fits = [
+            fit_pilots(steps.project(band, matched), overlaps, band, float(share))
+            for band in self.bands
+        ]
         self.h = self._expand([fit.coefficients for fit in fits])
         residual = steps.products(self.h.swapaxes(0, 1), pilot, seen).reshape(len(seen), -1)
         sent = pilot.reshape(len(pilot), -1)
@@ -72,7 +90,8 @@ class GridChannel:
         raws = [fit.unbiased for fit in fits]
         missed = steps.products(overlaps, self.h, matched)
         self.presence = Presence.of(fits, residual, sent, missed, overlaps)
-        error = np.sum(self._smooth(raws, energies, noise) / np.mean(energies, 0)) / self.h[0].size
+        kept = self._smooth(raws, energies, noise)
+        error = (kept / sum(energies)).sum() * len(energies) / self.h[0].size
         return replace(
             noise, floor=noise.floor * np.float32((1 + error) * self._tuning.first_noise)
         )
@@ -83,32 +102,55 @@ class GridChannel:
         The symbols were detected on this very grid, which pulls the step towards h. `pulled`
         [K, K, F] is how far, and is taken out (Onsager's term).
         """
-        frame, users = self._frame, self._frame.users
-        residual = self.residual(spectrum.grid, sent)
         # A drift that did not show is looked for again once the noise has halved.
-        looking = len(self.ramp) > 3 and noise.floor.mean() < self._noise_without_drift / 2
-        columns = self._with_ramp(sent) if looking or self.drifts else sent
-        weighted = columns * (1 / noise.by_symbol)[:, None]
-        if spectrum.trust is not None:
-            weighted *= spectrum.trust
-        pull = self._steps.products(weighted, residual.swapaxes(0, 1), conjugate=True)
-        for first in range(0, len(self.h), users):
-            part, own = slice(first, first + users), self._tuning.channel_own * pulled
-            pull[part] = self._steps.products(own, self.h[part], pull[part], conjugate=True)
-        energy = np.vecdot(weighted, columns).real.sum(axis=1) / len(frame.subcarriers) + 1e-6
-        step = (self._tuning.channel_step / energy)[:, None, None]
-        raws = [band.project(pull) * step for band in self.bands]
+        looking = len(self.ramp) > 3 and average(noise.floor) < self._noise_without_drift / 2
+        drifts = self.drifts or (looking and self._shows_drift(spectrum, sent, noise))
+        columns = self._with_ramp(sent) if drifts else sent
+        raws, energy = self._step(spectrum, sent, columns, noise, pulled)
         for raw, old in zip(raws, self._coefficients, strict=True):
             raw[: len(old)] += old
-        if len(columns) > len(self.h):
-            slopes = [_over_noise(raw[users:], energy[users:], noise) for raw in raws]
-            if np.mean(slopes) < DRIFTING:
-                self._noise_without_drift = float(noise.floor.mean())
-                raws, energy = [raw[:users] for raw in raws], energy[:users]
-        return float(self._smooth(raws, [energy] * len(raws), noise).sum() / residual.size)
+        return float(self._smooth(raws, [energy] * len(raws), noise).sum() / spectrum.grid.size)
+
+    def _shows_drift(self, spectrum: Spectrum, sent: Array, noise: GridNoise) -> bool:
+        # Directions are whitened across all antennas. An odd stride meets both polarisations.
+        some = slice(None, None, 1 if len(noise.excess) else len(noise.floor) // DRIFT_ANTENNAS | 1)
+        raws, energy = self._step(spectrum, sent, scaled(sent, self.ramp), noise, None, some)
+        noise = replace(noise, floor=noise.floor[some])
+        if average(np.array([_over_noise(raw, energy, noise) for raw in raws])) >= DRIFTING:
+            return True
+        self._noise_without_drift = float(average(noise.floor))
+        return False
+
+    def _step(
+        self,
+        spectrum: Spectrum,
+        sent: Array,
+        columns: Array,
+        noise: GridNoise,
+        pulled: Array | None,
+        antennas: slice = slice(None),
+    ) -> tuple[list[Array], Array]:
+        """The residual's coefficients [C, N, D] in each band, and the columns' energies [C].
+
+        columns [C, M, F] are what it is fitted along. It is never formed: its two parts cost less.
+        """
+        steps, users, weighted = self._steps, len(sent), scaled(columns, 1 / noise.by_symbol)
+        if spectrum.trust is not None:
+            weighted *= spectrum.trust
+        fitted = columns if self.drifts else sent
+        overlaps = steps.products(weighted, fitted.swapaxes(0, 1), conjugate=True)
+        if pulled is not None:
+            for first in range(0, len(self.h), users):
+                part = slice(first, first + users)
+                overlaps[part, part] += self._tuning.channel_own * pulled.conj()
+        seen = steps.products(weighted, spectrum.grid[antennas].swapaxes(0, 1), conjugate=True)
+        pull = steps.products(overlaps, self.h[:, antennas], seen)
+        energy = np.vecdot(weighted, columns).real.sum(axis=1) / sent.shape[2] + 1e-6
+        step = (self._tuning.channel_step / energy)[:, None]
+        return [scaled(steps.project(band, pull), step) for band in self.bands], energy
 
     def _with_ramp(self, sent: Array) -> Array:
-        return np.concatenate([sent, sent * self.ramp[:, None]])
+        return np.concatenate([sent, scaled(sent, self.ramp)])
 
     def _smooth(self, raws: list[Array], energies: list[Array], noise: GridNoise) -> Array:
         """Set h from each band's raw coefficients; gives the noise dimensions that it keeps."""
@@ -118,9 +160,10 @@ class GridChannel:
             found, kept = smoother.smooth(noise.whiten(raw), energy)
             found = noise.colour(found)
             # No user brings more than its antennas took in. On a tiny frame the steps can run away.
-            power = np.sum(abs(found) ** 2, axis=(1, 2), keepdims=True) / found.shape[1]
-            most = MOST_POWER * self._frame.fft_size
-            self._coefficients.append(found * np.sqrt(most / np.maximum(power, most)))
+            rows, most = found.reshape(len(found), -1), MOST_POWER * self._frame.fft_size
+            if (power := np.vecdot(rows, rows).real / found.shape[1]).max() > most:
+                found *= np.sqrt(most / np.maximum(power, most))[:, None, None]
+            self._coefficients.append(found)
             freedom += kept
         self.h = self._expand(self._coefficients)
         return freedom
@@ -129,7 +172,7 @@ class GridChannel:
         h = np.empty((*coefficients[0].shape[:2], len(self._frame.subcarriers)), np.complex64)
         rows = h.reshape(-1, h.shape[2])
         for band, each in zip(self.bands, coefficients, strict=True):
-            np.matmul(each.reshape(len(rows), -1), band.vectors, out=rows[:, band.span])
+            self._steps.expand(band, each.reshape(len(rows), -1), rows)
         return h
 
 

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import Array, average
 from fewbit_rx.phy.constellations import Constellation
 from fewbit_rx.phy.ofdm import phases
 from fewbit_rx.phy.ofdm.delays import mean_delays
 from fewbit_rx.phy.ofdm.frame import Frame
-from fewbit_rx.phy.ofdm.pilots import pilot_offsets, rich_symbols
 from fewbit_rx.runtime.backends.grid import GridSteps
 from fewbit_rx.runtime.ofdm.channel import GridChannel
+from fewbit_rx.runtime.ofdm.layout import layout_of
 from fewbit_rx.runtime.ofdm.matched import Matched
 from fewbit_rx.runtime.ofdm.noise import GridNoise
 from fewbit_rx.runtime.ofdm.spectrum import Spectrum
@@ -26,7 +26,6 @@ ITERATIONS = (1, 2, 3)  # of expectation propagation: in the first two rounds, t
 USUAL_ROUNDS = 4  # at most
 # From the second round on, what the last must have gained: SINR, or distortion over the noise.
 WORTH_A_ROUND_DB, WORTH_A_ROUND = 1.5, 0.15
-OFFSET_ANTENNAS = 12  # about so many give the pilots' coarse carrier offsets
 GAIN_ERROR = 0.05  # in power, from which a user's data rescale its channel
 WELL_FITTED, STEADY_MISFIT, SURE_SYMBOLS = 0.025, 1.3, 0.1
 SETTLED = 1e-3  # doubt, below which no round could change a bit
@@ -35,6 +34,9 @@ FELT_LEAKAGE = 0.03  # between subcarriers, as a share of the noise
 
 class Loop:
     """Subcarriers ascend. Building one does the linear round, from the pilots alone."""
+
+    phases: Array  # [K, M]: each user's own
+    turns: Array  # [K, M]: their phasors, times the frame's known ones
 
     def __init__(
         self,
@@ -46,23 +48,16 @@ class Loop:
     ) -> None:
         self._steps, self._tuning = steps, tuning
         self.frame, self.constellations, self.spectrum = frame, constellations, spectrum
-        rich = rich_symbols(frame)
-        self._mask = frame.data_mask.astype(np.float32)
+        layout = self._layout = layout_of(frame)
+        self._mask, self._data_mean, rich = layout.mask, layout.data_mean, layout.rich
         self._pilot = frame.pilot
-        # Pilots among the data have their scale. A radio may scale a preamble by itself.
-        self._has_preamble = rich[0] < frame.data_symbols[0]
         self._fitted = 0.0  # the share of the grid's noise that the channel has taken up
         self._leaked: Array | None = None  # between subcarriers, by the carrier offsets
-        self._known = np.ones(len(frame.starts), "c8") if frame.phases is None else frame.phases
         # Noise that comes with a user's own signal, as a factor: in use, and still to be applied.
         self._noise_scale = self._refit = np.ones(frame.users, np.float32)
         self._gains = np.ones(frame.users, np.float32)  # of the data, over the pilots
         self.channel = GridChannel(steps, tuning, frame)
-        middle = self.channel.bands[len(self.channel.bands) // 2]
-        pilot = frame.pilot[:, rich] * self._known[rich, None]
-        some = slice(None, None, 1 + len(spectrum.grid) // (2 * OFFSET_ANTENNAS))
-        offsets = pilot_offsets(spectrum.grid[some, rich], pilot, frame.times[rich], middle)
-        self.phases = 2 * np.pi * np.outer(offsets, frame.times)
+        self._turn_to(2 * np.pi * np.outer(self.channel.pilot_offsets(spectrum.grid), frame.times))
         self.arriving_pilot = frame.pilot[:, rich] * self.turns[:, rich, None]
         self._match(self.channel.start(spectrum, rich, self.arriving_pilot))
         self._acquire_phases()
@@ -71,20 +66,17 @@ class Loop:
         """Detect after so many rounds; by default, after as many as gain enough."""
         last = USUAL_ROUNDS if rounds is None else rounds
         self._detect(ITERATIONS[0 if last else 2])
+        sinr_db = 0.0
         for number in range(1, last + 1):
             check_wanted()
-            sinr_db, distortion = self.sinr_db().mean(), self.spectrum.distortion.mean()
+            before_db, distortion = sinr_db, self.spectrum.distortion
             self._round(number, ITERATIONS[2 if number == last else min(number, 2)])
-            removed = (distortion - self.spectrum.distortion.mean()) / self._noise.floor.mean()
-            gain_db = abs(self.sinr_db().mean() - sinr_db)
-            stalled = number > 1 and gain_db < WORTH_A_ROUND_DB and removed < WORTH_A_ROUND
-            if rounds is None and (stalled or self._doubt.mean(axis=(1, 2)).max() < SETTLED):
+            sinr_db = float(average(self.sinr_db()))
+            removed = average(distortion - self.spectrum.distortion) / average(self._noise.floor)
+            little = abs(sinr_db - before_db) < WORTH_A_ROUND_DB and removed < WORTH_A_ROUND
+            stalled = number > 1 and little
+            if rounds is None and (stalled or average(average(self._doubt, 2), 1).max() < SETTLED):
                 break
-
-    @property
-    def turns(self) -> Array:
-        """[K, M]."""
-        return np.asarray(np.exp(1j * self.phases) * self._known, np.complex64)
 
     @property
     def offsets(self) -> Array:
@@ -141,8 +133,9 @@ class Loop:
         h = self.channel.h[: self.frame.users]
         return np.asarray(np.vecdot(h, h).real.mean(axis=0) / h.shape[2])
 
-    def _data_mean(self, values: Array) -> Array:
-        return np.asarray(values.reshape(len(values), -1) @ self._mask.ravel() / self._mask.sum())
+    def _turn_to(self, angles: Array) -> None:
+        self.phases = angles
+        self.turns = np.asarray(np.exp(1j * angles) * self._layout.known, np.complex64)
 
     def _match(self, noise: GridNoise) -> None:
         self._noise = noise
@@ -172,31 +165,31 @@ class Loop:
         powers = abs(values) ** 2 - noise_var * self._refit[:, None, None]
         power = self._data_mean(powers * weights) / (total := self._data_mean(weights))
         chance = self._data_mean(((powers - power[:, None, None]) * weights) ** 2) / total**2
-        clear = (power - 1) ** 2 > GAIN_ERROR**2 + 12 * chance / self._mask.sum()
+        clear = (power - 1) ** 2 > GAIN_ERROR**2 + 12 * chance / self._layout.data_count
         gains = np.where(clear, power.clip(0.25, 4) ** 0.5, 1).astype(np.float32)
         if clear.any():
             self.channel.scale(gains)
             self._gains = np.clip(self._gains * gains, 0.25, 4)
-            alone = ~self.frame.data_mask.any(axis=1)
+            alone = ~self._layout.has_data
             self._pilot = self.frame.pilot / np.where(alone, self._gains[:, None], 1)[:, :, None]
         return bool(clear.any())
 
     def _acquire_phases(self) -> None:
         self._equalize(1)  # LMMSE needs no phase
-        if self._has_preamble and self._refit_gains():
+        if self._layout.has_preamble and self._refit_gains():
             self._match(self._noise)
             self._equalize(1)
         fourth = phases.fourth_harmonics(*self.soft[:2], self._mask, self.constellations)
         first = self._matched.pilot_phasors(self.turns)
-        self.phases = phases.acquire(first, fourth, self.frame.times, self.phases)
+        self._turn_to(phases.acquire(first, fourth, self.frame.times, self.phases))
 
     def _follow_phases(self, mean: Array) -> None:
         pulls = (self.soft.values * mean.conj()).imag * (2 / self.soft.noise_var)
         first = self._matched.pilot_phasors(self.turns) / self._noise_scale[:, None]
-        data = np.outer(self._data_mean(pulls * pulls), self._mask.sum(axis=1))
+        data = np.outer(self._data_mean(pulls * pulls), self._layout.data_counts)
         information = data + abs(first) + 1e-3
         measured = self.phases + (pulls.sum(axis=2) + first.imag) / information
-        self.phases = phases.smooth_phases(measured, information, self.frame.times)
+        self._turn_to(phases.smooth_phases(measured, information, self.frame.times))
 
     def _is_well_learned(self) -> bool:
         """Whether the last round's channel will do for this one: sparse symbols hide its error."""
@@ -210,7 +203,7 @@ class Loop:
         sent = (np.fft.fft(mean, norm="ortho") if self.frame.spread else mean) + self._pilot
         sent *= self.turns[:, :, None]
         offsets, self._leaked = self.offsets, None
-        if np.max(np.pi**2 / 3 * offsets**2 * self._matched.strength.mean(axis=1)) > FELT_LEAKAGE:
+        if np.pi**2 / 3 * (offsets**2 * average(self._matched.strength, 1)).max() > FELT_LEAKAGE:
             self._leaked = phases.leakage(sent, offsets, self.delays, self.frame)
             sent += self._leaked
         return np.asarray(sent)
@@ -224,7 +217,7 @@ class Loop:
             pulled = self._matched.sensitivity(self._doubt, self._data_mean(self.soft.variance))
             self._fitted = self.channel.learn(spectrum, sent, pulled, self._noise)
         residual = self.channel.residual(spectrum.grid, sent)
-        absorbed = self._tuning.own_share * (self._matched.shares.T @ self._doubt.mean(axis=2))
+        absorbed = self._tuning.own_share * (self._matched.shares.T @ average(self._doubt, 2))
         slopes = np.maximum(1 - self._fitted - absorbed, 0.05)
         noise = GridNoise.of_residual(residual, slopes, before := spectrum.distortion)
 
@@ -233,6 +226,6 @@ class Loop:
         self._match(noise.requantized(before, spectrum.distortion, self._tuning.noise))
         self._noise_scale = self.misfit.clip(1, 100)
         self._detect(iterations)
-        if self._has_preamble and self._refit_gains():
+        if self._layout.has_preamble and self._refit_gains():
             self._match(self._noise)
             self._detect(iterations)

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import Array, scaled
 from fewbit_rx.phy.constellations import Constellation
 from fewbit_rx.phy.loop.equalize import Equalized
 from fewbit_rx.phy.ofdm.frame import Frame
 from fewbit_rx.phy.ofdm.steps import denoise_each
 from fewbit_rx.runtime.backends.grid import GridSteps
 from fewbit_rx.runtime.ofdm.channel import GridChannel
+from fewbit_rx.runtime.ofdm.layout import layout_of
 from fewbit_rx.runtime.ofdm.noise import GridNoise
 from fewbit_rx.runtime.ofdm.spectrum import Spectrum
 
@@ -30,6 +31,7 @@ class Matched:
         noise: GridNoise,
     ) -> None:
         self._steps, self._frame, users = steps, frame, frame.users
+        self._layout = layout_of(frame)
         filters, h, ramp = channel.filters(noise), channel.h, channel.ramp
         if spectrum.trust is not None:
             filters *= spectrum.trust
@@ -38,11 +40,11 @@ class Matched:
         self._grams, self._mix = gram[None], 1 / noise.by_symbol[None]
         if channel.drifts:
             mean, slope = slice(users), slice(users, None)
-            matched = matched[mean] + ramp[:, None] * matched[slope]
+            matched = matched[mean] + scaled(matched[slope], ramp)
             crossed = gram[mean, slope] + gram[slope, mean]
             self._grams = np.stack([gram[mean, mean], crossed, gram[slope, slope]])
             self._mix = self._mix * np.stack([ramp**0, ramp, ramp**2])
-        self._matched = matched * self._mix[0, :, None]
+        self._matched = scaled(matched, self._mix[0])
         self.strength = np.maximum(self._grams[0].diagonal().real.T, 1e-9, order="C")
         self.shares = np.vecdot(filters[:users], h[:users]).real / self.strength.sum(1)[:, None]
 
@@ -63,7 +65,8 @@ class Matched:
         damping: float,
     ) -> Equalized:
         """Each is [K, M, F], and means nothing outside the data. turns is [K, M]."""
-        problem = (self._grams, self._mix, self._matched, turns, constellations, noise_scale)
+        seen = (self._matched, turns, self._layout.has_data)
+        problem = (self._grams, self._mix, *seen, constellations, noise_scale)
         if not self._frame.spread:
             return self._steps.equalize(*problem, iterations, damping)
         # Spread data are Gaussian on a subcarrier: their MMSE estimate goes back through the DFT.
@@ -96,7 +99,7 @@ class Matched:
 
     def pilot_phasors(self, turns: Array) -> Array:
         """z [K, M], where the pilots give a further turn by θ the log-likelihood Re(z·e^(-jθ))."""
-        symbols = np.flatnonzero(~self._frame.data_mask.all(axis=1))
+        symbols = self._layout.pilot_symbols
         sent = self._frame.pilot[:, symbols] * turns[:, symbols, None]
         own = np.vecdot(self.strength[:, None], abs(sent) ** 2) * self._mix[0, symbols]
         left = self._matched[:, symbols] - self._through_gram(sent, symbols)

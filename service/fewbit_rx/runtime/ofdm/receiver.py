@@ -19,6 +19,7 @@ from fewbit_rx.runtime.inputs import frames
 from fewbit_rx.runtime.inputs.cells import read_pusch
 from fewbit_rx.runtime.inputs.checks import whole_number
 from fewbit_rx.runtime.inputs.waveforms import Waveform
+from fewbit_rx.runtime.ofdm.layout import slot_frame
 from fewbit_rx.runtime.ofdm.loop import USUAL_ROUNDS, Loop
 from fewbit_rx.runtime.ofdm.outputs import FrameOutputs
 from fewbit_rx.runtime.ofdm.spectrum import Spectrum
@@ -103,11 +104,13 @@ class OfdmReceiver:
         """Receive consecutive 5G NR slots. `cell` holds the fields of `read_pusch`."""
         self.check_version(version)
         pusch = read_pusch(**cell)
-        waveform, first = Waveform.of_slots(y, adc_bits, encoding, pusch), pusch.frame()
+        waveform, first = Waveform.of_slots(y, adc_bits, encoding, pusch), slot_frame(pusch, 0)
         options = (modulation, snr_db, rounds, outputs, llr_positive)
-        return self._receive(
-            waveform, first, lambda later: pusch.frame(later) if later else first, pusch, *options
-        )
+
+        def frame_of(later: int) -> Frame:
+            return slot_frame(pusch, later) if later else first
+
+        return self._receive(waveform, first, frame_of, pusch, *options)
 
     def check_version(self, version: str | None) -> None:
         if version not in (None, self.version):

@@ -1,18 +1,17 @@
 """A frame's codes as a spectrum plus independent noise, sharpened by each rebuilt signal."""
 
 from functools import cache
-from itertools import pairwise
 
 import numpy as np
 
 from fewbit_rx.phy import bussgang
-from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
+from fewbit_rx.phy.arrays import Array, average, from_pairs, to_pairs
 from fewbit_rx.phy.ofdm.frame import Frame
 from fewbit_rx.runtime.backends.grid import GridSteps
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.ofdm.layout import layout_of
 
 DEVIATIONS = np.geomspace(0.15, 30, 160)  # of one axis of the ADC's input, in steps
-MOST_RUNS = 16  # of neighbouring subcarriers, that are copied as slices
 FITTED_SAMPLES = 672  # of each antenna, on which the prior's variance is fitted
 SURVEYED_ROWS = 100  # antennas times symbols, on which each bin's noise is measured
 
@@ -37,14 +36,7 @@ class Spectrum:
     def __init__(self, steps: GridSteps, frame: Frame, codes: Array, bits: int) -> None:
         """codes are uint8 [N, S, 2]."""
         self._steps, self._frame = steps, frame
-        self._bins = bins = frame.subcarriers % frame.fft_size
-        edges = [0, *(np.flatnonzero(np.diff(bins) != 1) + 1).tolist(), len(bins)]
-        self._runs: list[tuple[slice, slice | Array]] = [
-            (slice(start, stop), slice(bins[start], bins[stop - 1] + 1))
-            for start, stop in pairwise(edges)
-        ]
-        if len(self._runs) > MOST_RUNS:
-            self._runs = [(slice(None), bins)]
+        self._bins, self._unused, self._runs = layout_of(frame).bins
         self._dc: Array | None = None
         self._transform(self._linearize(codes, bits))
         self._find_dc()
@@ -54,18 +46,17 @@ class Spectrum:
         frame, (squares, gains, distortions) = self._frame, _adc_tables(bits)
         windows = frame.windows(codes)
         self._codes = Codes.of(windows, bits)
-        levels = windows.reshape(*windows.shape[:2], -1).astype(np.float32)
-        levels -= (2**bits - 1) / 2
+        levels = windows.reshape(*windows.shape[:2], -1) - np.float32((2**bits - 1) / 2)
         if bits == 1:  # the codes hold no power, so the frame must say which symbols have more
-            sent = np.vecdot(frame.pilot, frame.pilot).real.mean(axis=0) + frame.data_mask.sum(1)
-            deviation = np.tile(np.sqrt(sent / sent.mean() + 0.3), (len(levels), 1))
+            sent = average(np.vecdot(frame.pilot, frame.pilot).real, 0) + frame.data_mask.sum(1)
+            deviation = np.sqrt(sent / average(sent) + 0.3)[None].repeat(len(levels), axis=0)
         else:
             power = np.interp(np.vecdot(levels, levels) / levels.shape[2], squares, DEVIATIONS) ** 2
             usual = np.outer(power.mean(axis=1), power.mean(axis=0)) / power.mean()
             # Antennas differ from symbol to symbol only where the users take turns.
             apart = np.mean(np.log(power / usual) ** 2, axis=0) * len(self._bins)
             deviation = np.sqrt(np.where(apart > 4, power, usual))
-        self.step = np.sqrt(0.5 / np.mean(deviation**2, axis=1), dtype=np.float32)
+        self.step = np.sqrt(0.5 / average(deviation**2, 1), dtype=np.float32)
         power = 2 * (deviation * self.step[:, None]) ** 2
         self.distortion = (power * np.interp(deviation, DEVIATIONS, distortions)).astype("f4")
         scale = self.step[:, None] / np.interp(deviation, DEVIATIONS, gains)
@@ -85,8 +76,9 @@ class Spectrum:
         """Data change from symbol to symbol, and a receiver's DC offset does not."""
         centre = self.grid[..., self._bins == 0]
         if centre.size and centre.shape[1] > 1:
-            steady = centre.mean(axis=1, keepdims=True)
-            if np.mean(abs(steady) ** 2) * (centre.shape[1] - 1) > 8 * centre.var(axis=1).mean():
+            steady = average(centre, 1)[:, None]
+            changing = np.vdot(centre - steady, centre).real / centre.shape[1]
+            if np.vdot(steady, steady).real * (centre.shape[1] - 1) > 8 * changing:
                 self._dc = steady
                 self.grid[..., self._bins == 0] -= steady
 
@@ -105,11 +97,13 @@ class Spectrum:
         gain = len(weights) / (inside * slopes + (weights.sum() - inside))
         self._steps.subtract_residual(whole, scores, self._bins, weights, gain)
         mean = np.fft.ifft(whole, norm="ortho", out=whole)
-        missed = noise_var * np.maximum(gain * weights.mean() - 1, 1e-4)  # by the rebuilt signal
-        thermal = np.mean(noise_var - self.distortion, axis=1, keepdims=True)
+        missed = noise_var * np.maximum(gain * average(weights) - 1, 1e-4)  # by the rebuilt signal
+        thermal = average(noise_var - self.distortion, 1)[:, None]
         variance = self._fit_variance(mean, np.maximum(thermal, 0.08 * self.distortion) + missed)
-        self.thermal = np.maximum(variance - missed, 0.1 * variance).mean(axis=1)
-        found = self._steps.dequantize(self._codes, self.step, mean, caution * variance)
+        self.thermal = average(np.maximum(variance - missed, 0.1 * variance), 1)
+        found = self._steps.dequantize(
+            self._codes, self.step, mean, caution * variance, overwrite=True
+        )
         self.distortion = found.error_var
         self._transform(found.samples)
 
@@ -121,7 +115,7 @@ class Spectrum:
         powers[self._bins] = _weighted_power(shares / slopes[some], scores[some])
         inside = np.sort(powers[self._bins])[len(self._bins) // 2] + 1e-12
         usual = np.full_like(powers, inside)
-        if len(unused := np.delete(powers, self._bins)):
+        if len(unused := powers[self._unused]):
             usual[:] = max(np.sort(unused)[len(unused) // 3], 0.3 * inside)
             usual[self._bins] = inside
         clear = powers > usual * (1.3 + 5 / shares.size**0.5)
@@ -135,12 +129,10 @@ class Spectrum:
         The residual cannot tell: behind a coarse ADC it is nearly all distortion.
         """
         part = slice(max(FITTED_SAMPLES // mean.shape[1], 32) // 16 * 16)
-        codes, mean = self._codes.during(part), np.ascontiguousarray(mean[..., part])
+        codes = self._codes.during(part)
         for axis in (None, 1):  # all antennas together, then each
-            samples, error_var = self._steps.dequantize(codes, self.step, mean, variance)
-            samples -= mean
-            surprise = np.vecdot(samples, samples).real / (mean.shape[2] * (variance + error_var))
-            variance = variance * surprise.mean(axis=axis, keepdims=True).clip(0.3, 5) ** 1.3
+            surprise = average(self._steps.surprise(codes, self.step, mean, variance), axis)
+            variance = variance * surprise.clip(0.3, 5)[..., None] ** 1.3
         return variance.clip(1e-5, 1e3)
 
 
