@@ -78,6 +78,13 @@ def test_transport_blocks_are_those_of_sionnas_transmitter():
     assert passed.tolist() == [[True, True, False]]
 
 
+@pytest.mark.parametrize(("overhead", "table", "size"), [(0, 1, 2280), (12, 1, 2088), (0, 2, 4480)])
+def test_a_transport_blocks_size_is_the_standards(overhead, table, size):
+    """TS 38.214, 6.1.4.2, for MCS 10 on 12 PRBs of 144 elements, less the overhead."""
+    coding = Coding((10,), (1,), (table,), (0,), overhead)
+    assert TransportCode(read_pusch(**GRID | {"dmrs_ports": [0]}), coding).sizes == [size]
+
+
 def test_a_stream_that_starts_anywhere_gives_its_transport_blocks_and_a_plot():
     analog, _, blocks = recorded()
     write_cell(modulation=None, **CODING)
@@ -96,7 +103,8 @@ def test_a_stream_that_starts_anywhere_gives_its_transport_blocks_and_a_plot():
 
 def test_a_wrong_rnti_fails_only_its_own_crc_whatever_the_llrs_sign():
     write_cell(mcs=CODING["mcs"], rnti=[1, 9, 3], llr_positive=1)
-    found, _ = pusch(sigmf("a", stream(recorded()[0][:, :LENGTH])))
+    found, _ = pusch(sigmf("a", stream(recorded()[0][:, :LENGTH])) + " --outputs bits")
+    assert not {"llr", "h", "equalized"} & found.keys()
     assert found["crc_ok"].tolist() == [[True, False, True]]
 
 

@@ -13,6 +13,7 @@ from fewbit_rx.recordings.nr.sources import Source
 
 HOPS = 8  # windows that the search tries in the length of an FFT
 FOUND, STILL_THERE = 20, 8  # a match's power over chance: anywhere, and where it was expected
+BETTER = 1.1  # the factor by which another place must beat the expected one
 ANTENNAS = 16  # that the search uses, at most
 FEWEST_PRBS = 3  # on which a DMRS can be told from chance
 CUT = 0.2  # of a slot's best DMRS symbol: one that matches less was not recorded
@@ -131,6 +132,11 @@ class SlotFinder:
         delay = np.angle(match) * self._pusch.fft_size / (2 * np.pi * repeat) - self._guard // 2
         if abs(match) ** 2 < STILL_THERE or abs(delay - self._guard / 3) > self._guard:
             return None
+        # A slip by whole periods leaves the delay as it was, but a neighbour then matches better.
+        period = self._pusch.fft_size // repeat
+        beside = (abs(self._match(source, start + shift, number)) for shift in (-period, period))
+        if max(beside) > BETTER * abs(np.vdot(self._patterns[number], products)):
+            return None
         slot = self._placed(source, start, number, self._guard, seen)
         # Small moves are the estimate's noise; a drifting clock adds up to more.
         if slot and abs(slot.start - start) <= self._guard // 6 + 1:
@@ -170,16 +176,18 @@ class SlotFinder:
 
         The match's turn gives that only up to whole repeats, so its size must choose among them.
         """
-        size = self._pusch.fft_size
-        period, own = size / detection.REPEAT[self._pusch.dmrs_type], self._patterns[number, None]
-
-        def match(at: int) -> complex:
-            seen = self._spectra(source, at + self._dmrs_starts(number))
-            return complex(np.vdot(own, detection.neighbour_products(seen, self._pusch)))
-
-        delay = np.angle(match(start)) * period / (2 * np.pi) - self._guard // 2
+        period = self._pusch.fft_size / detection.REPEAT[self._pusch.dmrs_type]
+        delay = (
+            np.angle(self._match(source, start, number)) * period / (2 * np.pi) - self._guard // 2
+        )
         options = [start + round(delay + shift * period) for shift in (-1, 0, 1)]
-        return max(options, key=lambda at: abs(match(at)))
+        return max(options, key=lambda at: abs(self._match(source, at, number)))
+
+    def _match(self, source: Source, start: int, number: int) -> complex:
+        """Not over chance, so that it falls as the windows leave the DMRS's symbols."""
+        seen = self._spectra(source, start + self._dmrs_starts(number))
+        products = detection.neighbour_products(seen, self._pusch)
+        return complex(np.vdot(self._patterns[number], products))
 
     def _whole(self, source: Source, start: int, number: int) -> Slot | None:
         """A recording that was cut on the slot's boundary may seem to lack a path's delay."""
