@@ -4,14 +4,14 @@ from itertools import product
 
 import numpy as np
 import pytest
-from scipy.stats import truncnorm
+from scipy.stats import beta, truncnorm
 
 from fewbit_rx.phy import correlation
 from fewbit_rx.phy.adc import UNIT_STEP, bin_bounds, quantize
 from fewbit_rx.phy.arrays import from_rows, to_pairs
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.loop import carrier
-from fewbit_rx.phy.loop.dequantize import bin_scores, dequantize
+from fewbit_rx.phy.loop.dequantize import bin_scores, dequantize, surprise
 from fewbit_rx.phy.loop.equalize import bit_llr, equalize
 from fewbit_rx.phy.loop.noise import learn_covariance
 from fewbit_rx.phy.uplink import complex_normal
@@ -42,6 +42,16 @@ def test_dequantized_samples_are_the_input_plus_an_independent_error(bits, unkno
     error = samples - mean - rest
     assert np.mean(abs(error) ** 2) == pytest.approx(error_var.item(), rel=0.03)
     assert abs(np.mean(error * rest.conj())) < 0.02 * unknown
+
+
+@pytest.mark.parametrize("bits", [1, 3])
+def test_codes_are_a_surprise_of_1_just_where_the_prior_is_right(bits):
+    rng, step = np.random.default_rng(0), STEP * UNIT_STEP[bits] * 0.5**0.5
+    mean = complex_normal(rng, 1, 1, 20_000).repeat(3, axis=1)
+    codes = quantize(to_pairs(mean + 0.4 * complex_normal(rng, *mean.shape)), bits, step[0])
+    bold, right, timid = surprise(codes, bits, step, mean, np.array([[0.08, 0.16, 0.32]], "f4"))[0]
+    assert right == pytest.approx(1, abs=0.04)
+    assert timid < 0.8 < 1.3 < bold
 
 
 def test_equalizing_is_near_the_exact_posterior_and_starts_as_lmmse():
@@ -115,3 +125,73 @@ def test_the_sliding_share_is_the_plain_one_at_every_start(length):
     found = correlation.sliding_share(samples, correlation.pilot_span(pilot))
     assert np.allclose(found, inside / np.sum(abs(windows) ** 2, axis=(1, 2)), atol=1e-3)
     assert found.argmax() == 411
+
+
+def test_antennas_are_independent_in_noise_and_count_as_users_without_it():
+    rng = np.random.default_rng(0)
+    h = np.linalg.qr(complex_normal(rng, 24, 3))[0]
+    samples = 5 * np.stack([complex_normal(rng, 24, 3000), h @ complex_normal(rng, 3, 3000)])
+    assert correlation.independent_antennas(samples) == pytest.approx([24, 3], rel=0.05)
+    assert correlation.independent_antennas(samples[..., :1]).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("share", [0.3, 0.6])
+def test_evidence_is_the_exponent_of_the_beta_distributions_tail(share):
+    found = correlation.evidence(np.array([share, 0.1]), np.zeros((20, 4)), 30)
+    assert 0 < -beta.logsf(share, 4 * 30, 16 * 30) - found[0] < 5
+    assert found[1] == 0
+
+
+@pytest.mark.parametrize("shape", [(6, 40), (40, 6)])
+def test_whitening_levels_a_strong_direction_whatever_the_scale(shape):
+    rng = np.random.default_rng(0)
+    samples = complex_normal(rng, *shape)
+    samples += 3 * np.outer(*(complex_normal(rng, size) for size in shape))
+    found = correlation.whitened(np.stack([samples, 100 * samples]))
+    powers = np.linalg.svd(samples, compute_uv=False) ** 2
+    levelled = powers / (powers + powers.mean() / 4)
+    assert np.allclose(np.linalg.svd(found, compute_uv=False) ** 2, levelled, rtol=1e-3)
+
+
+def test_each_row_loses_its_own_mean():
+    pairs = np.arange(24).reshape(2, 2, 3, 2)
+    assert (correlation.centred(pairs) == np.array([-2, 0, 2]) * (1 + 1j)).all()
+
+
+@pytest.mark.parametrize(("name", "noise_var"), [("qpsk", 0.1), ("16qam", 0.03), ("64qam", 0.01)])
+def test_harmonic_weights_are_the_mean_of_cos_4_phase_at_each_size(name, noise_var):
+    rng, constellation = np.random.default_rng(0), CONSTELLATIONS[name]
+    values = constellation.modulate(rng.integers(2, size=(200_000, constellation.bits_per_symbol)))
+    values = values + complex_normal(rng, len(values)) * noise_var**0.5
+    values = values[np.argsort(abs(values))].reshape(20, -1)
+    weights = carrier.harmonic_weights(abs(values), np.float32(noise_var), constellation)
+    assert np.allclose(weights.mean(axis=1), np.cos(4 * np.angle(values)).mean(axis=1), atol=0.05)
+
+
+@pytest.mark.parametrize("length", [30, 200])
+def test_refined_offsets_miss_by_the_errors_that_they_state(length):
+    """Offsets come from the prior, which counts for much with the short pilot."""
+    rng, times = np.random.default_rng(0), np.arange(length)
+    true, h = rng.normal(0, carrier.EXPECTED, (400, 3)), complex_normal(rng, 400, 6, 3)
+    pilot, cfo = complex_normal(rng, 3, length), true * 0.8
+    y = h @ (pilot * carrier.phasors(true, times)) + complex_normal(rng, 400, 6, length)
+    for _ in range(3):
+        turned = pilot * carrier.phasors(cfo, times)
+        fitted = y @ np.linalg.pinv(turned)
+        gram, errors = fitted.conj().mT @ fitted, fitted.conj().mT @ (y - fitted @ turned)
+        cfo, error = carrier.refine_offsets(cfo, turned, times, gram, errors)
+    assert np.std((cfo - true) / error) == pytest.approx(1, abs=0.08)
+
+
+def test_the_search_keeps_to_no_offset_or_a_common_one_on_weak_evidence():
+    rng, qpsk, lags = np.random.default_rng(0), CONSTELLATIONS["qpsk"], np.arange(10, 130)
+    values = qpsk.modulate(rng.integers(2, size=(200, 6, 120, 2)))
+    noise, noise_var = complex_normal(rng, *values.shape) * 0.5**0.5, np.full((200, 6), 0.5, "f4")
+
+    def found(cfo, spread):
+        seen = values * carrier.phasors(np.array(cfo), lags) + noise
+        return carrier.search_data(seen, noise_var, lags, np.full((200, 6), spread), qpsk)
+
+    assert np.mean(found(0, 1e-3) == 0) > 0.97
+    assert np.mean(abs(found(1e-3, 1e-3) - 1e-3) < 2.5e-4) > 0.85
+    assert not found(1e-3, 2e-5).any()

@@ -172,12 +172,56 @@ def test_every_tabled_sequence_has_a_low_peak(length, highest_db):
         ({"subcarrier_spacing_khz": 30000}, "subcarrier_spacing_khz"),
         ({"carrier_hz": 3.5}, "carrier_hz"),
         ({"cell_id": 1008}, "cell_id"),
+        ({"carrier_prbs": 0}, "carrier_prbs"),
+        ({"carrier_prbs": 276, "fft_size": 4096}, "carrier_prbs"),
+        ({"prbs": 0}, "prbs"),
+        ({"symbol_count": 0, "mapping_type": "B"}, "symbol_count"),
+        ({"symbol_count": 4, "dmrs_length": 2, "dmrs_type_a_position": 3}, "symbol_count"),
+        ({"cdm_groups_without_data": 0}, "cdm_groups_without_data"),
+        ({"dmrs_additional_position": 4}, "dmrs_additional_position"),
+        ({"n_scid": 2}, "n_scid"),
+        ({"dmrs_scrambling_id": 65536}, "dmrs_scrambling_id"),
+        ({"dmrs_scrambling_id": 1008, "transform_precoding": True}, "dmrs_scrambling_id"),
+        ({"dmrs_ports": [0.5]}, "dmrs_ports"),
+        ({"dmrs_ports": [True]}, "dmrs_ports"),
+        ({"cell_id": [1, 2]}, "cell_id"),
     ],
 )
 def test_what_the_standard_forbids_is_refused_by_name(change, field):
     with pytest.raises(InvalidInputError, match=f"^{field} ") as caught:
         read_pusch(**BASE | change)
     assert caught.value.field == field
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"carrier_prbs": 1},
+        {"carrier_prbs": 275, "fft_size": 4096},
+        {"symbol_count": 4, "dmrs_length": 2},
+        {"symbol_count": 4, "dmrs_type_a_position": 3},
+        {"symbol_count": 5, "dmrs_length": 2, "dmrs_type_a_position": 3},
+        {"mapping_type": "B", "dmrs_type_a_position": 3, "dmrs_additional_position": 3},
+        {"dmrs_scrambling_id": 65535},
+        {"transform_precoding": np.array([True]), "carrier_prbs": 64, "fft_size": 1024},
+    ],
+    ids=str,
+)
+def test_what_the_standard_just_allows_is_taken(change):
+    assert read_pusch(**BASE | change).frame().data_mask.any()
+
+
+def test_a_later_slot_has_the_dmrs_of_its_own_number():
+    later, own = (read_pusch(**BASE | {"slot_number": n}).frame(m) for n, m in ((17, 5), (2, 0)))
+    assert np.array_equal(later.pilot, own.pilot)
+
+
+def test_a_late_allocation_lies_where_its_symbols_do_in_the_whole_slot():
+    whole, late = (
+        read_pusch(**BASE | {"mapping_type": "B", "first_symbol": first}).frame()
+        for first in (0, 5)
+    )
+    assert np.array_equal(late.starts, whole.starts[5:])
 
 
 def test_a_later_slot_has_the_length_of_its_own_number():

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from commands import receive, run, sigmf
+from fewbit_rx.phy.adc import default_step, quantize
 from fewbit_rx.phy.arrays import to_pairs
 from fewbit_rx.phy.uplink import complex_normal
-from fewbit_rx.recordings.frontend import requantize
+from fewbit_rx.recordings.frontend import pilot_strength, requantize
+from fewbit_rx.recordings.stated import stray_step
 from support import ber, nmse_db, receiver_of, uplink
 
 SENT = uplink("k4-b3", 10, "16qam", blocks=6, antennas=64, symbols=100)
@@ -69,3 +71,30 @@ def test_each_flag_reaches_the_receiver(flags, options):
     wanted = rx.receive(sent.y_pilot, sent.y_data, outputs="llr", **options).llr
     assert np.array_equal(receive(f"a.npz {flags}")[0]["llr"], wanted)
     assert not np.array_equal(receive("a.npz")[0]["llr"], wanted)
+
+
+def test_requantizing_keeps_the_fields_apart_about_a_stated_zero():
+    values = to_pairs(ANALOG) + 40
+    y_pilot, y_data = requantize(values[:, :, :20], values[:, :, 20:], 1, 41)
+    assert np.array_equal(y_pilot, values[:, :, :20] >= 41)
+    assert np.array_equal(y_data, values[:, :, 20:] >= 41)
+
+
+def test_a_pilots_strength_is_1_on_noise_and_its_share_of_the_times_on_itself():
+    clean = to_pairs(SENT.h @ PILOTS)
+    noise = np.random.default_rng(0).normal(size=clean.shape)
+    assert pilot_strength(clean + 7, PILOTS[0]) == pytest.approx([20 / 4] * 6, rel=0.01)
+    assert pilot_strength(noise + 7, PILOTS[0]) == pytest.approx([1] * 6, abs=0.2)
+    assert pilot_strength(noise[:, :, :11], PILOTS[0, :, :11]).tolist() == [np.inf] * 6
+
+
+@pytest.mark.parametrize(
+    ("bits", "snr_db", "true_ratio"), [(1, 10, 1), (3, 10, 1.6), (2, -5, 0.7), (3, None, 1)]
+)
+def test_a_files_step_is_stray_far_from_what_the_codes_show(bits, snr_db, true_ratio):
+    true = true_ratio * default_step(bits, 4, snr_db or 30)
+    deviation = ((4 + 10 ** (-(snr_db or 30) / 10)) / 2) ** 0.5
+    codes = quantize(np.random.default_rng(0).normal(0, deviation, 9000), bits, true)
+    for factor, stray in ((0.35, True), (0.45, False), (2.3, False), (2.7, True)):
+        why = stray_step({"step": factor * true, "snr_db": snr_db}, codes, bits, 4, 1)
+        assert bool(why) == stray

@@ -1,14 +1,18 @@
 """Each argument of the flat receiver, at a point where ignoring it shows."""
 
+from contextvars import Context
+
 import numpy as np
 import pytest
 
-from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.errors import InvalidInputError, TooLargeError
 from fewbit_rx.phy.adc import default_step, quantize
 from fewbit_rx.phy.arrays import to_pairs
 from fewbit_rx.phy.uplink import complex_normal
 from fewbit_rx.runtime import operators
+from fewbit_rx.runtime.backends import onnx
 from fewbit_rx.runtime.inputs.conditions import Conditions
+from fewbit_rx.runtime.slicing import Supervision, supervision
 from support import ber, distance, llr_scale, nmse_db, receiver_of, uplink
 
 BACKENDS = pytest.mark.parametrize("backend", ["native", "onnx"])
@@ -162,3 +166,50 @@ def test_an_own_pilots_estimate_takes_the_stated_snr_over_the_one_it_sees():
     found = rx.estimate(sent.y_pilot, snr_db=0, pilot=pilot, step=step)
     linear = np.trace(np.linalg.inv(np.eye(4) + pilot @ pilot.conj().T)).real / 4
     assert found.h_error_var == pytest.approx(linear, rel=0.25)
+
+
+def test_blocks_at_gain_control_and_away_from_it_may_share_a_call():
+    _, y, _, step = behind_steps([1, 1.7, 1, 0.6])
+    rx = receiver_of("k4-b3")
+    found = rx.estimate(y, snr_db=10, step=step)
+    for block, own in enumerate(step):
+        alone = rx.estimate(y[block], snr_db=10, step=own)
+        assert distance(found.h[block], alone.h) < 1e-5
+        assert found.h_error_var[block] == pytest.approx(alone.h_error_var)
+    assert isinstance(rx.estimate(y, snr_db=10, step=step[1]).h_error_var, float)
+
+
+@pytest.mark.parametrize(("rounds", "passes"), [(0, 1), (2, 4)])
+def test_work_is_counted_in_real_samples_and_passes(rounds, passes):
+    sent, work = uplink("k4-b2", antennas=8), passes * 3 * 2 * 8 * (20 + 12 + 4 * 4)
+
+    def within(limit):
+        supervision.set(watcher := Supervision(limit, 1 << 20))
+        receiver_of("k4-b2").receive(sent.y_pilot, sent.y_data, rounds=rounds)
+        return watcher
+
+    watcher = Context().run(within, work)
+    assert (watcher.vectors, watcher.samples) == (3 * 32, 3 * 32 * 16)
+    with pytest.raises(TooLargeError):
+        Context().run(within, work - 1)
+
+
+@pytest.mark.parametrize("values", [50, 500, 5000])
+def test_samples_are_decoded_whole_in_pieces_of_any_size(monkeypatch, values):
+    monkeypatch.setattr("fewbit_rx.runtime.inputs.samples.CHUNK_VALUES", values)
+    sent, _, codes, step = behind_steps([0.6, 1.6, 1])
+    rx, options = receiver_of("k4-b3"), {"snr_db": 10, "step": step, "outputs": "llr"}
+    y = (codes - 3.5) * step[:, None, None, None]
+    found = rx.detect(y, sent.h, encoding="levels", **options)
+    assert np.array_equal(found.llr, rx.detect(codes, sent.h, **options).llr)
+    y = codes.astype(float)
+    y[-1, -1, -1, -1] += 0.01
+    with pytest.raises(InvalidInputError, match="fractional values"):
+        rx.detect(y, sent.h, **options)
+
+
+def test_b_detnet_takes_every_users_channel_error_for_noise(monkeypatch):
+    sent, noises, plain = uplink("k4-b2"), [], onnx.b_detnet_weights
+    monkeypatch.setattr(onnx, "b_detnet_weights", lambda *a: noises.extend(a[1]) or plain(*a))
+    receiver_of("k4-b2").detect(sent.y_data, sent.h, snr_db=10, h_error_var=0.25, method="b-detnet")
+    assert noises == pytest.approx([0.1 + 4 * 0.25] * 3)

@@ -16,12 +16,13 @@ STEP = float(default_step(2, 4, 10))
 
 
 @pytest.fixture(params=["Receiver", "Client", "Client in parts"])
-def rx(request, server):
+def rx(request):
     if request.param == "Receiver":
         yield receiver_of(MODEL)
         return
     size = 4000 if "parts" in request.param else 1 << 20
-    with Client(server.url, MODEL, max_request_bytes=size) as client:
+    url = request.getfixturevalue("server").url
+    with Client(url, MODEL, max_request_bytes=size) as client:
         yield client
 
 

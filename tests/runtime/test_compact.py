@@ -28,11 +28,12 @@ def assert_compact(packed_bits, llr8, plain):
 
 
 @pytest.fixture(params=["native", "onnx", "Client in parts"])
-def open_rx(request, server):
+def open_rx(request):
     if request.param != "Client in parts":
         yield lambda model: receiver_of(model, backend=request.param)
         return
-    clients = {name: Client(server.url, name, max_request_bytes=3000) for name in MODELS.values()}
+    url = request.getfixturevalue("server").url
+    clients = {name: Client(url, name, max_request_bytes=3000) for name in MODELS.values()}
     yield clients.get
     for client in clients.values():
         client.close()
@@ -40,7 +41,8 @@ def open_rx(request, server):
 
 @pytest.mark.parametrize("bits", MODELS)
 @pytest.mark.parametrize("times", [1, 2, 7, 40])
-def test_packing_is_numpys(bits, times):
+def test_packing_is_numpys(monkeypatch, bits, times):
+    monkeypatch.setattr("fewbit_rx.runtime.inputs.codes.PIECE_BYTES", 64)
     codes = np.random.default_rng(times).integers(2**bits, size=(3, 5, times, 2), dtype=np.uint8)
     packed = pack_codes(codes, bits)
     assert np.array_equal(packed, by_numpy(codes, bits))
@@ -109,6 +111,10 @@ PACKED = pack_codes(ONE.y_data, 1)
         (1, {"y": ONE.y_data}, "do not look packed"),
         (1, {"y": PACKED.view(np.int8)}, "from 0 to 255"),
         (1, {"y": PACKED + 0.5}, "whole numbers"),
+        (1, {"y": PACKED // 2 + 0.5}, "whole numbers"),
+        (1, {"y": PACKED + np.int16(256)}, "from 0 to 255"),
+        (1, {"y": PACKED | 1}, "bits set after its 14"),
+        (1, {"y": PACKED | 8}, "bits set after its 14"),
         (1, {"encoding": "offset"}, "need encoding=packed"),
         (1, {"y": ONE.y_data, "encoding": "offset", "times": 13}, "y has 14 symbol times"),
         (1, {"method": "fbm-detnet", "outputs": "llr8"}, "llr8, which fbm-detnet lacks"),

@@ -177,3 +177,19 @@ def test_a_warning_reaches_every_kind_of_caller(http, server):
     with triton.InferenceServerClient(f"127.0.0.1:{server.port}") as client:
         reply = client.infer("k4-b1-receive", inputs).get_response()
     assert reply["parameters"] == {"warnings": wanted}
+
+
+def test_a_mishap_in_one_later_block_is_placed(monkeypatch):
+    monkeypatch.setattr("fewbit_rx.runtime.slicing.SLICE_SAMPLES", 4000)
+    sent = uplink("k4-b2", blocks=12, symbols=100)
+    for y in (sent.y_pilot, sent.y_data):
+        y[9] = y[9, ..., ::-1].copy()
+    found = receiver_of("k4-b2").receive(sent.y_pilot, sent.y_data)
+    assert_warns(found, "iq-swap", "(seen in block 9, but not in most)")
+
+
+def test_samples_without_a_signal_do_not_blame_the_channel():
+    sent, rng = uplink("k4-b3", symbols=100), np.random.default_rng(1)
+    noise = digitize(rng, 2 * complex_normal(rng, 3, 32, 100), 4, 3, 10)
+    warnings = receiver_of("k4-b3").detect(noise, sent.h, snr_db=10).warnings
+    assert not any(warning.startswith("channel") for warning in warnings)

@@ -1,13 +1,19 @@
 """Coloured noise and radio faults, which `receive` learns and removes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from fewbit_rx import Client, pack_codes
+from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime import slicing
+from fewbit_rx.runtime.adaptive import AdaptiveReceiver
+from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_training.channels import few_path, spread_power
-from support import ber, impaired, llr_scale, nmse_db, receiver_of, uplink
+from support import ber, distance, impaired, llr_scale, nmse_db, receiver_of, uplink
 
 EACH = np.array([1e-3, -8e-4, 4e-4, 0, -1e-3, 2e-4, 6e-4, -3e-4])
 LINKS = [("k4-b1", 0, "qpsk", 32), ("k4-b3", 3, "16qam", 32), ("k8-b2", 3, "16qam", 64)]
@@ -121,3 +127,59 @@ def test_blocks_are_adapted_alike_in_every_slice(monkeypatch):
 def test_the_snr_behind_a_fault_is_reported(snr_db):
     found = receive("k4-b3", impaired("k4-b3", snr_db, "qpsk", cfo=1e-3))
     assert np.mean(found.snr_db) == pytest.approx(snr_db, abs=0.5)
+
+
+def unlike_blocks(model, snr_db):
+    faults = [{"dc_dbc": -6}, {"cfo": EACH[:4]}, {}, {"interference_db": 8}, {"dc_dbc": -17}]
+    each = [impaired(model, snr_db + 2 * i, "16qam", blocks=5, **f) for i, f in enumerate(faults)]
+    picked = {n: np.stack([getattr(s, n)[i] for i, s in enumerate(each)]) for n in vars(each[0])}
+    return replace(each[0], **picked)
+
+
+@pytest.mark.parametrize(("model", "snr_db"), [("k4-b1", 4), ("k4-b3", -2)])
+def test_blocks_with_unlike_faults_get_what_each_would_alone(model, snr_db):
+    sent = unlike_blocks(model, snr_db)
+    found = receive(model, sent)
+    for block in range(5):
+        alone = receive(
+            model, replace(sent, y_pilot=sent.y_pilot[block], y_data=sent.y_data[block])
+        )
+        for name in ("h", "llr", "snr_db", "sinr_db"):
+            assert distance(getattr(found, name)[block], getattr(alone, name)) < 5e-3
+
+
+@pytest.mark.parametrize("stated", [None, "snr_db", "step"])
+def test_the_units_and_the_sinr_hold_behind_a_fault(stated):
+    sent = impaired("k4-b3", -3, "qpsk", antennas=16, cfo=1e-3)
+    options = {stated: -3 if stated == "snr_db" else default_step(3, 4, -3)} if stated else {}
+    found = receive("k4-b3", sent, **options)
+    assert np.linalg.norm(found.h) / np.linalg.norm(sent.h) == pytest.approx(1, abs=0.025)
+    assert np.mean(found.snr_db) == pytest.approx(-3, abs=0.3)
+    noise_var = 10**0.3 + 0.037 * (4 + 10**0.3)  # with three bits' distortion
+    unhindered = 10 * np.log10(np.sum(abs(sent.h) ** 2, axis=1) / noise_var)
+    assert -0.8 < np.mean(found.sinr_db - unhindered) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("faults", "share"),
+    [
+        ({}, 0),
+        ({"dc_dbc": -30}, 0),
+        ({"dc_dbc": -12}, 1),
+        ({"cfo": 1e-5}, 0),
+        ({"cfo": 4e-4}, 1),
+        ({"interference_db": -15}, 0),
+        ({"interference_db": 8}, 1),
+    ],
+    ids=str,
+)
+def test_the_adaptive_fit_is_taken_only_where_a_fault_costs_something(faults, share):
+    sent, rx = impaired("k4-b2", 8, "16qam", antennas=16, **faults), receiver_of("k4-b2")
+    codes, at = (
+        (Codes.of(y, 2) for y in (sent.y_pilot, sent.y_data)),
+        Conditions.read(2, 4, 8, 8, None),
+    )
+    fit = AdaptiveReceiver(
+        rx.model.backend, rx.pilot().pilot, "16qam", *codes, at, 3, np.ones(8, bool)
+    )
+    assert fit.is_worthwhile().mean() == pytest.approx(share, abs=0.13)

@@ -3,6 +3,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+import torch
 from scipy.optimize import minimize
 from scipy.stats import norm, truncnorm
 
@@ -10,7 +11,7 @@ from fewbit_rx.phy.adc import quantize
 from fewbit_rx.phy.arrays import from_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.pilots import dft_pilot
-from fewbit_training.baselines import truncated_normal
+from fewbit_training.baselines import dnn, truncated_normal
 from fewbit_training.baselines.bmmse import bmmse
 from fewbit_training.baselines.bwzf import bin_distortion, bwzf
 from fewbit_training.baselines.bzf import bzf
@@ -20,6 +21,7 @@ from fewbit_training.baselines.maximum_likelihood import maximum_likelihood
 from fewbit_training.baselines.observation import Observation, as_channel
 from fewbit_training.baselines.sionna_peer import sionna_llr
 from fewbit_training.baselines.svm import svm
+from fewbit_training.networks.soft_quantizer import staircase
 from support import ber, nmse_db, uplink
 
 QPSK = CONSTELLATIONS["qpsk"]
@@ -115,6 +117,17 @@ def test_dnn_learns_to_beat_the_linear_estimator_but_not_the_limit():
     limit = expectation_propagation(Observation.of_pilot(sent.y_pilot, network.pilot, 1, 10))
     found = nmse_db(network.estimate(sent.y_pilot), sent)
     assert nmse_db(as_channel(limit, 100), sent) < found < nmse_db(as_channel(linear, 100), plain)
+
+
+@pytest.mark.parametrize(("bits", "ramp"), [(1, 0.02), (2, 0.2)])
+def test_the_dnn_trains_at_its_snr_behind_a_narrow_ramp_at_one_bit(monkeypatch, bits, ramp):
+    calls = []
+    monkeypatch.setattr(dnn, "staircase", lambda *a: calls.append(a) or staircase(*a))
+    torch.manual_seed(0)
+    dnn.DnnEstimator(4, bits, -6).loss()
+    analog, _, step, width = calls[0]
+    assert 2 * analog.detach().var().item() == pytest.approx(4 + 10**0.6, rel=0.04)
+    assert width.item() == pytest.approx(ramp * step)
 
 
 @pytest.mark.parametrize(("model", "bits"), [("k4-b1", 1), ("k4-b3", 3)])

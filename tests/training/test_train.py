@@ -126,6 +126,11 @@ def test_the_papers_schedule():
     assert rates == pytest.approx([0.002, 0.002, 0.002 * 0.97, 0.002 * 0.97**2])
 
 
+def test_the_fast_schedule_warms_up_and_falls_as_a_cosine():
+    rates = [Schedule(1000, 0.03).rate(step) for step in (0, 9, 500, 1000)]
+    assert rates == pytest.approx([0.003, 0.03, 0.015, 0], abs=1e-5)
+
+
 def test_training_never_replaces_other_files(tmp_path):
     folder = tmp_path.resolve() / "k4-b1"
     assert model_folder(tmp_path, Settings(4, 1)) == model_folder(folder, Settings(4, 1)) == folder
