@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+TOOLS := PATH="$(CURDIR)/$(BIN):$$PATH"
+STRICT := $(TOOLS) FEWBIT_REQUIRE_KERNELS=1 FEWBIT_WERROR=ON
 # The editable install and the wheel share a build folder, so the kernels are compiled once.
-STRICT := PATH="$(CURDIR)/$(BIN):$$PATH" FEWBIT_REQUIRE_KERNELS=1 FEWBIT_WERROR=ON
 SHARED_BUILD := --no-build-isolation --config-settings=build-dir=build/kernels
 KERNELS := $(wildcard service/fewbit_rx/kernels/*/*.cpp)
 HEADERS := $(wildcard service/fewbit_rx/kernels/*/*.hpp)
 BUILT_FROM := pyproject.toml CMakeLists.txt $(KERNELS) $(HEADERS)
-CONFIGURE := PATH="$(CURDIR)/$(BIN):$$PATH" cmake --log-level=WARNING -G Ninja -S . \
+CONFIGURE := $(TOOLS) cmake --log-level=WARNING -G Ninja -S . \
 	-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python -DFEWBIT_WERROR=ON
 # AVX-512's tiles are tested in its own instructions where the CPU has them, and else in plain ones.
 SANITIZED := $(if $(filter x86_64,$(shell uname -m)),_avx2) _baseline \
