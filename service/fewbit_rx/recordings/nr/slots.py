@@ -177,9 +177,8 @@ class SlotFinder:
         The match's turn gives that only up to whole repeats, so its size must choose among them.
         """
         period = self._pusch.fft_size / detection.REPEAT[self._pusch.dmrs_type]
-        delay = (
-            np.angle(self._match(source, start, number)) * period / (2 * np.pi) - self._guard // 2
-        )
+        turn = np.angle(self._match(source, start, number))
+        delay = turn * period / (2 * np.pi) - self._guard // 2
         options = [start + round(delay + shift * period) for shift in (-1, 0, 1)]
         return max(options, key=lambda at: abs(self._match(source, at, number)))
 

@@ -1,12 +1,7 @@
-"""The receiver for blocks that break the plain model: y = Q(H·(turns·x) + dc + w).
-
-It learns each user's carrier offset, each antenna's DC offset, and the covariance of w, in a loop
-of four steps: dequantize, estimate, detect, and rebuild the ADC's input as the next prior.
-"""
+"""The adaptive loop's rounds, and whether their result beats the plain receiver's."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +11,7 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.loop import carrier
 from fewbit_rx.phy.loop.dequantize import Linearized
 from fewbit_rx.phy.loop.equalize import Equalized, bit_llr
-from fewbit_rx.phy.loop.noise import Covariance, learn_covariance
+from fewbit_rx.runtime.adaptive.link import Link, fit_pilot, refit, refit_noise
 from fewbit_rx.runtime.backends.interface import Backend
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
@@ -27,51 +22,10 @@ FIRST_TIMES = 256  # the offsets are searched for in these; then the window doub
 FITTED_TIMES = 2048
 PROBE_TIMES = 128
 ITERATIONS = 5
-CLEAR_OFFSET = 5  # standard errors
 LEAST_NOISE = 0.2  # of an antenna's total: the difference of two estimates is unreliable below it
 # LLR compression: these minimise the cross-entropy on the training mix with random impairments.
 CAUTION, TAIL, LOCK_IN = 1.2, 0.08, 0.28
 SNR_RANGE_DB = (SNR_GRID_DB[0], SNR_GRID_DB[-1])
-
-
-@dataclass(frozen=True)
-class Link:
-    """What is known of some blocks. Time 0 is the pilot's first symbol."""
-
-    h: Array  # complex64 [B, N, K], at time 0
-    dc: Array  # complex64 [B, N]
-    cfo: Array  # [B, K]
-    cfo_error: Array  # [B, K], a standard error
-    noise: Covariance  # with the ADC's error
-    # [B, K, T], from time 0: what each time's own noise, through the fit of h, adds to its matched
-    # filter. Left in, it would confirm whatever was detected before.
-    echo: Array | None = None
-
-    def residual(self, samples: Array, turned: Array) -> Array:
-        return np.asarray(samples - self.dc[:, :, None] - self.h @ turned)
-
-    @cached_property
-    def weights(self) -> Array:
-        """HᴴC⁻¹, [B, K, N]."""
-        return self.noise.solve(self.h).conj().mT
-
-    @cached_property
-    def gram(self) -> Array:
-        """HᴴC⁻¹H, [B, K, K]."""
-        return np.asarray(self.weights @ self.h)
-
-    def doubt(self, variance: Array) -> Array:
-        """A root [B, K, K] of the symbols' covariance, summed over time, from variances [B, K, T].
-
-        The errors of users with like channels cancel, as those of a linear filter would.
-        """
-        total = variance.sum(axis=2) + 1e-6
-        typical = np.sum(variance**2, axis=2) / total + 1e-6  # of a symbol that is in doubt
-        gram = self.gram
-        known = np.maximum(1 / typical - gram.diagonal(axis1=1, axis2=2).real, 1)
-        precision = gram + (known + 1e-5 / typical)[:, :, None] * np.eye(gram.shape[1])
-        root = np.linalg.inv(np.linalg.cholesky(precision)).conj().mT
-        return np.asarray(root * np.sqrt(total / np.sum(abs(root) ** 2, axis=2))[:, :, None], "c8")
 
 
 class Figures(NamedTuple):
@@ -99,7 +53,6 @@ class AdaptiveReceiver:
         steady: Array,
     ) -> None:
         """steady [B]: whether a DC offset shows. If not, the samples' mean is the data's own."""
-        self._steady = steady
         self._backend, self._pilot, self._modulation = backend, pilot, modulation
         self._data, self._at, self._rounds = data, at, rounds
         self._power = (at.users + at.noise_var)[:, None]  # at an antenna, as the units have it
@@ -107,14 +60,14 @@ class AdaptiveReceiver:
         parts = [training.unpacked(), data.during(self.fitted).unpacked()]
         codes = Codes.of(np.concatenate(parts, axis=2), at.bits)
         seen = self._bussgang(codes)
-        link = self._coarse = self._acquire(seen)
+        link = self._coarse = self._acquire(seen, steady)
         # Symbols that owe nothing to the stated modulation but their channel, [B, K, T].
         first = seen.samples[:, :, : training.times + FIRST_TIMES]
         self.linear = self._detect(replace(link, echo=None), first, 1).values
         for _ in range(rounds):
             symbols, doubt = self._with_pilot(link, seen.samples)
             seen = self._rebuild(codes, link, seen, symbols, doubt)
-            link = self._estimate(link, seen.samples, symbols, doubt, seen.error_var)
+            link = refit(link, seen.samples, symbols, doubt, seen.error_var, at.noise_var)
         self.symbols, self.link = self._detect(link, seen.samples), link
         self._error_var = seen.error_var
         # By how much the rounds have raised each user's SINR, [B, K].
@@ -128,10 +81,8 @@ class AdaptiveReceiver:
         Where the step was `guessed` [B] from the pilot's SNR, the impairments have misled that. It
         is then set anew, as gain control would set it for the white noise that is really there.
         """
-        at, noise_var = (
-            self._at,
-            np.maximum(np.median(self.link.noise.floor - self._error_var, axis=1), 1e-9),
-        )
+        at = self._at
+        noise_var = np.maximum(np.median(self.link.noise.floor - self._error_var, axis=1), 1e-9)
         signal = np.maximum(at.users + at.noise_var - noise_var, at.users / 10)
         gain = np.where(guessed, at.users / signal, 1)
         snr_db = np.clip(-10 * np.log10(noise_var * gain), *SNR_RANGE_DB)
@@ -186,10 +137,10 @@ class AdaptiveReceiver:
         power = np.repeat(self._power, shape[1], axis=1)
         return self._backend.dequantize(codes, self._at.step, np.zeros(shape, np.complex64), power)
 
-    def _acquire(self, seen: Linearized) -> Link:
+    def _acquire(self, seen: Linearized, steady: Array) -> Link:
         """The first link, from the pilot and then from ever more data, all on Bussgang's model."""
         length, total = self._pilot.shape[1], seen.samples.shape[2]
-        link = self._from_pilot(seen)
+        link = fit_pilot(seen, self._pilot, steady, self._at.noise_var)
         stop = min(total, length + FIRST_TIMES)
         first = self._detect(link, seen.samples[:, :, :stop], 1)
         centre, noise_var = (length - 1) / 2, first.noise_var.mean(axis=2)
@@ -204,44 +155,8 @@ class AdaptiveReceiver:
         for stop in stops:
             samples = seen.samples[:, :, :stop]
             symbols, doubt = self._with_pilot(link, samples)
-            link = self._estimate(link, samples, symbols, doubt, seen.error_var)
+            link = refit(link, samples, symbols, doubt, seen.error_var, self._at.noise_var)
         return link
-
-    def _from_pilot(self, seen: Linearized) -> Link:
-        (users, length), (blocks, antennas, total) = self._pilot.shape, seen.samples.shape
-        # The symbols' own mean leaves about a share 1/total of the power in the samples' mean.
-        dc = seen.samples.mean(axis=2)
-        chance = np.mean(abs(seen.samples) ** 2, axis=(1, 2)) / total
-        dc *= np.maximum(1 - 2 * chance / (np.mean(abs(dc) ** 2, axis=1) + 1e-12), 0)[:, None]
-        dc *= self._steady[:, None]
-        samples, times = seen.samples[:, :, :length] - dc[:, :, None], np.arange(length)
-        floor = self._at.noise_var[:, None] + seen.error_var
-        noise = Covariance(
-            floor, np.zeros((blocks, antennas, 1), "c8"), np.zeros((blocks, 1), "f4")
-        )
-        cfo = carrier.search_pilot(samples, self._pilot)
-        error = np.full((blocks, users), carrier.EXPECTED)
-        for turns_left in reversed(range(3 if length * carrier.WIDEST > 0.1 else 1)):
-            turned = self._pilot * carrier.phasors(cfo, times)
-            ridge = np.minimum(floor.mean(axis=1), length / 4)[:, None, None] * np.eye(users)
-            inverse = np.linalg.inv(turned @ turned.conj().mT + ridge).astype("c8")
-            h = samples @ turned.conj().mT @ inverse
-            left = samples - h @ turned
-            if length - users >= 4:
-                noise = learn_covariance(left, length - users, floor)
-            link = Link(h, dc, cfo, error, noise)
-            if turns_left:
-                errors = link.weights @ left
-                cfo, error = carrier.refine_offsets(cfo, turned, times, link.gram, errors)
-            if turns_left == 1:
-                # A false offset would confirm itself, so the data decide all but the clear ones.
-                clear = abs(cfo) > CLEAR_OFFSET * error
-                cfo, error = (
-                    cfo * clear,
-                    np.where(clear, 2 * error, np.minimum(3 * error, carrier.EXPECTED)),
-                )
-        unsure = 1 + np.trace(inverse, axis1=1, axis2=2).real[:, None]
-        return replace(link, noise=replace(noise, floor=noise.floor * unsure))
 
     def _detect(self, link: Link, samples: Array, iterations: int = ITERATIONS) -> Equalized:
         """The data among samples that start with the pilot's."""
@@ -261,42 +176,6 @@ class AdaptiveReceiver:
         found = self._detect(link, samples)
         pilot = np.broadcast_to(self._pilot, (len(found.mean), *self._pilot.shape))
         return np.concatenate([pilot, found.mean], axis=2), link.doubt(found.variance)
-
-    def _estimate(
-        self, link: Link, samples: Array, symbols: Array, doubt: Array, error_var: Array
-    ) -> Link:
-        """The offsets, then H and the DC offset by least squares, then the noise."""
-        (blocks, users, count), times = symbols.shape, np.arange(symbols.shape[2])
-        turned = symbols * carrier.phasors(link.cfo, times)
-        errors = link.weights @ link.residual(samples, turned)
-        cfo, error = carrier.refine_offsets(link.cfo, turned, times, link.gram, errors)
-        turned = symbols * carrier.phasors(cfo, times)
-        inputs = np.concatenate([turned, np.ones((blocks, 1, count), "c8")], axis=1)
-        energy = inputs @ inputs.conj().mT
-        energy[:, :users, :users] += doubt @ doubt.conj().mT
-        inverse = np.linalg.inv(
-            energy + link.noise.floor.mean(1)[:, None, None] * np.eye(users + 1)
-        )
-        both = samples @ inputs.conj().mT @ inverse.astype("c8")
-        echo = samples.shape[1] * (inverse[:, :users].astype("c8") @ inputs)
-        link = Link(both[:, :, :users], both[:, :, users], cfo, error, link.noise, echo)
-        freedom = max(count - users - 1, 1)
-        return self._with_noise(link, samples, turned, doubt, error_var, freedom)
-
-    def _with_noise(
-        self,
-        link: Link,
-        samples: Array,
-        turned: Array,
-        doubt: Array,
-        error_var: Array,
-        freedom: int,
-    ) -> Link:
-        # Soft symbols take up some of the noise along their channels; their variance puts it back.
-        left = [link.residual(samples, turned), link.h @ doubt]
-        thermal = np.maximum(np.median(link.noise.floor - error_var, axis=1, keepdims=True), 0)
-        guess = error_var + np.minimum(thermal, self._at.noise_var[:, None])
-        return replace(link, noise=learn_covariance(np.concatenate(left, axis=2), freedom, guess))
 
     def _rebuild(
         self,
@@ -349,7 +228,7 @@ class AdaptiveReceiver:
             link = replace(link, h=link.h * np.exp(1j * angle)[:, None])
             doubt = link.doubt(found.variance)
             seen = self._rebuild(codes, link, seen, found.mean, doubt, start)
-            turned = found.mean * turns
-            link = self._with_noise(link, seen.samples, turned, doubt, seen.error_var, codes.times)
+            turned, noise = found.mean * turns, (seen.error_var, self._at.noise_var)
+            link = refit_noise(link, seen.samples, turned, doubt, *noise, codes.times)
             found = self._equalize(link, seen.samples, start, ITERATIONS)
         return found
