@@ -26,7 +26,7 @@ demo: .venv/serving
 	$(BIN)/fewbit-rx demo
 
 test: .venv/developing
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile --ignore=tests/deployment
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder --ignore=tests/deployment
 
 test-deployment: .venv/developing build/wheel
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile tests/deployment

@@ -1,6 +1,7 @@
 """Running `fewbit-rx` inside the test's process, in the current folder."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,13 @@ TYPES = {
     "cu16_le": "<u2",
     "cf32_le": "<f4",
 }
+application = cache(build_cli)
 
 
 def run(line):
-    return CliRunner().invoke(build_cli(), line.split(), catch_exceptions=False)
+    """`line` is split at spaces, unless it is a list."""
+    arguments = line.split() if isinstance(line, str) else [*map(str, line)]
+    return CliRunner().invoke(application(), arguments, catch_exceptions=False)
 
 
 def receive(line):

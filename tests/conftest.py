@@ -5,6 +5,7 @@ os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["no_proxy"] = os.environ["NO_PROXY"] = "127.0.0.1,localhost"
 
+import gc
 import shutil
 
 import pytest
@@ -21,6 +22,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_reports", "test_train", "test_docs"))
+
+
+def pytest_collection_finish():
+    """Torch and Sionna bring a million objects, which every full collection would walk."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 import sigmf
 
+from commands import run
 from fewbit_rx.serving.settings import Settings
 from support import ROOT, cli, receiver_of
 
@@ -20,10 +21,11 @@ def test_demo_starts_its_own_server():
 
 
 @pytest.mark.parametrize("name", ["a b.npz", "a.mat", "a.sigmf", "a.sigmf-meta", "a.iq"])
-def test_simulate_prints_a_command_that_receives_it(tmp_path, name):
-    printed = cli("simulate", "--out", name, "--blocks", 2, "--snr-db", 15, cwd=tmp_path).stdout
+def test_simulate_prints_a_command_that_receives_it(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    printed = run(["simulate", "--out", name, "--blocks", 2, "--snr-db", 15]).stdout
     _, *arguments = shlex.split(printed.splitlines()[-1])
-    assert "(0 of 2688 bits)" in cli(*arguments, cwd=tmp_path).stdout
+    assert "(0 of 2688 bits)" in run(arguments).stdout
 
 
 READERS = {
@@ -37,7 +39,7 @@ READERS = {
 
 @pytest.mark.parametrize("name", READERS)
 def test_pilot_files_read_back_exactly(tmp_path, name):
-    cli("pilot", "--model", "k8-b2", "--out", tmp_path / name)
+    run(["pilot", "--model", "k8-b2", "--out", tmp_path / name])
     found = READERS[name](tmp_path / name).astype(np.complex64)
     assert np.array_equal(found, receiver_of("k8-b2").pilot().pilot)
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -57,10 +58,9 @@ def test_from_a_cell_to_decoded_blocks(server, tmp_path):
     assert printed.count("6 of 6 CRCs hold") == 4
 
 
-def test_ldpc_example():
-    command = [sys.executable, ROOT / "examples/ldpc_decoding.py"]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    before, after = map(float, re.findall(r"decoding: (\S+)", printed))
+def test_ldpc_example(capsys):
+    runpy.run_path(ROOT / "examples/ldpc_decoding.py", run_name="__main__")
+    before, after = map(float, re.findall(r"decoding: (\S+)", capsys.readouterr().out))
     assert after == 0 < 0.01 < before
 
 

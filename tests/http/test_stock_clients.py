@@ -76,7 +76,8 @@ def test_the_command_starts_with_empty_variables():
 @pytest.mark.parametrize("line", ["serve --workers 2 --port 0", "evaluate --out ../out"])
 def test_a_working_folder_that_workers_cannot_enter_is_named(tmp_path, line):
     (folder := tmp_path / "gone").mkdir()
-    script = "import os, torch, fewbit_rx.cli; os.rmdir(os.getcwd()); fewbit_rx.cli.main()"
+    first = "torch" if "evaluate" in line else "os"  # which cannot be imported from there
+    script = f"import os, {first}, fewbit_rx.cli; os.rmdir(os.getcwd()); fewbit_rx.cli.main()"
     command = [sys.executable, "-c", script, *line.split()]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120)
     assert "cannot enter the working folder" in done.stderr

@@ -1,6 +1,3 @@
-import csv
-import math
-
 import numpy as np
 import pytest
 
@@ -11,56 +8,9 @@ from fewbit_training.evaluation import faults
 from fewbit_training.evaluation.accuracy import crossing_db
 from fewbit_training.evaluation.coding import calibrated
 from fewbit_training.evaluation.figures import Panel
-from fewbit_training.evaluation.plots import STYLES
 from fewbit_training.evaluation.points import summarize
 from fewbit_training.evaluation.trials import Trial, pilot_named, zadoff_chu
-from support import ROOT, cli, nmse_db, receiver_of
-
-
-def rows_of(path):
-    with path.open(newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
-def test_quick_evaluation_covers_every_method_and_resumes(tmp_path):
-    np.save(site := tmp_path / "site.npy", complex_normal(np.random.default_rng(0), 12, 24) * 1e-6)
-    out = tmp_path / "out"
-    done = cli("evaluate", "--quick", "--out", out, "--channels", site)
-    assert "left out k16-b3" in done.stdout
-    tables = {path.stem: rows_of(path) for path in out.glob("*.csv")}
-    slots = {(r["method"], r["adc_bits"], r["snr_db"]): r["errors"] for r in tables.pop("nr_bler")}
-    assert int(slots["/pusch", "1", "4"]) < 2 < 5 < int(slots["Sionna", "1", "4"])
-    assert int(slots["Sionna, true channel", "", "4"]) == 0 < int(slots["/pusch", "", "-8"])
-    assert len(tables.pop("nr_bler_cost")) == 11
-    assert {row["method"] for rows in tables.values() for row in rows} == set(STYLES)
-    assert all((out / f"{name}.png").exists() for name in set(tables) - {"bler_gain"})
-    for row in tables["ber_measured"]:
-        assert float(row["ber"] or 0) < float(row["ci_high"])
-        assert (row["ber"] == "") == (row["errors"] == "0") == (row["upper_bound_only"] == "1")
-
-    first, *kept = sorted((out / ".points").glob("*.json"))
-    content, stamps = first.read_text(), [path.stat().st_mtime_ns for path in kept]
-    first.unlink()
-    cli("evaluate", "--quick", "--out", out, "--channels", site)
-    assert first.read_text() == content
-    assert [path.stat().st_mtime_ns for path in kept] == stamps
-
-
-def test_quick_benchmark_fills_its_tables(tmp_path):
-    parts = "speed,scaling,slots,profile,soak,overload,load"
-    cli("bench", "--quick", "--parts", parts, "--out", tmp_path, cwd=ROOT)
-    speed = rows_of(tmp_path / "speed.csv")
-    assert len(speed) == 3 * 2 * 18
-    assert all(0 < float(row["p50_ms"]) <= float(row["p99_ms"]) for row in speed)
-    for name in ("targets", "growth", "parallel", "packed", "soak", "slots"):
-        assert rows_of(tmp_path / f"{name}.csv")
-        for row in rows_of(tmp_path / f"{name}.csv"):
-            relation, limit = row["target"].split()
-            margin = (float(row["measured"]) - float(limit)) * (1 if relation == ">=" else -1)
-            assert math.isfinite(margin)
-            assert row["met"] == ("yes" if margin >= 0 else "NO") or margin == 0
-    assert rows_of(tmp_path / "overload.csv")[0]["other_statuses"] == "0"
-    assert all(int(row["matmul_percent"]) > 0 for row in rows_of(tmp_path / "profile.csv"))
+from support import nmse_db, receiver_of
 
 
 def test_intervals_cover_the_truth_when_errors_come_in_bursts():

@@ -10,7 +10,9 @@ import torch
 
 from fewbit_rx.phy.arrays import to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.uplink import complex_normal, transmit
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_training.baselines import retrained
 from fewbit_training.export import verify
 from fewbit_training.kept import Kept
 from fewbit_training.networks.b_detnet import BDetNet
@@ -21,11 +23,11 @@ from fewbit_training.networks.p_detnet import PDetNet
 from fewbit_training.networks.refiner import Refiner
 from fewbit_training.recipe import Settings
 from fewbit_training.signatures import SIGNATURES, family_of, verification_examples
-from fewbit_training.stages import estimation, soft_detection
+from fewbit_training.stages import estimation, paper_detection, soft_detection
 from fewbit_training.stages.batches import tensor
 from fewbit_training.stages.scenes import FrontEnd
 from fewbit_training.weights import weights_file
-from support import ROOT
+from support import ROOT, distance, receiver_of, uplink
 
 GRAPHS = ["fbm-cenet-learned", "fbm-detnet-16qam", "b-detnet-16qam", "p-detnet-qpsk"]
 GRAPHS += ["p-detnet-64qam", "refiner", "ep-estimator", "snr-estimator"]
@@ -133,3 +135,61 @@ def test_trained_detectors_and_refiners_beat_untrained_ones_at_their_losses():
         for n in (shipped("refiner", 1), Refiner(1))
     )
     assert found < min(0.85, plain)
+
+
+@pytest.mark.parametrize("method", ["fbm-detnet", "b-detnet"])
+def test_the_papers_detectors_train_on_the_error_that_the_service_makes(monkeypatch, method):
+    snr_db, links = np.repeat(SNR_GRID_DB, 2), []
+    monkeypatch.setattr(paper_detection, "stratified_snr", lambda _, n: np.repeat(SNR_GRID_DB, n))
+    monkeypatch.setattr(
+        paper_detection, "transmit", lambda *a, **k: links.append(transmit(*a, **k)) or links[0]
+    )
+    network, rng = shipped(f"{method}-16qam", 1), np.random.default_rng(0)
+    loss = paper_detection.detection_loss(rng, network, 32, front_end(1))
+    (sent,), rx = links, receiver_of("k4-b1")
+    assert sent.y_data.shape == (18, 64, 16, 2)
+    h = rx.estimate(sent.y_pilot, snr_db=snr_db).h
+    found = rx.detect(sent.y_data, h, snr_db=snr_db, modulation="16qam", method=method).symbols
+    errors = np.mean(abs(found - sent.symbols).reshape(9, -1) ** 2, axis=1) / 2
+    assert loss.item() == pytest.approx(np.log(errors + 3e-4).mean(), abs=0.005)
+
+
+def test_scenes_cover_the_snrs_arrays_and_pilots_that_are_served(monkeypatch):
+    monkeypatch.setattr("fewbit_training.stages.scenes.training_mix", complex_normal)
+    front, rng = front_end(1), np.random.default_rng(0)
+    scenes = [front.draw(rng, "16qam", 8, 8000) for _ in range(80)]
+    own = [scene.pilot.shape for scene in scenes if scene.pilot is not front.pilot]
+    assert len(own) == pytest.approx(16, abs=6)
+    assert (min(own)[0], max(own)[0]) == (1, 4)
+    assert all(1.5 * users <= length <= 8 * users for users, length in own)
+    blocks, antennas = np.transpose([scene.sent.y_data.shape[:2] for scene in scenes])
+    assert antennas.min() < 10 < 55 < np.median(antennas) < 70 < 300 < antennas.max()
+    assert np.array_equal(blocks, np.maximum(8000 // (16 * antennas), 4))
+    snr_db = np.concatenate([scene.adc.snr_db for scene in scenes])
+    assert np.allclose(np.quantile(snr_db, [0.02, 0.25, 0.75, 0.98]), [-10, -1, 21, 30], atol=1.5)
+
+
+@pytest.mark.parametrize("modulation", ["qpsk", "64qam"])
+def test_p_detnet_is_told_the_error_of_the_channel_that_it_gets(monkeypatch, modulation):
+    front, network, scenes, given = front_end(3), shipped(f"p-detnet-{modulation}", 3), [], []
+    draw = front.draw
+    monkeypatch.setattr(front, "draw", lambda *a: scenes.append(draw(*a)) or scenes[0])
+    network.register_forward_pre_hook(lambda _, inputs: given.extend(inputs))
+    soft_detection.p_detnet_loss(np.random.default_rng(0), network, 100_000, front)
+    (scene,), h, stated = scenes, given[0][:, 0::2], given[-1]
+    true = scene.true_h * torch.tensor([1, -1] * 4)
+    whole, left = ((a - b).square().sum((1, 2)) for a, b in ((scene.h, scene.true_h), (h, true)))
+    assert torch.allclose(stated / scene.h_error_var, left / whole, atol=1e-3)
+    assert 0.1 < (stated == 0).float().mean() < 0.35 < (stated == scene.h_error_var).float().mean()
+
+
+def test_the_retrained_rival_starts_from_the_served_one_and_moves_on(tmp_path):
+    sent, rx = uplink("k4-b3", 0, "16qam"), receiver_of("k4-b3")
+    options = {"snr_db": 0, "modulation": "16qam", "method": "fbm-detnet", "h_error_var": 0}
+    served = to_rows(rx.detect(sent.y_data, sent.h, **options).symbols)
+    same = retrained.detect(shipped("fbm-detnet-16qam", 3), sent.y_data, sent.h, 3, 0)
+    assert distance(same, served) < 0.005
+    network = retrained.retrained_detector(ROOT / "models/k4-b3", "16qam", 0, True, tmp_path)
+    assert 0.005 < distance(retrained.detect(network, sent.y_data, sent.h, 3, 0), served) < 0.1
+    (saved,) = tmp_path.iterdir()
+    assert len(torch.load(saved)["curve"]) == Settings(4, 3, quick=True).budget("p-detnet").steps

@@ -6,6 +6,7 @@ import pytest
 import torch
 from rich.progress import Progress
 
+from commands import run
 from fewbit_rx import Client, Receiver
 from fewbit_rx.errors import ModelError, SetupError
 from fewbit_rx.phy.constellations import CONSTELLATIONS
@@ -45,9 +46,15 @@ def test_quick_train_export_serve_and_detect(tmp_path):
     assert manifest["replaces"] == []
 
 
-def test_retraining_makes_a_released_model_fast_and_keeps_its_pilots(tmp_path):
+def test_retraining_makes_a_released_model_fast_and_keeps_its_pilots(tmp_path, monkeypatch):
+    # The test above covers the steps and the export, which take most of a run's time.
+    monkeypatch.setattr("fewbit_training.recipe.QUICK_STEPS", 1)
+    monkeypatch.setattr(
+        "fewbit_training.train.export_graph",
+        lambda name, *_: (ROOT / f"models/k4-b1/{name}.onnx").read_bytes(),
+    )
     old, arguments = Receiver.load(RELEASED), ["train", "--users=4", "--bits=1", "--quick"]
-    cli(*arguments, "--from", RELEASED, "--out", tmp_path)
+    run([*arguments, "--from", RELEASED, "--out", tmp_path])
     first = Receiver.load(tmp_path / "k4-b1", backend="native")
     for name in ("pilot-learned.npy", "pilot-dft.npy", "fbm-detnet-qpsk.onnx"):
         assert (tmp_path / "k4-b1" / name).read_bytes() == (RELEASED / name).read_bytes()
@@ -59,13 +66,13 @@ def test_retraining_makes_a_released_model_fast_and_keeps_its_pilots(tmp_path):
     assert (found.h_error_var, found.version) == (wanted.h_error_var, first.version)
     assert first.model.manifest.training["kept"]["training"] == old.model.manifest.training
 
-    cli(*arguments, "--out", tmp_path)  # the same settings, so it keeps them without --from
+    run([*arguments, "--out", tmp_path])  # the same settings, so it keeps them without --from
     again = Receiver.load(tmp_path / "k4-b1")
     assert again.pilot(version=old.version).pilot.tobytes() == old.pilot().pilot.tobytes()
-    cli(*arguments, "--out", tmp_path, "--seed=1")
+    run([*arguments, "--out", tmp_path, "--seed=1"])
     assert Receiver.load(tmp_path / "k4-b1").model.manifest.replaces == []
-    refusal = cli("train", "--users=4", "--bits=2", "--from", RELEASED, "--out", tmp_path, status=1)
-    assert "--from holds a k4-b1 model" in refusal.stderr
+    with pytest.raises(SetupError, match="--from holds a k4-b1 model"):
+        run(["train", "--users=4", "--bits=2", "--from", RELEASED, "--out", tmp_path])
 
 
 @pytest.mark.parametrize("bits", [1, 2])
@@ -94,7 +101,7 @@ def test_shipped_graphs_are_standard_onnx_with_the_papers_depths():
 
 
 def test_a_resumed_stage_equals_an_uninterrupted_one(tmp_path):
-    def run(folder, fail_at=None):
+    def fit(folder, fail_at=None):
         torch.manual_seed(0)
         network, steps = torch.nn.Linear(3, 1), []
 
@@ -108,10 +115,10 @@ def test_a_resumed_stage_equals_an_uninterrupted_one(tmp_path):
         return network.weight, len(steps)
 
     with pytest.raises(KeyboardInterrupt):
-        run(tmp_path / "resumed", fail_at=120)
-    weight, steps = run(tmp_path / "resumed")
+        fit(tmp_path / "resumed", fail_at=120)
+    weight, steps = fit(tmp_path / "resumed")
     assert steps == 50
-    assert torch.equal(weight, run(tmp_path / "whole")[0])
+    assert torch.equal(weight, fit(tmp_path / "whole")[0])
 
 
 def test_checkpoints_of_other_settings_are_not_resumed(tmp_path):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from rich.progress import Progress
 
+from commands import run
 from fewbit_rx import OfdmReceiver
 from fewbit_rx.runtime.backends.grid import grid_steps
 from fewbit_rx.runtime.inputs.cells import read_pusch
@@ -11,12 +12,12 @@ from fewbit_rx.runtime.ofdm.tuning import Tuning, read_tunings, tuning_file
 from fewbit_training.wideband import train
 from fewbit_training.wideband.scenes import draw_scene
 from fewbit_training.wideband.sionna_receiver import SionnaReceiver, linearized
-from support import cli, distance, information
+from support import distance, information
 from wideband import CELL, send
 
 
 def test_the_command_repeats_itself_and_resumes(tmp_path, monkeypatch):
-    cli("train", "--ofdm", "--quick", "--seed", 3, "--out", tmp_path / "whole")
+    run(["train", "--ofdm", "--quick", "--seed", 3, "--out", tmp_path / "whole"])
     fit, fitted, settings = train._fit, [], train.Settings.quick(3)
 
     def interrupted_once(steps, bits, *rest):

@@ -28,6 +28,8 @@ NPZ, JSON = "HTTP npz, p-detnet", "HTTP JSON, p-detnet"
 def contest(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
     sizes = (1, 8) if rig.quick else (1, 64, 640)
     loads = [replace(load, blocks=blocks) for load in WORKLOADS for blocks in sizes]
+    if rig.quick:
+        loads = [load for load in loads if load.blocks == 1 or load.model == loads[0].model]
     peak, rows = sgemm_flops(), []
     with rig.server() as server:
         for load in progress.track(loads, description="contenders"):

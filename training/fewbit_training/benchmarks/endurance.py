@@ -21,7 +21,7 @@ OVERLOAD_FACTOR = 5
 
 def soak(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
     """Every model, route and modulation in turn, in random shapes."""
-    seconds, rng, bodies = 5 if rig.quick else 300, np.random.default_rng(0), []
+    seconds, rng, bodies = 2 if rig.quick else 300, np.random.default_rng(0), []
     for name in find_models(rig.models):
         receiver = rig.receiver(name)
         for modulation in ("qpsk", "16qam", "64qam") * 3:

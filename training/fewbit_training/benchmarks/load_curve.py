@@ -25,7 +25,7 @@ def load_curve(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
         raise SetupError(f"the load part needs fewbit-rx[load], and {LOCUSTFILE} from a checkout")
     rows: list[Row] = []
     with rig.server() as server, tempfile.TemporaryDirectory() as folder:
-        for users in progress.track(USERS[:2] if rig.quick else USERS, description="locust"):
+        for users in progress.track(USERS[:1] if rig.quick else USERS, description="locust"):
             options = f"--headless -u {users} -r 100 -t {2 if rig.quick else 10}s --reset-stats"
             command = [sys.executable, "-m", "locust", "-f", str(LOCUSTFILE), "-H", server.url]
             command += [*options.split(), f"--rate={REQUESTS_PER_USER}", f"--csv={folder}/run"]

@@ -42,7 +42,7 @@ def _growth(rig: Rig, base: Workload) -> list[Row]:
     calls = {
         axis: receiver_calls(receiver, load.requests(receiver)) for axis, load in loads.items()
     }
-    for name in ("p-detnet", "receive"):
+    for name in ("receive",) if rig.quick else ("p-detnet", "receive"):
         times = interleave({axis: calls[axis][name] for axis in loads}, 0.1 if rig.quick else 2)
         # A fresh process each, since ONNX Runtime's arena stays resident.
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:

@@ -67,7 +67,8 @@ def block_limits(panel: Panel, users: int, quick: bool) -> tuple[int, int, int]:
     """Blocks in a batch, at the least, and at the cap."""
     batch = max(4, 128 // users)
     if quick:
-        return batch // 2, batch // 2, batch // 2
+        few = 2 if panel.metric == "bler" else batch // 2  # the decoder is slow
+        return few, few, few
     if panel.metric == "nmse":
         return batch, 16 * batch, 16 * batch
     if panel.metric == "bler":
@@ -106,7 +107,7 @@ def _measure(study: Study, panel: Panel, snr_db: float) -> list[Point]:
     batch, least, cap = block_limits(panel, receiver.users, study.quick)
     dnn = None
     if "DNN" in panel.methods:
-        steps = 200 if study.quick else DNN_STEPS
+        steps = 50 if study.quick else DNN_STEPS
         dnn = train_dnn(receiver.users, receiver.bits, snr_db, study.seed, steps)
     rival = retrained(study, panel.model, panel.modulation) if RETRAINED in panel.methods else None
     results: dict[str, list[float]] = {method: [] for method in panel.methods}

@@ -98,12 +98,9 @@ def _llrs(slot: Slot, snr_db: float, models: Path | None) -> Iterator[tuple[str,
         out = FrameOutputs(frame, constellations, 1, ANTENNAS, "llr", 0)
         out.store(0, loop)
         yield OURS, bits, out.arrays["llr"][0]
-        yield (
-            SIONNA,
-            bits,
-            _at_best_scale(sionna.reduced(samples, noise_var + distortion), slot.bits),
-        )
-    yield BOUND, UNQUANTIZED, _at_best_scale(sionna.reduced(analog, noise_var, slot.h), slot.bits)
+        for receiver, h in ((SIONNA, None), (BOUND, slot.h)):
+            llr = sionna.reduced(samples, noise_var + distortion, h)
+            yield receiver, bits, _at_best_scale(llr, slot.bits)
 
 
 def lost_blocks(

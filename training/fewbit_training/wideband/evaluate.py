@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from rich.progress import Progress
 
 from fewbit_rx.files import atomic_file
@@ -22,6 +23,8 @@ from fewbit_training.wideband import block_errors as link
 FIGURE = "nr_bler"
 SLOTS, QUICK_SLOTS = 48, 2
 TARGET_BLER = 0.1
+LINES = {link.OURS: ("o", "-"), link.SIONNA: ("x", "--"), link.BOUND: ("", ":")}
+COLOURS = {1: "tab:red", 2: "tab:orange", 3: "tab:green", 4: "tab:blue", link.UNQUANTIZED: "black"}
 Curve = tuple[str, int]  # a receiver, and its ADC's bits
 Counts = Mapping[Curve, np.ndarray]  # the blocks lost, [slots, SNRs]
 
@@ -31,7 +34,7 @@ def evaluate_slots(
 ) -> None:
     """Each slot's result is kept in `store`, for a run that resumes."""
     snrs_db = link.SNRS_DB[1::6] if study.quick else link.SNRS_DB
-    name = f"nr-{read_tunings(tuning_file(study.models)).version}-{study.seed}-{len(snrs_db)}"
+    name = f"slot-{read_tunings(tuning_file(study.models)).version}-{study.seed}-{len(snrs_db)}"
     files = [store / f"{name}-{i}.json" for i in range(QUICK_SLOTS if study.quick else SLOTS)]
     running = {
         pool.submit(link.lost_blocks, study.seed, index, snrs_db, study.models): path
@@ -82,17 +85,21 @@ def _plot(curves: Mapping[Curve, Sequence[Point]]) -> Figure:
     figure = Figure(figsize=(9, 4.4), layout="constrained")
     axes = figure.add_subplot(xlabel="SNR (dB)", ylabel="transport block error rate", yscale="log")
     axes.set_title(f"5G NR uplink, 3GPP UMi: {link.USERS} users, {link.ANTENNAS} antennas, 16-QAM")
-    for (receiver, bits), points in sorted(curves.items(), key=lambda c: (c[0][0], c[0][1] or 9)):
-        adc = f"{bits} bit{'s' * (bits > 1)}" if bits else "unquantized"
-        line = {link.OURS: "o-", link.SIONNA: "x--", link.BOUND: ":"}[receiver]
-        colour = ("black", "tab:red", "tab:orange", "tab:green", "tab:blue")[bits]
+    for (receiver, bits), points in curves.items():
         snr_db, value, low, high = np.array(
             [(p.snr_db, p.value, p.low, p.high) for p in points], float
         ).T
-        axes.plot(snr_db, value, line, color=colour, ms=4, lw=1.2, label=f"{receiver}, {adc}")
-        axes.vlines(snr_db, low, high, color=colour, alpha=0.3, linewidth=1)
+        axes.plot(snr_db, value, "".join(LINES[receiver]), color=COLOURS[bits], ms=4, lw=1.2)
+        axes.vlines(snr_db, low, high, color=COLOURS[bits], alpha=0.3, linewidth=1)
     axes.axhline(TARGET_BLER, color="0.5", linewidth=0.6)
     axes.set_ylim(5e-3, 1.1)
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center")
+    key = [
+        Line2D([], [], color="0.4", marker=marker, ls=line, ms=4, label=receiver)
+        for receiver, (marker, line) in LINES.items()
+    ]
+    for bits, colour in COLOURS.items():
+        adc = f"{bits} bit{'s' * (bits > 1)}" if bits else "unquantized"
+        key.append(Line2D([], [], color=colour, lw=4, label=adc))
+    figure.legend(handles=key, loc="outside right center")
     return figure

@@ -1,0 +1,102 @@
+"""What the stages draw and minimise, the loop that fits them, and the figures that they record."""
+
+import numpy as np
+import pytest
+import torch
+from rich.progress import Progress
+
+from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_training.recipe import Settings
+from fewbit_training.stages.batches import mean_log, stratified_snr, tensor
+from fewbit_training.stages.fit import Fitter, Schedule
+from fewbit_training.validation import validate
+from support import SHIPPED, receiver_of
+
+
+def test_every_row_of_the_snr_tables_gets_its_share_and_the_gaps_are_covered():
+    rng = np.random.default_rng(0)
+    drawn = np.array([stratified_snr(rng, 2) for _ in range(2000)])
+    assert np.array_equal(drawn[:, ::2], drawn[:, 1::2])
+    assert (drawn.min(), drawn.max()) == (SNR_GRID_DB[0], SNR_GRID_DB[-1])
+    jitter = (drawn[:, ::2] - SNR_GRID_DB)[:, 1:-1]
+    assert (jitter.min(), jitter.mean(), jitter.max()) == pytest.approx((-3.5, 0, 3.5), abs=0.15)
+
+
+def test_the_loss_counts_a_db_alike_at_every_snr():
+    errors = tensor([[1, -1], [1, 1], [0.1, 0.1], [0.1, -0.1]])
+    assert mean_log(errors, 2).item() == pytest.approx(np.log(0.1))
+    assert mean_log(errors, 2, 0.03).item() == pytest.approx(np.log(1.03 * 0.04) / 2)
+
+
+class Level(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.value = torch.nn.Parameter(torch.zeros(1))
+        self.fixed = torch.nn.Parameter(torch.zeros(1), requires_grad=False)
+
+
+def fit(folder, loss, steps=20, seed=0, name="stage"):
+    level, fitter = Level(), Fitter(seed, folder, Progress(disable=True))
+    fitter.fit(name, level, lambda rng: loss(level.value.sum(), rng), Schedule(steps, 0.1))
+    return level, fitter
+
+
+def test_adam_follows_the_schedule_and_the_network_ends_frozen(tmp_path):
+    level, fitter = fit(tmp_path, lambda value, _: -value)
+    climbed = np.cumsum([0] + [Schedule(20, 0.1).rate(step) for step in range(20)])
+    assert [*fitter.losses["stage"], -level.value.item()] == pytest.approx(-climbed, abs=1e-5)
+    assert not level.value.requires_grad
+    assert fitter.progress.tasks[0].completed == fitter.progress.tasks[0].total == 20
+    assert fit(tmp_path, None)[0].value == level.value
+
+
+def test_each_step_stage_and_seed_has_its_own_draws(tmp_path):
+    curves = [
+        fit(tmp_path / str(seed), lambda v, rng: 0 * v + rng.random(), 3, seed, name)[1].losses[
+            name
+        ]
+        for seed, name in ((0, "a"), (0, "b"), (1, "a"))
+    ]
+    assert len(np.unique(curves)) == 9
+
+
+@pytest.mark.parametrize(("factor", "steps_lost"), [(1e6, 0), (np.inf, 1)])
+def test_one_wild_gradient_is_clipped_or_skipped(tmp_path, factor, steps_lost):
+    factors = iter([1, 1, factor, *[1] * 17])
+    level, _ = fit(tmp_path, lambda value, _: -value * next(factors))
+    rates = [Schedule(20, 0.1).rate(step) for step in range(20)]
+    assert level.value.item() == pytest.approx(sum(rates) - steps_lost * rates[2], abs=1e-4)
+
+
+def test_a_stage_that_ends_in_nan_is_refused(tmp_path):
+    factors = iter([1, 1, np.nan])
+    with pytest.raises(RuntimeError, match="training of stage diverged"):
+        fit(tmp_path, lambda value, _: value * next(factors), 3)
+
+
+@pytest.mark.parametrize("model", SHIPPED)
+def test_a_shipped_model_has_the_settings_that_its_command_would_give(model):
+    manifest = receiver_of(model).model.manifest
+    recorded = {**manifest.training, "layers": manifest.layers}
+    wanted = Settings(manifest.users, manifest.bits, recorded["seed"]).describe()
+    assert {name: recorded[name] for name in wanted} == wanted
+
+
+def test_the_papers_preset_changes_only_the_papers_networks():
+    fast, paper = Settings(4, 1), Settings(4, 1, preset="paper")
+    for family in ("p-detnet", "refiner"):
+        assert (paper.budget(family), paper.preset_of(family)) == (fast.budget(family), "fast")
+    budget = paper.budget("fbm-detnet")
+    assert (budget.steps, budget.batch * len(SNR_GRID_DB)) == (8000, 999)
+
+
+def test_a_manifests_figures_are_what_its_seed_gives_today():
+    receiver = receiver_of("k4-b1")
+    found, recorded = validate(receiver, 0, 400), receiver.model.manifest.validation
+    for kind, curve in recorded.nmse_db.items():
+        assert found.nmse_db[kind] == pytest.approx(curve, abs=0.01)
+    for own, wanted in zip(found.ber, recorded.ber, strict=True):
+        figures = {"ber", "standard_error"}
+        assert own.model_dump(exclude=figures) == wanted.model_dump(exclude=figures)
+        near = pytest.approx(wanted.model_dump(include=figures), rel=0.05, abs=2e-5)
+        assert own.model_dump(include=figures) == near
