@@ -19,8 +19,8 @@ HEAD = "carrier_prbs = 12\nfft_size = 256\ncell_id = 77\ndmrs_ports = [0, 2]\nad
 
 @pytest.fixture
 def cell(tmp_path):
-    def read(text):
-        (tmp_path / "cell.toml").write_text(HEAD + text.replace("; ", "\n"))
+    def read(text, head=HEAD):
+        (tmp_path / "cell.toml").write_text(head + text.replace("; ", "\n"))
         return read_cell(tmp_path / "cell.toml")
 
     return read
@@ -50,6 +50,7 @@ def test_the_coding_has_a_value_for_each_user_and_the_standards_defaults(cell):
         ("mcs = 29; rnti = [1, 2]", "mcs"),
         ("mcs = [1, 2, 3]; rnti = [1, 2]", "mcs"),
         ("mcs = 1; rnti = [1, 65536]", "rnti"),
+        ("mcs = 1; rnti = 1", "rnti"),
         ("mcs = 1; rnti = [1, 2]; mcs_table = 0", "mcs_table"),
         ("mcs = 1; rnti = [1, 2]; mcs_table = 4", "mcs_table"),
         ("mcs = 1; rnti = [1, 2]; data_scrambling_id = 1024", "data_scrambling_id"),
@@ -72,6 +73,10 @@ def test_other_mistakes_in_the_file(cell):
         cell("[users]; mcs = 5")
     with pytest.raises(InvalidInputError, match="did you mean rnti"):
         cell("RNTI = 5")
+    with pytest.raises(InvalidInputError, match="mcs has 2 values, for the 3 users"):
+        cell("mcs = [1, 2]; rnti = [1, 2, 3]", HEAD.replace("0, 2", "0, 1, 2"))
+    with pytest.raises(InvalidInputError, match="adc_bits is 5"):
+        cell("", HEAD.replace("= 3", "= 5"))
 
 
 class Echo:
@@ -88,12 +93,12 @@ class Echo:
         return SimpleNamespace(fields=lambda: reply)
 
 
-@pytest.mark.parametrize(("llr_positive", "sign"), [(0, 1), (1, -1)])
-def test_batches_share_a_version_and_give_only_what_was_asked(llr_positive, sign):
+@pytest.mark.parametrize(("stated", "sign"), [({}, 1), ({"llr_positive": 1}, -1)])
+def test_batches_share_a_version_and_give_only_what_was_asked(stated, sign):
     row, echo, kept, steps = Row(np.ones((2, 9000, 2)), 100), Echo(), [], []
     slots = [Slot(row, 0, 4), Slot(row, 3840, 5), Slot(row, 5000, 9)]
     code = SimpleNamespace(decode=lambda llr: (llr, llr > 0))
-    options = {"outputs": "bits", "llr_positive": llr_positive}
+    options = {"outputs": "bits", **stated}
     summary = receive_slots(
         slots, read_pusch(**CELL), echo, options, lambda y: 3 * y, code, kept, steps.append
     )

@@ -132,6 +132,14 @@ def test_a_batch_ends_at_a_gap_another_length_or_its_size(monkeypatch, case, mos
         assert y.shape == (len(held), 6, pusch.slot_samples(held[0].number - pusch.slot_number), 2)
 
 
+def test_a_slot_is_read_at_the_length_of_its_own_number():
+    """At 120 kHz, every fourth slot has the long prefix."""
+    pusch = read_pusch(**CELL, subcarrier_spacing_khz=120, slot_number=3)
+    row = Row(np.zeros((1, 5000, 2)), 0)
+    lengths = [batches.read_slot(Slot(row, 0, number), pusch).shape[1] for number in range(3, 9)]
+    assert lengths == [3836, 3852, 3836, 3836, 3836, 3852]
+
+
 def test_array_files_become_rows_with_their_positions(tmp_path):
     y, paths = (
         np.arange(3 * 4 * 50 * 2).reshape(3, 4, 50, 2),

@@ -130,6 +130,20 @@ def test_the_dnn_trains_at_its_snr_behind_a_narrow_ramp_at_one_bit(monkeypatch, 
     assert width.item() == pytest.approx(ramp * step)
 
 
+def test_the_dnn_has_its_stated_size_and_trains_on_the_levels_that_it_will_meet():
+    torch.manual_seed(0)
+    network, given = dnn.DnnEstimator(4, 3, 0), []
+    assert sum(p.numel() for p in network.parameters()) == pytest.approx(34_000, abs=500)
+    network.bypass.register_forward_pre_hook(lambda _, inputs: given.append(inputs[0].detach()))
+    network.loss().backward()
+    assert network.raw_pilot.grad.abs().min() > 0
+    network.estimate(uplink("k4-b3", 0, blocks=20, pilot=network.pilot).y_pilot)
+    trained_on, served = given
+    assert (trained_on.std().item(), served.std().item()) == pytest.approx((1, 1), abs=0.04)
+    on_a_level = (trained_on[..., None] - served.unique()).abs().amin(dim=-1) < 1e-4
+    assert on_a_level.float().mean() > 0.99
+
+
 @pytest.mark.parametrize(("model", "bits"), [("k4-b1", 1), ("k4-b3", 3)])
 def test_sionnas_lmmse_is_our_bmmse_and_its_ep_is_no_worse(model, bits):
     sent, qam = uplink(model, 0, "16qam", blocks=20), CONSTELLATIONS["16qam"]

@@ -21,6 +21,7 @@ from fewbit_training.networks.fbm_cenet import FbmCeNet
 from fewbit_training.networks.fbm_detnet import FbmDetNet
 from fewbit_training.networks.p_detnet import PDetNet
 from fewbit_training.networks.refiner import Refiner
+from fewbit_training.networks.soft_quantizer import soft_bounds
 from fewbit_training.recipe import Settings
 from fewbit_training.signatures import SIGNATURES, family_of, verification_examples
 from fewbit_training.stages import estimation, paper_detection, soft_detection
@@ -95,6 +96,16 @@ def test_the_estimators_losses_are_the_logarithm_of_its_stated_error(bits):
     assert FrontEnd(network, bits, 1).error_var == pytest.approx(error_vars(bits), rel=0.06)
 
 
+def test_the_pilot_trains_in_the_stated_noise_behind_a_narrow_ramp(monkeypatch):
+    given = []
+    monkeypatch.setattr(estimation, "PILOT_SNRS_DB", np.array([-10.0]))
+    monkeypatch.setattr(estimation, "soft_bounds", lambda *a: given.extend(a) or soft_bounds(*a))
+    estimation.trained_pilot_loss(np.random.default_rng(0), shipped("fbm-cenet-learned", 3), 500, 3)
+    analog, _, step, ramp, _ = given
+    assert 2 * analog.var().item() == pytest.approx(4 + 10, rel=0.03)
+    assert (ramp / step).item() == pytest.approx(0.025)
+
+
 def test_scenes_state_the_error_of_their_channels_under_any_pilot():
     front, rng = front_end(3), np.random.default_rng(0)
     scenes = [front.draw(rng, "qpsk", 4, 8000) for _ in range(15)]
@@ -138,18 +149,21 @@ def test_trained_detectors_and_refiners_beat_untrained_ones_at_their_losses():
 
 
 @pytest.mark.parametrize("method", ["fbm-detnet", "b-detnet"])
-def test_the_papers_detectors_train_on_the_error_that_the_service_makes(monkeypatch, method):
+@pytest.mark.parametrize(("modulation", "antennas"), [("qpsk", 32), ("16qam", 64)])
+def test_the_papers_detectors_train_on_the_error_that_the_service_makes(
+    monkeypatch, method, modulation, antennas
+):
     snr_db, links = np.repeat(SNR_GRID_DB, 2), []
     monkeypatch.setattr(paper_detection, "stratified_snr", lambda _, n: np.repeat(SNR_GRID_DB, n))
     monkeypatch.setattr(
         paper_detection, "transmit", lambda *a, **k: links.append(transmit(*a, **k)) or links[0]
     )
-    network, rng = shipped(f"{method}-16qam", 1), np.random.default_rng(0)
+    network, rng = shipped(f"{method}-{modulation}", 1), np.random.default_rng(0)
     loss = paper_detection.detection_loss(rng, network, 32, front_end(1))
     (sent,), rx = links, receiver_of("k4-b1")
-    assert sent.y_data.shape == (18, 64, 16, 2)
+    assert sent.y_data.shape == (18, antennas, 16, 2)
     h = rx.estimate(sent.y_pilot, snr_db=snr_db).h
-    found = rx.detect(sent.y_data, h, snr_db=snr_db, modulation="16qam", method=method).symbols
+    found = rx.detect(sent.y_data, h, snr_db=snr_db, modulation=modulation, method=method).symbols
     errors = np.mean(abs(found - sent.symbols).reshape(9, -1) ** 2, axis=1) / 2
     assert loss.item() == pytest.approx(np.log(errors + 3e-4).mean(), abs=0.005)
 
@@ -183,6 +197,25 @@ def test_p_detnet_is_told_the_error_of_the_channel_that_it_gets(monkeypatch, mod
     assert 0.1 < (stated == 0).float().mean() < 0.35 < (stated == scene.h_error_var).float().mean()
 
 
+def test_the_refiner_learns_from_its_last_round_and_from_the_channels_error(monkeypatch):
+    front, network, scenes, found = front_end(1), shipped("refiner", 1).requires_grad_(), [], []
+    draw, detectors = front.draw, [shipped("p-detnet-qpsk", 1)]
+    monkeypatch.setattr(front, "draw", lambda *a: scenes.append(draw(*a)) or scenes[-1])
+    monkeypatch.setattr(soft_detection, "bit_loss", lambda *_: 0)
+    network.register_forward_hook(lambda *call: found.append(call[2][0]))
+    rng, rounds = np.random.default_rng(0), set()
+    for _ in range(4):
+        found.clear()
+        loss = soft_detection.refiner_loss(rng, network, 8000, detectors, front)
+        assert [h.requires_grad for h in found] == [False] * (len(found) - 1) + [True]
+        after, before = (
+            (h - scenes[-1].true_h).norm(dim=(1, 2)) for h in (found[-1], scenes[-1].h)
+        )
+        assert loss.item() == pytest.approx(0.6 * (after / before).log().mean().item(), rel=1e-4)
+        rounds.add(len(found))
+    assert rounds >= {1, 2}
+
+
 def test_the_retrained_rival_starts_from_the_served_one_and_moves_on(tmp_path):
     sent, rx = uplink("k4-b3", 0, "16qam"), receiver_of("k4-b3")
     options = {"snr_db": 0, "modulation": "16qam", "method": "fbm-detnet", "h_error_var": 0}
@@ -192,4 +225,6 @@ def test_the_retrained_rival_starts_from_the_served_one_and_moves_on(tmp_path):
     network = retrained.retrained_detector(ROOT / "models/k4-b3", "16qam", 0, True, tmp_path)
     assert 0.005 < distance(retrained.detect(network, sent.y_data, sent.h, 3, 0), served) < 0.1
     (saved,) = tmp_path.iterdir()
-    assert len(torch.load(saved)["curve"]) == Settings(4, 3, quick=True).budget("p-detnet").steps
+    curve = torch.load(saved)["curve"]
+    assert len(curve) == Settings(4, 3, quick=True).budget("p-detnet").steps
+    assert np.log(retrained.ERROR_FLOOR) < np.median(curve) < np.log(0.1)

@@ -1,16 +1,20 @@
 """What the stages draw and minimise, the loop that fits them, and the figures that they record."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from rich.progress import Progress
 
-from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_rx.runtime.manifest import GRAPHS, SNR_GRID_DB
+from fewbit_training import recipe
+from fewbit_training.kept import Kept
 from fewbit_training.recipe import Settings
 from fewbit_training.stages.batches import mean_log, stratified_snr, tensor
 from fewbit_training.stages.fit import Fitter, Schedule
 from fewbit_training.validation import validate
-from support import SHIPPED, receiver_of
+from support import RELEASED, ROOT, SHIPPED, receiver_of
 
 
 def test_every_row_of_the_snr_tables_gets_its_share_and_the_gaps_are_covered():
@@ -88,6 +92,69 @@ def test_the_papers_preset_changes_only_the_papers_networks():
         assert (paper.budget(family), paper.preset_of(family)) == (fast.budget(family), "fast")
     budget = paper.budget("fbm-detnet")
     assert (budget.steps, budget.batch * len(SNR_GRID_DB)) == (8000, 999)
+
+
+@pytest.mark.parametrize(("users", "layers"), [(4, 8), (5, 16), (8, 16), (9, 24)])
+def test_the_papers_depth_goes_by_the_users(users, layers):
+    assert Settings(users, 1).layers["paper"] == layers
+
+
+def rehearse(monkeypatch, settings, kept=None):
+    """The networks, and each stage's schedule and the call of its loss. Nothing is trained."""
+    stages = {}
+
+    def fit(name, network, loss, schedule):
+        stages[name] = (schedule, *loss("rng"))
+
+    for loss in ("trained_pilot", "fixed_pilot", "detection", "p_detnet", "refiner"):
+        monkeypatch.setattr(recipe, f"{loss}_loss", lambda *a, loss=loss, **k: (loss, a, k))
+    monkeypatch.setattr(recipe, "FrontEnd", lambda *arguments: arguments)
+    return recipe.train_networks(settings, SimpleNamespace(fit=fit), kept), stages
+
+
+def test_every_stage_gets_its_network_loss_and_budget(monkeypatch):
+    settings = Settings(3, 2, 7, "paper")
+    trained, stages = rehearse(monkeypatch, settings)
+    networks, front = trained.networks, trained.front_ends["learned"]
+    assert networks.keys() == set(GRAPHS)
+    assert front == (networks["fbm-cenet-learned"], 2, 7, None)
+    detectors = [networks[f"p-detnet-{name}"] for name in ("qpsk", "16qam", "64qam")]
+    losses = {
+        "pilot": ("trained_pilot", {"bits": 2}),
+        "fbm-cenet": ("fixed_pilot", {"bits": 2}),
+        "fbm-detnet": ("detection", {"front": front}),
+        "b-detnet": ("detection", {"front": front}),
+        "p-detnet": ("p_detnet", {"front": front}),
+        "refiner": ("refiner", {"front": front, "detectors": detectors}),
+    }
+    assert len(stages) == 11
+    for name, (schedule, loss, (rng, network, batch), more) in stages.items():
+        budget = settings.budget(family := next(filter(name.startswith, losses)))
+        assert schedule == Schedule(budget.steps, budget.rate, settings.preset_of(family))
+        assert (rng, batch, (loss, more)) == ("rng", budget.batch, losses[family])
+        assert network is networks.get(name, network)
+        if family.endswith("detnet"):
+            assert name.endswith(network.constellation.name)
+    assert stages["pilot"][2][1].pilot().requires_grad
+
+
+def test_a_kept_model_leaves_only_p_detnet_and_the_refiner_to_train(monkeypatch):
+    kept = Kept.read(RELEASED)
+    trained, stages = rehearse(monkeypatch, Settings(4, 1), kept)
+    assert [*stages] == ["p-detnet-qpsk", "p-detnet-16qam", "p-detnet-64qam", "refiner"]
+    assert {k: front[3] for k, front in trained.front_ends.items()} == kept.manifest.h_error_var
+    later, other = (Kept.read(ROOT / "models" / name) for name in ("k4-b1", "k4-b2"))
+    assert later.provenance()["version"] == kept.provenance()["version"] == kept.manifest.version
+    served = [kept.manifest.version, later.manifest.version]
+    assert later.versions_served_by(kept.manifest.checksums) == served
+    assert later.versions_served_by(other.manifest.checksums) == []
+
+
+def test_the_seed_settles_the_first_weights(monkeypatch):
+    refiners = [rehearse(monkeypatch, Settings(1, 1, s))[0].networks["refiner"] for s in (0, 0, 1)]
+    first, again, other = (torch.nn.utils.parameters_to_vector(r.parameters()) for r in refiners)
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
 
 
 def test_a_manifests_figures_are_what_its_seed_gives_today():

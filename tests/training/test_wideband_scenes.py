@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.runtime.backends.grid import grid_steps
 from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.runtime.ofdm.tuning import Tuning
 from fewbit_training.wideband import scenes
+from fewbit_training.wideband.train import receive
 from wideband import CELL
 
 FRAME = read_pusch(**CELL).frame()
@@ -84,3 +87,10 @@ def test_an_interferer_is_at_most_as_strong_as_a_user(rng):
     used = len(FRAME.subcarriers) / FRAME.fft_size
     powers = [np.var(scenes._interference(rng, FRAME, 8)) / used for _ in range(30)]
     assert 0.005 < min(powers) < 0.03 < 0.5 < max(powers) < 1.3
+
+
+def test_scenes_lie_where_a_decoder_works_hard(rng):
+    drawn = [scenes.draw_scene(rng, 1 + index % 4) for index in range(12)]
+    carried = [receive(grid_steps(None), Tuning(), scene, 1) for scene in drawn]
+    assert np.quantile(carried, [0.25, 0.5, 0.75]) == pytest.approx([0.5, 0.67, 0.85], abs=0.12)
+    assert [scene.y.max() for scene in drawn] == [1, 3, 7, 15] * 3
