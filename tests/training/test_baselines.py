@@ -11,18 +11,18 @@ from fewbit_rx.phy.adc import quantize
 from fewbit_rx.phy.arrays import from_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.pilots import dft_pilot
-from fewbit_training.baselines import dnn, truncated_normal
+from fewbit_training.baselines import dnn, sionna_peer, truncated_normal
 from fewbit_training.baselines.bmmse import bmmse
 from fewbit_training.baselines.bwzf import bin_distortion, bwzf
 from fewbit_training.baselines.bzf import bzf
 from fewbit_training.baselines.dnn import train_dnn
-from fewbit_training.baselines.expectation_propagation import expectation_propagation
+from fewbit_training.baselines.expectation_propagation import _symbol_sites, expectation_propagation
 from fewbit_training.baselines.maximum_likelihood import maximum_likelihood
 from fewbit_training.baselines.observation import Observation, as_channel
 from fewbit_training.baselines.sionna_peer import sionna_llr
 from fewbit_training.baselines.svm import svm
 from fewbit_training.networks.soft_quantizer import staircase
-from support import ber, nmse_db, uplink
+from support import ber, distance, llr_scale, nmse_db, uplink
 
 QPSK = CONSTELLATIONS["qpsk"]
 
@@ -82,11 +82,12 @@ def test_svm_minimises_the_hinge_loss_of_each_column(penalty):
         assert np.allclose(found, best / np.linalg.norm(best), atol=0.02)
 
 
-def test_ml_is_the_likeliest_candidate():
-    seen, _, _ = gaussian_problem(2, 30, rows=6, size=4)
-    seen = replace(seen, noise_var=1.0)
+@pytest.mark.parametrize("bits", [1, 3])
+def test_ml_is_the_likeliest_candidate(bits):
+    seen, _, _ = gaussian_problem(bits, 100, rows=6, size=4)
+    seen = replace(seen, noise_var=4.0)
     candidates = np.array(list(product(QPSK.levels, repeat=4)))
-    expected = [candidates[likelihood(seen, s, candidates).argmax()] for s in range(30)]
+    expected = [candidates[likelihood(seen, s, candidates).argmax()] for s in range(100)]
     assert np.allclose(maximum_likelihood(seen, QPSK)[0].T, expected)
 
 
@@ -97,6 +98,29 @@ def test_ep_is_the_posterior_mean_by_quadrature(bits):
     for column, found in enumerate(expectation_propagation(seen)[0].T):
         weights = likelihood(seen, column, grid) * np.exp(-np.sum(grid**2, axis=1))
         assert np.allclose(found, weights @ grid / weights.sum(), atol=0.02)
+
+
+def test_a_symbols_site_gives_its_cavity_the_moments_of_the_true_posterior():
+    levels = CONSTELLATIONS["16qam"].levels
+    mean, variance = np.array([[[0.35, -0.9, 1.2, 0]]]), np.array([[[0.03, 0.3, 2, 0.01]]])
+    weights = norm.pdf(levels[:, None], mean[0], variance[0] ** 0.5)
+    first, second = (levels**power @ weights / weights.sum(axis=0) for power in (1, 2))
+    posterior, (precision, natural) = _symbol_sites(mean, variance, levels, (7.0, 8.0))
+    assert np.allclose(posterior, first)
+    joint = 1 / (precision + 1 / variance)
+    assert np.allclose((joint * (natural + mean / variance))[0, 0, :3], first[:3])
+    assert np.allclose(joint[0, 0, 1:3], (second - first**2)[1:3])
+    assert joint[0, 0, 0] >= 0.1 * 0.03 - 1e-9
+    assert (precision[0, 0, 3], natural[0, 0, 3]) == (7, 8)  # between two points, doubt grows
+
+
+def test_observations_state_the_true_model():
+    sent, pilot = uplink("k4-b3", 3, blocks=20, pilot=dft_pilot(4)), dft_pilot(4)
+    seen = Observation.of_pilot(sent.y_pilot, pilot, 3, 3)
+    assert seen.noise_var == pytest.approx(10**-0.3)
+    assert nmse_db(as_channel(bzf(seen), 20), sent) == pytest.approx(-14.6, abs=0.5)
+    doubted = Observation.of_data(sent.y_data, sent.h, 3, 3, 0.1)
+    assert (doubted.step, doubted.noise_var) == pytest.approx((seen.step, seen.noise_var + 0.4))
 
 
 def test_ep_detects_as_well_as_ml():
@@ -135,10 +159,12 @@ def test_the_dnn_has_its_stated_size_and_trains_on_the_levels_that_it_will_meet(
     network, given = dnn.DnnEstimator(4, 3, 0), []
     assert sum(p.numel() for p in network.parameters()) == pytest.approx(34_000, abs=500)
     network.bypass.register_forward_pre_hook(lambda _, inputs: given.append(inputs[0].detach()))
+    network.hidden.register_forward_pre_hook(lambda _, inputs: given.append(inputs[0].detach()))
     network.loss().backward()
     assert network.raw_pilot.grad.abs().min() > 0
     network.estimate(uplink("k4-b3", 0, blocks=20, pilot=network.pilot).y_pilot)
-    trained_on, served = given
+    trained_on, hidden, served, _ = given
+    assert torch.equal(hidden, trained_on)
     assert (trained_on.std().item(), served.std().item()) == pytest.approx((1, 1), abs=0.04)
     on_a_level = (trained_on[..., None] - served.unique()).abs().amin(dim=-1) < 1e-4
     assert on_a_level.float().mean() > 0.99
@@ -151,3 +177,21 @@ def test_sionnas_lmmse_is_our_bmmse_and_its_ep_is_no_worse(model, bits):
     ours = qam.decide(from_rows(bmmse(seen, unbiased=True)))
     assert np.mean((sionna_llr("lmmse", seen, qam) < 0) != ours) < 0.005
     assert ber(sionna_llr("ep", seen, qam) < 0, sent) < 1.1 * ber(ours, sent)
+
+
+@pytest.mark.parametrize(("model", "bits"), [("k4-b1", 1), ("k4-b3", 3)])
+def test_sionna_is_calibrated_and_by_default_gets_only_the_users_dimensions(
+    monkeypatch, model, bits
+):
+    sent, sizes = uplink(model, -8, blocks=20, symbols=40), []
+    seen, detector = Observation.of_data(sent.y_data, sent.h, bits, -8), sionna_peer._detector
+    monkeypatch.setattr(
+        sionna_peer,
+        "_detector",
+        lambda *kind: lambda y, *rest: sizes.append(y.shape[-1]) or detector(*kind)(y, *rest),
+    )
+    reduced = sionna_llr("lmmse", seen, QPSK)
+    assert set(sizes) == {4}
+    assert llr_scale(reduced, sent.bits) == pytest.approx(1, abs=0.1)
+    assert distance(sionna_llr("lmmse", seen, QPSK, reduce=False), reduced) < 1e-3
+    assert sizes[-1] == 32
