@@ -94,3 +94,4 @@ def test_scenes_lie_where_a_decoder_works_hard(rng):
     carried = [receive(grid_steps(None), Tuning(), scene, 1) for scene in drawn]
     assert np.quantile(carried, [0.25, 0.5, 0.75]) == pytest.approx([0.5, 0.67, 0.85], abs=0.12)
     assert [scene.y.max() for scene in drawn] == [1, 3, 7, 15] * 3
+    assert {len(scene.frame.starts) == 14 for scene in drawn} == {True, False}
