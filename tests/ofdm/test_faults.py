@@ -9,6 +9,7 @@ from fewbit_rx import OfdmReceiver
 from fewbit_rx.errors import AbandonedError, InvalidInputError, ModelError, TooLargeError
 from fewbit_rx.phy.ofdm.multipath import digitize
 from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.runtime.diagnoses import IQ_SWAP
 from fewbit_rx.runtime.inputs.cells import read_pusch
 from fewbit_rx.runtime.inputs.frames import read_frame
 from fewbit_rx.runtime.ofdm.receiver import frame_work
@@ -31,6 +32,7 @@ LAN, LAN_FIELDS = lan()
         ({"slot_number": 5}, "was not found; this slot has that of slot_number=4"),
         ({"dmrs_ports": [0, 1, 3]}, "DMRS of port 3 was not found; port 2 carries it"),
         ({"slot_number": 5, "cell_id": 3}, "was not found, nor that of another"),
+        ({"dmrs_scrambling_id": 900}, "this slot has that of dmrs_scrambling_id=77"),
         ({"dmrs_type": 2}, "was not found"),
     ],
     ids=str,
@@ -48,6 +50,12 @@ def test_a_later_slots_wrong_dmrs_is_judged_by_its_own_number():
     assert warning.endswith("this slot has that of cell_id=5 (block 1)")
 
 
+def test_silent_users_are_named_and_the_cell_is_not_blamed():
+    sent, fields = slot({"dmrs_ports": [0]}, snr_db=10)
+    (warning,) = wideband().pusch(sent.y, **fields | {"dmrs_ports": [0, 2, 3]}).warnings
+    assert warning == "pilot: the DMRS of ports 2, 3 was not found, though other users' is"
+
+
 def test_a_wrong_cover_in_time_is_named():
     sent, fields = slot({"dmrs_length": 2}, snr_db=15, offsets=0.005)
     (warning,) = wideband().pusch(sent.y, **fields | {"dmrs_ports": [4, 1, 2]}).warnings
@@ -57,7 +65,7 @@ def test_a_wrong_cover_in_time_is_named():
 @pytest.mark.parametrize(
     ("spoil", "change", "words"),
     [
-        (lambda y: y[..., ::-1], {}, "iq-swap: "),
+        (lambda y: y[..., ::-1], {}, IQ_SWAP.format("the DMRS")),
         (lambda y: np.roll(y, -12, axis=1), {}, "samples early"),
         (lambda y: np.roll(y, 27, axis=1), {}, "samples late"),
         (lambda y: y, {"carrier_hz": 3.5e9 + 7e3}, "phase: "),
@@ -78,6 +86,19 @@ def test_a_frames_wrong_pilot_is_named_with_its_block():
     other, _ = lan({**lan_layout(), "pilot": pilot})
     (warning,) = wideband().ofdm(np.stack([LAN.y, other.y]), **LAN_FIELDS).warnings
     assert warning == "pilot: the pilot of user 1 was not found (block 1)"
+
+
+@pytest.mark.parametrize(
+    ("y", "words"),
+    [
+        (LAN.y[..., ::-1], IQ_SWAP.format("the pilot")),
+        (np.roll(LAN.y, 24, axis=1), "users 0, 1 was not found; it comes 25 samples late"),
+    ],
+)
+def test_a_frames_mishaps_are_named(y, words):
+    """The strongest path is itself a sample late."""
+    (warning,) = wideband().ofdm(y, **LAN_FIELDS).warnings
+    assert words in warning
 
 
 def test_clean_frames_get_no_warning_unless_a_user_is_too_weak_to_decode():

@@ -76,6 +76,22 @@ def test_transport_blocks_are_those_of_sionnas_transmitter():
     blocks, passed = code.decode((8 - 16 * coded) * np.float32([[[1]], [[1]], [[0]]]))
     assert np.array_equal(blocks[:, :2], payload.numpy()[:, :2])
     assert passed.tolist() == [[True, True, False]]
+    assert np.array_equal(code.encode(payload.numpy()[0]), coded[0])
+
+
+def test_a_block_of_zeros_passes_its_crc_only_where_it_was_heard():
+    code = TransportCode(read_pusch(**GRID | {"dmrs_ports": [0]}), Coding((5,), (1,), (1,), (0,)))
+    llr = 8 - 16 * code.encode(np.zeros((1, code.sizes[0]))).astype(np.float32)
+    blocks, passed = code.decode(np.stack([llr, 0 * llr]))
+    assert not blocks.any()
+    assert passed.tolist() == [[True], [False]]
+
+
+@pytest.mark.parametrize(("precoded", "size"), [(False, 4352), (True, 4736)])
+def test_transform_precoding_has_its_own_table_of_rates(precoded, size):
+    """MCS 17 has the rate 438/1024 in TS 38.214's table 5.1.3.1-1, and 466 in 6.1.4.1-1."""
+    cell = read_pusch(**GRID | {"dmrs_ports": [0], "transform_precoding": precoded})
+    assert TransportCode(cell, Coding((17,), (1,), (1,), (0,))).sizes == [size]
 
 
 @pytest.mark.parametrize(("overhead", "table", "size"), [(0, 1, 2280), (12, 1, 2088), (0, 2, 4480)])

@@ -10,8 +10,7 @@ from fewbit_rx.phy.ofdm.multipath import Paths
 from fewbit_rx.phy.uplink import complex_normal
 from fewbit_rx.recordings.nr import batches
 from fewbit_rx.recordings.nr.slots import Slot, SlotFinder
-from fewbit_rx.recordings.nr.sources import Row, open_sources
-from fewbit_rx.recordings.recording import Layout
+from fewbit_rx.recordings.nr.sources import Row
 from fewbit_rx.runtime.inputs.cells import read_pusch
 from wideband import CELL
 
@@ -140,13 +139,23 @@ def test_a_slot_is_read_at_the_length_of_its_own_number():
     assert lengths == [3836, 3852, 3836, 3836, 3836, 3852]
 
 
-def test_array_files_become_rows_with_their_positions(tmp_path):
-    y, paths = (
-        np.arange(3 * 4 * 50 * 2).reshape(3, 4, 50, 2),
-        [tmp_path / f"{n}.npz" for n in range(4)],
-    )
-    for path, own in zip(paths, y.swapaxes(0, 1), strict=True):
-        np.savez(path, **{"rx.y": own, "tx.y": -own})
-    with open_sources(paths, Layout(struct="rx", antennas=4), 1, None) as rows:
-        assert [row.position for row in rows] == [0, 50, 100]
-        assert np.array_equal([row.values for row in rows], y)
+def test_a_small_slip_is_measured_from_each_pair_of_a_double_dmrs(searches):
+    pusch, samples, starts = scene_of("double")
+    row = source(np.hstack([samples[:, : starts[2] + 9], samples[:, starts[2] :]]))
+    found = [slot.start for slot in SlotFinder(pusch).follow(row, 1, lambda _: None)]
+    assert found == (starts + np.array([0, 0, 9, 9])).tolist()
+
+
+@pytest.mark.parametrize(("short", "count"), [(0, 4), (4, 4), (40, 3)])
+def test_the_last_slot_is_kept_only_if_it_lacks_less_than_a_prefix(short, count):
+    pusch, samples, starts = scene_of("plain")
+    row = source(samples[:, : samples.shape[1] - short])
+    found = [slot.start for slot in SlotFinder(pusch).follow(row, 18, lambda _: None)]
+    assert found == [*starts[:3], starts[3] - short][:count]
+
+
+def test_slots_are_found_on_a_large_array_whose_first_antennas_are_dead():
+    pusch, samples, starts = scene_of("plain")
+    row = source(np.vstack([np.zeros((24, samples.shape[1])), np.repeat(samples, 6, axis=0)]))
+    found = SlotFinder(pusch).follow(row, 18, lambda _: None)
+    assert [slot.start for slot in found] == starts.tolist()

@@ -7,8 +7,11 @@ import tritonclient.http as triton
 from fewbit_rx import Client, pack_codes
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.uplink import complex_normal, digitize
+from fewbit_rx.runtime.diagnoses import channels, examine, pilots
+from fewbit_rx.runtime.diagnoses.modulation import better_modulation, diagnose_modulation
+from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_training.channels import training_mix
-from support import SHIPPED, as_json, fields_of, metric, npz, receiver_of, uplink
+from support import SHIPPED, as_json, fields_of, impaired, metric, npz, receiver_of, uplink
 
 LINKS = [("k4-b1", 5, "qpsk", 32), ("k4-b3", 15, "64qam", 24), ("k8-b2", 10, "16qam", 64)]
 each_link = pytest.mark.parametrize(("model", "snr_db", "modulation", "antennas"), LINKS)
@@ -29,8 +32,8 @@ def test_i_and_q_swapped(model, snr_db, modulation, antennas, blocks, backend):
     rx = receiver_of(model, backend=backend)
     sent = uplink(model, snr_db, modulation, blocks, antennas, 100)
     y_pilot, y_data = sent.y_pilot[..., ::-1], sent.y_data[..., ::-1]
-    assert_warns(rx.estimate(y_pilot, snr_db=snr_db), "iq-swap")
-    assert_warns(rx.detect(y_data, sent.h, snr_db=snr_db, modulation=modulation), "iq-swap")
+    assert_warns(rx.estimate(y_pilot, snr_db=snr_db), "iq-swap", " the pilot")
+    assert_warns(rx.detect(y_data, sent.h, snr_db=snr_db, modulation=modulation), "iq-swap", " h,")
     for told in (None, snr_db):
         assert_warns(rx.receive(y_pilot, y_data, modulation=modulation, snr_db=told), "iq-swap")
 
@@ -98,6 +101,28 @@ def test_h_at_the_wrong_scale(model, snr_db, modulation, antennas, gain):
     assert_warns(found, "scale")
     factor = float(found.warnings[0].partition("by about ")[2].partition(":")[0])
     assert factor * gain == pytest.approx(1, abs=0.15)
+    assert float(found.warnings[0].split()[7]) == pytest.approx(gain, rel=0.2)
+
+
+def test_the_scale_is_judged_on_each_blocks_own_power_and_a_slight_error_passes():
+    h = complex_normal(np.random.default_rng(0), 3, 32, 4) * [[[0.4]], [[0.6]], [[1.3]]]
+    rx, sent = receiver_of("k4-b3"), uplink("k4-b3", 25, "16qam", symbols=100, h=h)
+    weak, near, strong = (
+        rx.detect(sent.y_data, gain * sent.h, snr_db=25, modulation="16qam")
+        for gain in (1 / 1.5, 1.2, 1.5)
+    )
+    assert_warns(weak, "scale", "by about 1.5:")
+    assert near.warnings == []
+    assert_warns(strong, "scale", "1.5 times")
+
+
+def test_the_share_of_a_signal_is_found_without_its_channel():
+    rng = np.random.default_rng(0)
+    signal = complex_normal(rng, 8, 12, 4) @ complex_normal(rng, 8, 4, 600)
+    noise = complex_normal(rng, 8, 12, 600)
+    assert channels._structure(signal + 2 * noise, 4) == pytest.approx(0.5, abs=0.04)
+    assert channels._structure(noise, 4) < 0
+    assert channels._structure(signal[:, :, :8], 4) < 0
 
 
 @each_link
@@ -125,6 +150,76 @@ def test_codes_of_fewer_bits(model, made_by, rewrite, encoding):
     assert_warns(rx.estimate(y_pilot, snr_db=10, encoding=encoding), "depth", words)
     assert_warns(rx.detect(y_data, sent.h, snr_db=10, encoding=encoding), "depth", words)
     assert_warns(rx.receive(y_pilot, y_data, encoding=encoding), "depth", words)
+
+
+@pytest.mark.parametrize(("model", "snr_db"), [("k4-b2", -5), ("k4-b3", 10), ("k8-b4", 0)])
+def test_the_share_missed_in_unused_levels_is_what_a_whole_adc_puts_there(model, snr_db):
+    rx, sent = receiver_of(model), uplink(model, snr_db, blocks=8, symbols=100)
+    half = 2**rx.bits // 2
+    results = {
+        "y_pilot": rx.estimate(sent.y_pilot.clip(half - 1, half), snr_db=snr_db),
+        "y_data": rx.detect(sent.y_data.clip(half - 1, half), sent.h, snr_db=snr_db),
+    }
+    for name, found in results.items():
+        stated = float(found.warnings[0].partition("though ")[2].partition("%")[0])
+        outside = ~np.isin(getattr(sent, name), (half - 1, half))
+        assert stated == pytest.approx(100 * outside.mean(), abs=2.5)
+
+
+def test_too_few_samples_prove_no_missing_bit_and_one_missing_bit_of_four_is_seen():
+    rx, sent = receiver_of("k8-b4"), uplink("k8-b4", blocks=1, antennas=8, symbols=40)
+    even = sent.y_data // 2 * 2
+    assert rx.detect(even[:, :, :3], sent.h, snr_db=10).warnings == []
+    assert_warns(rx.detect(even, sent.h, snr_db=10), "depth", "3-bit codes")
+
+
+@pytest.mark.parametrize("backend", ["native", "onnx"])
+def test_a_mishap_is_seen_in_a_long_request(backend):
+    rx, sent = receiver_of("k4-b2", backend=backend), uplink("k4-b2", blocks=70, symbols=300)
+    assert rx.detect(sent.y_data, sent.h, snr_db=10).warnings == []
+    assert_warns(rx.detect(sent.y_data, sent.h.conj(), snr_db=10), "iq-swap")
+
+
+def test_the_pilots_of_a_users_own_model_are_suspects_too(monkeypatch):
+    monkeypatch.setattr(pilots, "_shipped_pilots", dict)
+    rx = receiver_of("k4-b2")
+    sent = uplink("k4-b2", pilot=rx.pilot("dft").pilot)
+    assert_warns(rx.estimate(sent.y_pilot, snr_db=10), "pilot", "dft one for 4 users")
+
+
+def test_a_pilot_under_a_strong_interferer_is_not_called_absent():
+    sent = impaired("k4-b3", 20, "qpsk", interference_db=42)
+    assert receiver_of("k4-b3").estimate(sent.y_pilot, snr_db=20).warnings == []
+
+
+@pytest.mark.parametrize("name", ["16qam", "64qam"])
+def test_only_symbols_without_inner_levels_shun_the_middle(name):
+    levels = CONSTELLATIONS[name].levels
+    x = np.resize(levels, (8, 32))
+    assert not examine.shuns_the_middle(x, name)
+    hollow = np.where(abs(x) < 1.5 * abs(levels).min(), 3 * x, x)
+    assert examine.shuns_the_middle(hollow, name)
+    assert not examine.shuns_the_middle(hollow[:1], name)
+    assert not examine.shuns_the_middle(hollow, "qpsk")
+
+
+def test_the_modulation_is_judged_on_each_users_own_gain_noise_and_data():
+    rng, qam = np.random.default_rng(0), CONSTELLATIONS["16qam"]
+    symbols = qam.modulate(rng.integers(2, size=(3, 400, 4)))
+    noisy = symbols + complex_normal(rng, 3, 400) * [[0.05], [0.1], [0.2]]
+    values = np.vstack([noisy * [[0.1], [1], [7]], np.full((8, 400), 1 + 1j)])
+    for stated, better in (("qpsk", "16qam"), ("16qam", None), ("64qam", "16qam")):
+        assert better_modulation(values, stated, CONSTELLATIONS) == better
+
+
+@pytest.mark.parametrize(("model", "snr_db"), [("k4-b1", 10), ("k4-b2", 30)])
+def test_an_adc_that_bends_one_strong_users_constellation_is_no_fault(model, snr_db):
+    h = np.exp(0.5j * np.pi * np.arange(32))[:, None] * np.ones((3, 1, 1))
+    rx = receiver_of(model)
+    at = Conditions(1, rx.bits, np.full(3, 10 ** (-snr_db / 10)), np.full(3, 2.0))
+    qpsk = CONSTELLATIONS["qpsk"].modulate(np.random.default_rng(0).integers(2, size=(3, 1, 99, 2)))
+    assert better_modulation(qpsk, "16qam", CONSTELLATIONS) == "qpsk"
+    assert diagnose_modulation(qpsk, "16qam", h, at) == []
 
 
 def test_a_weak_signal_and_constant_data_are_no_fault():

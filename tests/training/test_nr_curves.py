@@ -9,13 +9,20 @@ import pytest
 from rich.progress import Progress
 
 from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.runtime.ofdm.tuning import read_tunings, tuning_file
 from fewbit_training.evaluation.figures import Study
+from fewbit_training.evaluation.points import Point
 from fewbit_training.wideband import block_errors as link
 from fewbit_training.wideband import evaluate
 from fewbit_training.wideband.standard_paths import standard_paths
 from support import distance, information, llr_scale
 
 drawn = cache(link._draw)
+
+
+def table(path):
+    with path.open(encoding="utf-8") as file:
+        return [list(row.values()) for row in csv.DictReader(file)]
 
 
 def test_a_slot_is_its_blocks_through_its_channel():
@@ -63,6 +70,39 @@ def test_receivers_gain_with_each_bit_and_ours_is_level_with_the_true_channel():
     assert all(0.7 < llr_scale(llr[:, ::4], slot.bits[:, ::4]) < 1.3 for llr in llrs.values())
 
 
+def test_sionna_is_given_the_stated_snr_and_told_its_true_noise(monkeypatch):
+    slot, given = drawn(0, 0), []
+
+    def reduced(samples, noise_var, h):
+        given.append((np.mean(abs(samples - slot.signal) ** 2), noise_var))
+        return np.ones(slot.bits.shape)
+
+    monkeypatch.setattr(link._parts()[1], "reduced", reduced)
+    list(link._llrs(slot, 7, None))
+    true, told = np.transpose(given)
+    assert told == pytest.approx(true, rel=0.1)
+    assert (true[-1], told[-1]) == pytest.approx((10**-0.7, 10**-0.7), rel=0.02)
+
+
+def test_a_users_own_tuning_is_the_one_measured(tmp_path, monkeypatch):
+    shipped = read_tunings(tuning_file(None))
+    useless = shipped.by_adc_bits[1].model_copy(update={"llr_scale": 0.06})
+    own = shipped.model_copy(update={"by_adc_bits": {**shipped.by_adc_bits, 1: useless}})
+    (tmp_path / "ofdm.json").write_text(own.model_dump_json())
+    llrs = link._llrs
+    monkeypatch.setattr(link, "_draw", lambda seed, index: drawn(0, 0))
+    monkeypatch.setattr(link, "_llrs", lambda *arguments: [next(llrs(*arguments))])
+    monkeypatch.setattr(evaluate, "save", lambda figure, path: None)
+    monkeypatch.setattr(evaluate, "_costs", lambda counts, snrs_db: [{"none": 0}])
+    rates = []
+    with ThreadPoolExecutor(1) as pool:
+        for models in (None, tmp_path):
+            study = Study(0, quick=True, models=models)
+            evaluate.evaluate_slots(study, tmp_path, tmp_path, pool, Progress(disable=True))
+            rates.append(table(tmp_path / "nr_bler.csv")[-1][2:4])
+    assert rates == [["4", ""], ["4", "1"]]
+
+
 def test_the_counts_are_those_of_decoding_every_block(monkeypatch):
     slot, (code, _), rng = drawn(0, 0), link._parts(), np.random.default_rng(0)
     # From far below the decoder's threshold to far above it, with one on either side nearby.
@@ -90,10 +130,6 @@ def test_costs_are_the_distances_between_the_curves_and_a_rerun_measures_only_wh
             for snr_db in snrs_db
         ]
 
-    def table(name):
-        with (tmp_path / name).open(encoding="utf-8") as file:
-            return [list(row.values()) for row in csv.DictReader(file)]
-
     monkeypatch.setattr(link, "lost_blocks", lost_blocks)
     monkeypatch.setattr(evaluate, "SLOTS", 25)
     monkeypatch.setattr(evaluate, "save", lambda figure, path: None)
@@ -102,10 +138,10 @@ def test_costs_are_the_distances_between_the_curves_and_a_rerun_measures_only_wh
             evaluate.evaluate_slots(Study(5), tmp_path, tmp_path, pool, Progress(disable=True))
             next(tmp_path.glob("slot-*-7.json")).unlink()
     assert asked == [(5, index, None) for index in [*range(25), 7]]
-    ideal, one_bit, never = table("nr_bler_cost.csv")
+    ideal, one_bit, never = table(tmp_path / "nr_bler_cost.csv")
     assert (ideal[:4], one_bit[:4]) == (["/pusch", "", "-5", "0"], ["/pusch", "1", "-1", "4"])
     assert never == ["Sionna", "1", "", "", ""]
-    assert [row[:4] for row in table("nr_bler.csv")[2:4]] == [
+    assert [row[:4] for row in table(tmp_path / "nr_bler.csv")[2:4]] == [
         ["", "/pusch", "-6", "1"],
         ["", "/pusch", "-4", "0.01"],
     ]
@@ -126,3 +162,20 @@ def test_a_costs_error_is_its_spread_over_fresh_slots():
 
     stated = np.median([evaluate._costs(cost(), (0, 2))[1]["cost_error_db"] for _ in range(5)])
     assert stated == pytest.approx(1.96 * np.std([difference(cost()) for _ in range(300)]), rel=0.2)
+
+
+def test_the_key_leads_to_the_curve_of_each_receiver_and_adc():
+    names = {(link.OURS, 1): "1 bit", (link.SIONNA, 2): "2 bits", (link.BOUND, 0): "unquantized"}
+    curves = {
+        (receiver, bits): [Point(receiver, bits, 0.2, 0.1, 0.3, 4, 20)] for receiver, bits in names
+    }
+    figure = evaluate._plot(curves)
+    (axes,), (legend,) = figure.axes, figure.legends
+    key = {handle.get_label(): handle for handle in legend.legend_handles}
+    assert axes.get_yscale() == "log"
+    for index, ((receiver, bits), adc) in enumerate(names.items()):
+        line, interval = axes.lines[index], axes.collections[index]
+        assert line.get_xydata().tolist() == [[bits, 0.2]]
+        assert interval.get_segments()[0].tolist() == [[bits, 0.1], [bits, 0.3]]
+        assert line.get_color() == key[adc].get_color()
+        assert line.get_linestyle() == key[receiver].get_linestyle()

@@ -23,6 +23,7 @@ def test_every_row_of_the_snr_tables_gets_its_share_and_the_gaps_are_covered():
     assert np.array_equal(drawn[:, ::2], drawn[:, 1::2])
     assert (drawn.min(), drawn.max()) == (SNR_GRID_DB[0], SNR_GRID_DB[-1])
     jitter = (drawn[:, ::2] - SNR_GRID_DB)[:, 1:-1]
+    assert abs(np.corrcoef(jitter.T)[0, 1]) < 0.1
     assert (jitter.min(), jitter.mean(), jitter.max()) == pytest.approx((-3.5, 0, 3.5), abs=0.15)
 
 
@@ -105,6 +106,7 @@ def rehearse(monkeypatch, settings, kept=None):
 
     def fit(name, network, loss, schedule):
         stages[name] = (schedule, *loss("rng"))
+        assert stages[name][2][1] is network
 
     for loss in ("trained_pilot", "fixed_pilot", "detection", "p_detnet", "refiner"):
         monkeypatch.setattr(recipe, f"{loss}_loss", lambda *a, loss=loss, **k: (loss, a, k))
@@ -136,6 +138,18 @@ def test_every_stage_gets_its_network_loss_and_budget(monkeypatch):
         if family.endswith("detnet"):
             assert name.endswith(network.constellation.name)
     assert stages["pilot"][2][1].pilot().requires_grad
+
+
+@pytest.mark.parametrize("bits", [1, 3])
+def test_the_networks_are_built_as_the_manifest_says(monkeypatch, bits):
+    settings = Settings(4, bits)
+    networks, said = rehearse(monkeypatch, settings)[0].networks, settings.describe()["p-detnet"]
+    for modulation, unfolding in said.items():
+        network = networks[f"p-detnet-{modulation}"]
+        built = {"layers": network.layers, "refreshes": network.fresh_layers[1:]}
+        assert {**built, "stages": network.stages} == unfolding
+        assert network.one_bit == networks["refiner"].one_bit == (bits == 1)
+    assert (networks["ep-estimator"].learn_noise, networks["snr-estimator"].learn_noise) == (0, 1)
 
 
 def test_a_kept_model_leaves_only_p_detnet_and_the_refiner_to_train(monkeypatch):

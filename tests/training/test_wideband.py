@@ -33,6 +33,7 @@ def test_the_command_repeats_itself_and_resumes(tmp_path, monkeypatch):
     assert fitted == [1, 2, 3, 3, 4]
     assert OfdmReceiver.load(tmp_path / "whole").version == read_tunings(written).version
     assert read_tunings(written).by_adc_bits[1] != Tuning()
+    assert read_tunings(written).settings["seed"] == 3
     assert list(written.parent.iterdir()) == [written]
 
 
@@ -46,6 +47,12 @@ def test_the_search_climbs_to_a_known_peak(monkeypatch):
     monkeypatch.setattr(train, "draw_scene", lambda *_: None)
     found = train._fit(None, 1, train.Settings(steps=400), Progress(disable=True))
     assert (found.llr_scale, found.noise) == pytest.approx((0.7, 1.3), rel=0.05)
+
+
+def test_a_scene_is_received_with_the_rounds_that_were_drawn():
+    scene, steps = draw_scene(np.random.default_rng(0), 1), grid_steps(None)
+    carried = [train.receive(steps, Tuning(), scene, rounds) for rounds in (0, 2)]
+    assert carried[0] + 0.02 < carried[1]
 
 
 def test_the_shipped_numbers_are_the_default_runs_and_beat_the_untrained():
