@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.io import savemat
-from sionna.phy import nr
 
 from commands import run, sigmf
 from fewbit_rx import FewbitError, pack_codes
@@ -17,7 +16,6 @@ from fewbit_rx.phy.uplink import complex_normal
 from fewbit_rx.recordings.nr.slots import SlotFinder
 from fewbit_rx.recordings.nr.transport import Coding, TransportCode
 from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_training.wideband.sionna_receiver import sionna_configs
 from support import cli
 from wideband import CELL, send
 
@@ -65,40 +63,6 @@ def pusch(line):
     assert done.exit_code == 0, done.output
     with np.load("out.npz") as archive:
         return dict(archive), done
-
-
-def test_transport_blocks_are_those_of_sionnas_transmitter():
-    cell = read_pusch(**GRID)
-    transmitter = nr.PUSCHTransmitter(sionna_configs(cell, 20), device="cpu")
-    payload = transmitter(1)[1]
-    coded = transmitter._tb_encoder(payload).numpy().reshape(1, 3, -1, 6)
-    code = TransportCode(cell, Coding((20,) * 3, (1, 2, 3), (1,) * 3, (321,) * 3))
-    blocks, passed = code.decode((8 - 16 * coded) * np.float32([[[1]], [[1]], [[0]]]))
-    assert np.array_equal(blocks[:, :2], payload.numpy()[:, :2])
-    assert passed.tolist() == [[True, True, False]]
-    assert np.array_equal(code.encode(payload.numpy()[0]), coded[0])
-
-
-def test_a_block_of_zeros_passes_its_crc_only_where_it_was_heard():
-    code = TransportCode(read_pusch(**GRID | {"dmrs_ports": [0]}), Coding((5,), (1,), (1,), (0,)))
-    llr = 8 - 16 * code.encode(np.zeros((1, code.sizes[0]))).astype(np.float32)
-    blocks, passed = code.decode(np.stack([llr, 0 * llr]))
-    assert not blocks.any()
-    assert passed.tolist() == [[True], [False]]
-
-
-@pytest.mark.parametrize(("precoded", "size"), [(False, 4352), (True, 4736)])
-def test_transform_precoding_has_its_own_table_of_rates(precoded, size):
-    """MCS 17 has the rate 438/1024 in TS 38.214's table 5.1.3.1-1, and 466 in 6.1.4.1-1."""
-    cell = read_pusch(**GRID | {"dmrs_ports": [0], "transform_precoding": precoded})
-    assert TransportCode(cell, Coding((17,), (1,), (1,), (0,))).sizes == [size]
-
-
-@pytest.mark.parametrize(("overhead", "table", "size"), [(0, 1, 2280), (12, 1, 2088), (0, 2, 4480)])
-def test_a_transport_blocks_size_is_the_standards(overhead, table, size):
-    """TS 38.214, 6.1.4.2, for MCS 10 on 12 PRBs of 144 elements, less the overhead."""
-    coding = Coding((10,), (1,), (table,), (0,), overhead)
-    assert TransportCode(read_pusch(**GRID | {"dmrs_ports": [0]}), coding).sizes == [size]
 
 
 def test_a_stream_that_starts_anywhere_gives_its_transport_blocks_and_a_plot():

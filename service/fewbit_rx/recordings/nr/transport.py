@@ -1,8 +1,8 @@
-"""Transport blocks (TS 38.212, 6.2), through Sionna: descrambling, LDPC and the CRC."""
+"""The users' transport blocks: their sizes, their scrambling, and each one's code."""
 
+import math
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.phy.nr.pusch import Pusch
+from fewbit_rx.phy.nr.sequences import gold_sequence
+from fewbit_rx.recordings.nr.code_blocks import CodeBlocks
 
 MOST_ELEMENTS = 156  # that a PRB counts for (TS 38.214, 6.1.4.2)
 NAMES = {each.bits_per_symbol: name for name, each in OFDM_CONSTELLATIONS.items()}
@@ -35,23 +37,25 @@ class TransportCode:
     sizes: list[int]  # of each user's transport block, in bits
 
     def __init__(self, pusch: Pusch, coding: Coding) -> None:
-        from sionna.phy import nr
-
-        self._encoders = [_encoder(pusch, coding, user) for user in range(len(coding.mcs))]
-        self._decoders = [nr.TBDecoder(encoder, device="cpu") for encoder in self._encoders]
         self._elements = int(pusch.frame().data_mask.sum())
-        self._widths = [encoder.n // self._elements for encoder in self._encoders]
-        self.modulations = [NAMES[width] for width in self._widths]
-        self.sizes = [int(encoder.k) for encoder in self._encoders]
+        self._orders, self._codes, self.sizes = [], [], []
+        for user in range(len(coding.mcs)):
+            order, rate = _scheme(pusch, coding, user)
+            self._orders.append(order)
+            self.sizes.append(block_size(pusch, coding.x_overhead, order, rate))
+            self._codes.append(CodeBlocks(self.sizes[user], rate, self._elements, order))
+        self.modulations = [NAMES[order] for order in self._orders]
+        seeds = (np.array(coding.rnti) << 15) + coding.data_scrambling_id  # TS 38.211, 6.3.1.1
+        self._scrambling = gold_sequence(seeds, self._elements * max(self._orders))
 
     def encode(self, blocks: Array) -> Array:
         """Bits [K, largest size] to those that are mapped, uint8 [K, R, Q]."""
-        import torch
-
-        bits = np.zeros((len(blocks), self._elements, max(self._widths)), np.uint8)
-        for user, encoder in enumerate(self._encoders):
-            own = torch.from_numpy(blocks[None, None, user, : self.sizes[user]].astype(np.float32))
-            bits[user, :, : self._widths[user]] = encoder(own).numpy().reshape(self._elements, -1)
+        bits = np.zeros((len(blocks), self._elements, max(self._orders)), np.uint8)
+        for user, order in enumerate(self._orders):
+            coded = self._codes[user].encode(blocks[user, : self.sizes[user]])
+            bits[user, :, :order] = (coded ^ self._scrambling[user, : len(coded)]).reshape(
+                -1, order
+            )
         return bits
 
     def decode(self, llr: Array) -> tuple[Array, Array]:
@@ -64,31 +68,40 @@ class TransportCode:
 
     def decode_user(self, llr: Array, user: int) -> tuple[Array, Array]:
         """The same for one of the users: [B, its size] and [B]."""
-        import torch
-
-        own = llr[:, user, :, : self._widths[user]].reshape(len(llr), 1, -1)
-        with torch.no_grad():
-            found, crc = self._decoders[user](torch.from_numpy(-own))  # Sionna has the other sign
-        bits = found.numpy().reshape(len(llr), -1)
-        # LLRs that say nothing decode to zeros, and so does their CRC.
-        said = bits.any(axis=1) | (abs(own).mean(axis=(1, 2)) > 0.5)
-        return bits, crc.numpy().ravel() & said
+        own = llr[:, user, :, : self._orders[user]].reshape(len(llr), -1)
+        flipped = self._scrambling[user, : own.shape[1]]
+        return self._codes[user].decode(np.where(flipped, -own, own))
 
 
-def _encoder(pusch: Pusch, coding: Coding, user: int) -> Any:
-    from sionna.phy import nr
+def _scheme(pusch: Pusch, coding: Coding, user: int) -> tuple[int, float]:
+    """The bits of a symbol, and the target code rate."""
+    from sionna.phy.nr.utils import decode_mcs_index
 
-    elements, mcs = int(pusch.frame().data_mask.sum()), coding.mcs[user]
-    counted = min(MOST_ELEMENTS, elements // pusch.prbs - coding.x_overhead) * pusch.prbs
+    mcs, table = coding.mcs[user], coding.mcs_table[user]
+    # Transform precoding shares the table for 256-QAM. Sionna numbers its own two as 1 and 2.
+    own_table = pusch.transform_precoding and table != 2
     try:
-        table = (coding.mcs_table[user], True, pusch.transform_precoding)
-        order, rate = (value.item() for value in nr.utils.decode_mcs_index(mcs, *table))
-        coded = elements * order
-        size = int(nr.utils.calculate_tb_size(order, rate, int(counted * order * rate), coded)[0])
-        scrambling = {"n_rnti": coding.rnti[user], "n_id": coding.data_scrambling_id[user]}
-        return nr.TBEncoder(size, coded, rate, order, **scrambling, device="cpu")
+        order, rate = decode_mcs_index(mcs, min(table, 2) if own_table else table, True, own_table)
     except (ValueError, AssertionError, RuntimeError) as error:
         raise InvalidInputError(
-            f"mcs is {mcs} for user {user}, which Sionna cannot decode on this allocation: {error}",
-            "mcs",
+            f"mcs is {mcs} for user {user}, which table {table} keeps for retransmissions", "mcs"
         ) from error
+    return order.item(), rate.item()
+
+
+def block_size(pusch: Pusch, x_overhead: int, order: int, rate: float) -> int:
+    """TS 38.214, 6.1.4.2."""
+    from sionna.phy.nr.utils import calculate_tb_size
+
+    elements = int(pusch.frame().data_mask.sum())
+    counted = min(MOST_ELEMENTS, elements // pusch.prbs - x_overhead) * pusch.prbs
+    if counted <= 0:
+        raise InvalidInputError(
+            f"x_overhead is {x_overhead}, but a PRB has only {elements // pusch.prbs} elements "
+            "for data",
+            "x_overhead",
+        )
+    wanted = counted * order * rate
+    # Sionna works in float32, which must not round a fraction to the whole number beside it.
+    halfway = (math.floor(wanted) + math.ceil(wanted)) / 2
+    return int(calculate_tb_size(order, rate, halfway, elements * order)[0])
