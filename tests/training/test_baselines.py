@@ -84,10 +84,10 @@ def test_svm_minimises_the_hinge_loss_of_each_column(penalty):
 
 @pytest.mark.parametrize("bits", [1, 3])
 def test_ml_is_the_likeliest_candidate(bits):
-    seen, _, _ = gaussian_problem(bits, 100, rows=6, size=4)
+    seen, _, _ = gaussian_problem(bits, 400, rows=6, size=4)
     seen = replace(seen, noise_var=4.0)
     candidates = np.array(list(product(QPSK.levels, repeat=4)))
-    expected = [candidates[likelihood(seen, s, candidates).argmax()] for s in range(100)]
+    expected = [candidates[likelihood(seen, s, candidates).argmax()] for s in range(400)]
     assert np.allclose(maximum_likelihood(seen, QPSK)[0].T, expected)
 
 

@@ -1,23 +1,25 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.uplink import complex_normal
 from fewbit_training import channels
-from fewbit_training.evaluation import faults
-from fewbit_training.evaluation.accuracy import crossing_db
+from fewbit_training.evaluation import faults, points
+from fewbit_training.evaluation.accuracy import _coding_gains, crossing_db
 from fewbit_training.evaluation.coding import calibrated
-from fewbit_training.evaluation.figures import Panel
-from fewbit_training.evaluation.points import summarize
+from fewbit_training.evaluation.figures import RETRAINED, Panel, Study
+from fewbit_training.evaluation.points import Point, measure, summarize
 from fewbit_training.evaluation.trials import Trial, pilot_named, zadoff_chu
-from support import nmse_db, receiver_of
+from support import nmse_db, receiver_of, uplink
 
 
 def test_intervals_cover_the_truth_when_errors_come_in_bursts():
     rng = np.random.default_rng(0)
     draws = rng.binomial(100, 0.3 * (rng.random((400, 500)) < 0.1)).astype(float)
-    points = [summarize("", 0, per_block, 100) for per_block in draws]
-    assert 0.92 < np.mean([point.low < 0.03 < point.high for point in points]) < 0.98
+    found = [summarize("", 0, per_block, 100) for per_block in draws]
+    assert 0.92 < np.mean([point.low < 0.03 < point.high for point in found]) < 0.98
 
 
 def test_no_errors_give_a_bound_and_crossings_interpolate():
@@ -94,6 +96,71 @@ def test_every_estimator_is_scored_on_the_same_channel():
     assert errors["/estimate"] == pytest.approx(errors["EP"], abs=0.2)
 
 
+def test_each_label_of_receive_gets_the_call_that_it_names():
+    run = trial(10, 2, fault="dc")
+    sent, clean = run.sent, trial(10, 2).sent
+    for label, given, options in (
+        ("", sent, {"snr_db": 10}),
+        (", SNR unknown", sent, {}),
+        (", impairments=none", sent, {"snr_db": 10, "impairments": "none"}),
+        (", without the fault", clean, {"snr_db": 10}),
+    ):
+        wanted = run.receiver.receive(given.y_pilot, given.y_data, outputs="llr", **options)
+        assert np.array_equal(run.margins_by(f"/receive{label}"), wanted.llr)
+    told = run.receiver.detect(sent.y_data, sent.h, snr_db=10, h_error_var=0, outputs="llr")
+    assert np.array_equal(run.margins_by("P-DetNet, true channel"), told.llr)
+
+
+def test_maximum_likelihood_leads_and_sionnas_filter_is_bussgangs():
+    run = trial(10, 20, model="k4-b1", antennas=16)
+    methods = ("ML", "SVM", "Sionna LMMSE", "BMMSE")
+    ber = {method: np.mean((run.margins_by(method) < 0) != run.sent.bits) for method in methods}
+    assert 0 < 1.5 * ber["ML"] < ber["Sionna LMMSE"] < ber["SVM"] < 0.025
+    assert ber["Sionna LMMSE"] == pytest.approx(ber["BMMSE"], rel=0.1)
+
+
+@pytest.mark.parametrize("metric", ["nmse", "ber"])
+def test_a_point_is_what_a_plain_simulation_gives(monkeypatch, metric):
+    monkeypatch.setattr(points, "block_limits", lambda *_: (32, 96, 96))
+    method = "FBM-CENet" if metric == "nmse" else "P-DetNet"
+    (point,) = measure(Study(), Panel(metric, "k4-b2", (method,)), -5)
+    rx, sent = receiver_of("k4-b2"), uplink("k4-b2", -5, blocks=400, symbols=32)
+    h = rx.estimate(sent.y_pilot, snr_db=-5).h
+    wrong = rx.detect(sent.y_data, h, snr_db=-5).bits != sent.bits
+    wanted = np.mean(abs(h - sent.h) ** 2 if metric == "nmse" else wrong)
+    assert (point.method, point.snr_db, point.blocks) == (method, -5, 96)
+    assert point.value == pytest.approx(wanted, rel=0.1)
+    assert point.errors == (None if metric == "nmse" else round(point.value * 96 * wrong[0].size))
+
+
+def test_a_point_goes_on_until_every_method_has_enough_errors(monkeypatch):
+    monkeypatch.setattr(points, "block_limits", lambda *_: (8, 16, 120))
+    panel = Panel("ber", "k4-b1", ("BZF", "P-DetNet"), data_symbols=8)
+    assert measure(Study(), panel, -10)[0].blocks == 32
+    assert measure(Study(), replace(panel, methods=("BZF",), antennas=12), 20)[0].blocks < 60
+    assert [point.blocks for point in measure(Study(), panel, 20)] == [120, 120]
+
+
+def test_codewords_are_lost_under_the_codes_threshold_and_not_over_it():
+    methods = ("FBM-DetNet", "P-DetNet")
+    panel, study = Panel("bler", "k4-b2", methods, data_symbols=100), Study(quick=True)
+    assert [point.value for point in measure(study, panel, -14)] == [1, 1]
+    assert [point.errors for point in measure(study, panel, -4)] == [0, 0]
+
+
+def test_coded_gains_are_the_distances_between_the_crossings():
+    starts = {"ours": -3, "FBM-DetNet": 0, RETRAINED: -1, "Sionna LMMSE": 2}
+    curve = [
+        Point(method, start + 2 * step, value, value / 10**0.25, value * 10**0.25, 1, 1)
+        for method, start in starts.items()
+        for step, value in enumerate((1, 0.01))
+    ]
+    ours = _coding_gains({Panel("bler", "k4-b1", tuple(starts)): curve})[0]
+    gains = [ours[f"gain_over_{rival}_db"] for rival in ("paper", "retrained", "sionna_lmmse")]
+    assert gains == pytest.approx([3, 2, 5])
+    assert (ours["snr_db_at_10_percent"], ours["error_db"]) == pytest.approx((-2, 0.25))
+
+
 def test_a_hard_detectors_margins_get_each_users_best_scale():
     rng, noise_var = np.random.default_rng(0), np.reshape([1, 0.25], (1, 2, 1, 1))
     bits = rng.integers(2, size=(1, 2, 4000, 2))
@@ -133,6 +200,7 @@ def test_channel_models_have_unit_power_and_their_own_structure():
     unequal = channels.spread_power(rng, np.ones((300, 1, 4), complex), 6)
     for h in (paths, mix, unequal):
         assert np.mean(abs(h) ** 2) == pytest.approx(1, abs=0.03)
+    assert np.mean(abs(unequal) ** 2, axis=2) == pytest.approx(1, abs=1e-5)
     assert 11 < np.ptp(20 * np.log10(abs(unequal)), axis=2).max() <= 12
     windows = np.lib.stride_tricks.sliding_window_view(paths[0, :, 0], 16)
     assert np.linalg.matrix_rank(windows, tol=1e-3) <= 6
@@ -140,7 +208,7 @@ def test_channel_models_have_unit_power_and_their_own_structure():
 
 @pytest.mark.parametrize(
     ("array", "words"),
-    [(np.ones((4, 8)), "expected complex"), (np.zeros((4, 8), complex), "all zeros")],
+    [(np.ones((4, 8)), "expected complex"), (np.eye(4, 3) + 0j, "all zeros")],
 )
 def test_bad_channel_files_are_refused(tmp_path, array, words):
     np.save(tmp_path / "site.npy", array)
