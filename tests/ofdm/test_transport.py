@@ -75,6 +75,12 @@ def test_the_bits_sent_are_py3gpps_and_decode_through_noise(table, mcs, prbs):
     assert passed.tolist() == [[True], [False]]
 
 
+def test_the_code_blocks_own_crcs_can_call_for_another_block():
+    block = np.random.default_rng(0).integers(2, size=7632)
+    sent = CodeBlocks(len(block), 0.2, 6000, 2).encode(block)
+    assert np.array_equal(sent, py3gpp_coded(block, 0.2, 2, 12000))
+
+
 def test_the_decoder_is_sionnas_where_that_has_the_standards_code():
     """At the threshold, and on a short block, where the filler bits count."""
     ours, rng = CodeBlocks(208, 0.5, 220, 2), np.random.default_rng(0)
@@ -118,8 +124,15 @@ def test_a_fraction_over_3824_bits_takes_the_rule_for_long_blocks():
 
 def test_an_overhead_that_leaves_no_elements_is_refused():
     short = {"mapping_type": "B", "symbol_count": 2, "dmrs_additional_position": 0}
-    with pytest.raises(InvalidInputError, match="x_overhead is 12, but a PRB has only 12"):
+    with pytest.raises(InvalidInputError, match="is 12, but a PRB has only 12") as refusal:
         TransportCode(one_user(12, **short), Coding((5,), (1,), (1,), (0,), 12))
+    assert refusal.value.field == "x_overhead"
+
+
+def test_an_mcs_for_retransmissions_is_refused():
+    with pytest.raises(InvalidInputError, match="28 for user 0, which table 2 keeps") as refusal:
+        TransportCode(one_user(12), Coding((28,), (1,), (2,), (0,)))
+    assert refusal.value.field == "mcs"
 
 
 def test_transport_blocks_are_those_of_sionnas_transmitter():
@@ -131,6 +144,7 @@ def test_transport_blocks_are_those_of_sionnas_transmitter():
     blocks, passed = code.decode((8 - 16 * coded) * np.float32([[[1]], [[1]], [[0]]]))
     assert np.array_equal(blocks[:, :2], payload.numpy()[:, :2])
     assert passed.tolist() == [[True, True, False]]
+    assert (blocks.dtype, passed.dtype) == (np.uint8, bool)
     assert np.array_equal(code.encode(payload.numpy()[0]), coded[0])
 
 
