@@ -9,6 +9,7 @@ import scipy.io
 import sigmf
 
 from commands import run
+from fewbit_rx.cli.common import progress_bar
 from fewbit_rx.serving.settings import Settings
 from support import ROOT, cli, receiver_of
 
@@ -70,3 +71,12 @@ def test_a_bounded_locust_run_has_no_failures(server, tmp_path):
     assert done.returncode == 0, done.stderr
     for route in ("/pilot", "/estimate", "/detect", "/receive", "/ofdm", "/pusch"):
         assert re.search(rf"{route}\S* +[1-9]\d* +0\(0\.00%\)", done.stdout + done.stderr)
+
+
+def test_a_step_with_nothing_to_do_shows_no_bar(capsys):
+    with progress_bar() as progress:
+        for name, steps in (("idle", []), ("busy", [1, 2])):
+            list(progress.track(steps, len(steps), description=name))
+    (line,) = capsys.readouterr().err.strip().splitlines()
+    assert line.startswith("busy")
+    assert "2/2" in line

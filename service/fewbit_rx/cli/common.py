@@ -1,13 +1,14 @@
 """Options and helpers that several commands share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.progress import MofNCompleteColumn, Progress, Task, TimeElapsedColumn
+from rich.table import Table
 
 from fewbit_rx import Client, Receiver
 from fewbit_rx.errors import SetupError
@@ -36,9 +37,16 @@ DataSymbols = Annotated[int, typer.Option(min=1, help="Data symbol times in a bl
 Seed = Annotated[int, typer.Option(min=0, help="Seeds every random draw.")]
 
 
+class _WithoutEmptyBars(Progress):
+    """A step with nothing to do, as in a resumed run, would stand at 0% for ever."""
+
+    def make_tasks_table(self, tasks: Iterable[Task]) -> Table:
+        return super().make_tasks_table(task for task in tasks if task.total != 0)
+
+
 def progress_bar() -> Progress:
     columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
-    return Progress(*columns, console=Console(stderr=True), refresh_per_second=2)
+    return _WithoutEmptyBars(*columns, console=Console(stderr=True), refresh_per_second=2)
 
 
 @contextmanager

@@ -52,8 +52,7 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
     }
     pool = ProcessPoolExecutor(jobs, get_context("spawn"), initializer=stop_with_parent)
     try:
-        if files:
-            _measure_missing(study, files, pool, progress)
+        _measure_missing(study, files, pool, progress)
         if _wants_slots(only):
             wideband.evaluate_slots(study, out, out / PROGRESS_FOLDER, pool, progress)
     finally:
@@ -112,9 +111,8 @@ def _measure_missing(
     task = progress.add_task("points", total=len(files), completed=len(files) - len(missing))
     shared = sorted({(p.model, p.modulation) for p, _ in missing if RETRAINED in p.methods})
     training = [pool.submit(prepare, study, *each) for each in shared]
-    if training:
-        for each in progress.track(as_completed(training), len(training), description="baselines"):
-            each.result()
+    for each in progress.track(as_completed(training), len(training), description="baselines"):
+        each.result()
     running = {pool.submit(measure, study, *point): path for point, path in missing.items()}
     for done in as_completed(running):
         with atomic_file(running[done]) as temporary:
