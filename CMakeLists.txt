@@ -1,9 +1,10 @@
-# Builds the kernels once for each instruction set. Nothing here looks at the build machine's CPU.
+# Builds the kernels once for each instruction set, or only for the fastest that this CPU runs.
 cmake_minimum_required(VERSION 3.20...3.31)
 project(fewbit_kernels LANGUAGES CXX)
 
 option(FEWBIT_WERROR "Treat warnings as errors" OFF)
-option(FEWBIT_SANITIZE "Build with AddressSanitizer and UBSan, and add the 16-lane twin" OFF)
+option(FEWBIT_THIS_CPU "Build only the fastest instruction set that this CPU runs" OFF)
+option(FEWBIT_SANITIZE "Build one instruction set, with AddressSanitizer and UBSan" OFF)
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   message(FATAL_ERROR "The kernels need the vector extensions of GCC or Clang")
@@ -18,9 +19,31 @@ find_package(nanobind CONFIG REQUIRED)
 
 set(root "${PROJECT_SOURCE_DIR}/service/fewbit_rx/kernels")
 file(GLOB sources CONFIGURE_DEPENDS "${root}/*/*.cpp")
+list(FILTER sources EXCLUDE REGEX "/kernels/cpu/[^/]*$")
+
+if(NOT FEWBIT_SANITIZE)
+  nanobind_add_module(_cpu NB_STATIC NOMINSIZE NB_SUPPRESS_WARNINGS "${root}/cpu/module.cpp")
+  target_include_directories(_cpu PRIVATE "${root}")
+  install(TARGETS _cpu LIBRARY DESTINATION fewbit_rx/kernels)
+endif()
+
+set(only "")
+if(FEWBIT_THIS_CPU OR FEWBIT_SANITIZE)
+  file(WRITE "${PROJECT_BINARY_DIR}/fastest.cpp" [[
+    #include <cstdio>
+    #include "cpu/instruction_sets.hpp"
+    int main() { std::fputs(fewbit::instruction_sets().front().c_str(), stdout); }
+  ]])
+  try_run(status compiled "${PROJECT_BINARY_DIR}" "${PROJECT_BINARY_DIR}/fastest.cpp"
+          CMAKE_FLAGS "-DINCLUDE_DIRECTORIES=${root}" RUN_OUTPUT_VARIABLE only)
+endif()
 
 # A module each, so that the linker can never hand one set's inline function to another.
-function(add_kernels module instruction_set lanes)
+function(add_kernels instruction_set lanes)
+  if(only AND NOT instruction_set STREQUAL only)
+    return()
+  endif()
+  set(module _${instruction_set})
   nanobind_add_module(${module} NB_STATIC NOMINSIZE NB_SUPPRESS_WARNINGS NB_DOMAIN fewbit${module}
                       ${sources})
   target_include_directories(${module} PRIVATE "${root}")
@@ -44,16 +67,17 @@ endfunction()
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" FOR_X86_64)
 check_cxx_symbol_exists(__ARM_NEON "" FOR_NEON)
+if(FEWBIT_SANITIZE AND NOT only STREQUAL avx512)
+  # The widest tiles have the most padding, so a CPU without AVX-512 runs them in plain code.
+  set(only sixteen_lanes)
+  add_kernels(sixteen_lanes 16 -Wno-psabi)
+endif()
 if(FOR_NEON)
-  add_kernels(_baseline neon 4)
+  add_kernels(neon 4)
 else()
-  add_kernels(_baseline baseline 4)
+  add_kernels(baseline 4)
 endif()
 if(FOR_X86_64)
-  add_kernels(_avx2 avx2 8 -mavx2 -mfma)
-  add_kernels(_avx512 avx512 16 -mavx512f -mavx512vl -mavx512bw -mavx512dq -mfma)
-endif()
-if(FEWBIT_SANITIZE)
-  # AVX-512's tiles and padding in any CPU's instructions, for the machines that lack it.
-  add_kernels(_sixteen_lanes sixteen_lanes 16 -Wno-psabi)
+  add_kernels(avx2 8 -mavx2 -mfma)
+  add_kernels(avx512 16 -mavx512f -mavx512vl -mavx512bw -mavx512dq -mfma)
 endif()

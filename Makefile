@@ -2,22 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 TOOLS := PATH="$(CURDIR)/$(BIN):$$PATH"
-STRICT := $(TOOLS) FEWBIT_REQUIRE_KERNELS=1 FEWBIT_WERROR=ON
-# The editable install and the wheel share a build folder, so the kernels are compiled once.
+STRICT := $(TOOLS) FEWBIT_REQUIRE_KERNELS=1
+# Every install and the wheel share a build folder, so each instruction set is compiled once.
 SHARED_BUILD := --no-build-isolation --config-settings=build-dir=build/kernels
+PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 KERNELS := $(wildcard service/fewbit_rx/kernels/*/*.cpp)
 HEADERS := $(wildcard service/fewbit_rx/kernels/*/*.hpp)
 BUILT_FROM := pyproject.toml CMakeLists.txt $(KERNELS) $(HEADERS)
 CONFIGURE := $(TOOLS) cmake --log-level=WARNING -G Ninja -S . \
 	-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python -DFEWBIT_WERROR=ON
-# AVX-512's tiles are tested in its own instructions where the CPU has them, and else in plain ones.
-SANITIZED := $(if $(filter x86_64,$(shell uname -m)),_avx2) _baseline \
-	$(if $(shell grep -ls avx512dq /proc/cpuinfo),_avx512,_sixteen_lanes)
 export ORT_DISABLE_TELEMETRY := 1
 # Modules are compiled as they are first used, and the tests start hundreds of processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: serve demo test test-deployment lowest lint sanitize fuzz evaluate bench
+.PHONY: serve demo test test-all test-slow test-deployment lowest lint sanitize fuzz evaluate bench
 
 serve: .venv/serving
 	$(BIN)/fewbit-rx serve
@@ -25,16 +23,21 @@ serve: .venv/serving
 demo: .venv/serving
 	$(BIN)/fewbit-rx demo
 
-test: .venv/developing
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder --ignore=tests/deployment
+test: .venv/testing
+	$(PYTEST) -m "not slow" --ignore=tests/deployment
+
+test-all: test test-slow test-deployment
+
+test-slow: .venv/developing
+	$(PYTEST) -m slow --ignore=tests/deployment
 
 test-deployment: .venv/developing build/wheel
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile tests/deployment
+	$(PYTEST) tests/deployment
 
 # The main jobs, on the oldest version of each serving dependency that pyproject.toml allows.
 lowest: build/wheel
 	$(PYTHON) -m venv --clear build/lowest
-	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/lowest/pins.txt
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\)[^;"]*\(.*\)",.*/\1==\2\3/p' pyproject.toml > build/lowest/pins.txt
 	build/lowest/bin/pip install --quiet --no-compile --requirement build/lowest/pins.txt build/wheel/*.whl
 	$(PYTHON) tests/deployment/main_jobs.py build/lowest/bin/fewbit-rx
 
@@ -64,21 +67,26 @@ $(BIN)/python:
 
 build/sanitize: $(BUILT_FROM) .venv/building
 	$(CONFIGURE) -B $@ -DFEWBIT_SANITIZE=ON
-	$(BIN)/ninja -C $@ --quiet -j 2 $(SANITIZED)
+	$(BIN)/ninja -C $@ --quiet -j 2
 	touch $@
 
 build/wheel: .venv/developing $(shell git ls-files service training models 2>/dev/null)
 	rm -rf $@
 	$(STRICT) $(BIN)/python -m pip wheel --quiet --no-deps $(SHARED_BUILD) --wheel-dir $@ .
 
-.venv/serving: $(BUILT_FROM) | $(BIN)/python
-	$(INSTALL) --editable .
-	touch $@
-
 .venv/building: pyproject.toml | $(BIN)/python
 	$(INSTALL) cmake ninja $(shell sed -n 's/^requires = \[\(.*\)\]/\1/p' pyproject.toml | tr -d ,)
 	touch $@
 
+# Each of these three installs holds the one before it. Only the last has every instruction set.
+.venv/serving: $(BUILT_FROM) .venv/building
+	$(TOOLS) FEWBIT_THIS_CPU=ON $(INSTALL) $(SHARED_BUILD) --editable .
+	touch $@
+
+.venv/testing: $(BUILT_FROM) constraints.txt .venv/building
+	$(STRICT) FEWBIT_THIS_CPU=ON $(INSTALL) $(SHARED_BUILD) --editable '.[test]'
+	touch .venv/serving $@
+
 .venv/developing: $(BUILT_FROM) constraints.txt .venv/building
 	$(STRICT) $(INSTALL) $(SHARED_BUILD) --editable '.[dev]'
-	touch $@ .venv/serving
+	touch .venv/serving .venv/testing $@

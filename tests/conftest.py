@@ -14,6 +14,8 @@ from hypothesis import HealthCheck, settings
 from fewbit_rx.serving.local import local_server
 from support import ROOT, connect
 
+LONGEST = ("test_reports", "test_own_problem", "test_docs", "test_operation", "test_limits")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -26,7 +28,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.stem not in ("test_reports", "test_train", "test_docs"))
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
 
 
 def pytest_collection_finish():

@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
@@ -164,6 +165,7 @@ def test_no_frame_or_cell_gives_a_500_or_a_nan(http, route, data):
         assert all(np.isfinite(value).all() for value in found if value.dtype.kind in "fc")
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_fault(server, tmp_path):
     checks = "not_a_server_error,response_schema_conformance,content_type_conformance"
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{server.url}/openapi.json"]

@@ -1,4 +1,4 @@
-"""KERNELS_UNDER_TEST names a folder with another build of the modules, such as a sanitized one."""
+"""KERNELS_UNDER_TEST names a folder with another build of one module, such as a sanitized one."""
 
 import os
 import sys
@@ -10,23 +10,22 @@ import pytest
 from fewbit_rx import kernels
 
 
-def substitute(folder, module):
+def substitute(folder):
+    (path,) = folder.glob("_*.so")
+    module = path.name.partition(".")[0]
     name = f"{kernels.__name__}.{module}"
     assert name not in sys.modules
-    (path,) = folder.glob(f"{module}.*so")
     spec = spec_from_file_location(name, path)
     sys.modules[name] = module_from_spec(spec)
     spec.loader.exec_module(sys.modules[name])
-    return sys.modules[name]
+    kernels._usable = lambda: (module.removeprefix("_"),)
 
 
 if folder := os.environ.get("KERNELS_UNDER_TEST"):
-    names = substitute(Path(folder), "_baseline").wider_sets()
-    for name in names + ["sixteen_lanes"] * any(Path(folder).glob("_sixteen_lanes.*so")):
-        substitute(Path(folder), f"_{name}")
-        kernels._usable()[name] = f"_{name}"
+    substitute(Path(folder))
+FASTEST, *OTHERS = kernels.instruction_sets()
 
 
-@pytest.fixture(params=kernels.instruction_sets())
+@pytest.fixture(params=[FASTEST, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)])
 def instruction_set(request):
     return request.param

@@ -2,6 +2,7 @@
 
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from typing import cast
 
 from fewbit_rx.errors import SetupError, quoted
@@ -11,10 +12,9 @@ __all__ = ["Kernels", "instruction_sets", "load"]
 
 
 @cache
-def _usable() -> dict[str, str]:
-    """Module names by instruction set, fastest first. Only the baseline is safe to import blind."""
+def _usable() -> tuple[str, ...]:
     try:
-        baseline = import_module(f"{__name__}._baseline")
+        runs = import_module(f"{__name__}._cpu").instruction_sets()
     except ModuleNotFoundError as error:
         raise SetupError(
             "the native kernels were not built; install a C++20 compiler (GCC or Clang) and "
@@ -22,19 +22,23 @@ def _usable() -> dict[str, str]:
         ) from error
     except ImportError as error:
         raise SetupError(f"the native kernels do not load: {error}") from error
-    wider = {name: f"_{name}" for name in baseline.wider_sets()}
-    return {**wider, baseline.INSTRUCTION_SET: "_baseline"}
+    if built := tuple(name for name in runs if find_spec(f"{__name__}._{name}")):
+        return built
+    raise SetupError("the native kernels were built for another CPU; install fewbit-rx again here")
 
 
 def instruction_sets() -> list[str]:
-    """Those that this CPU runs, fastest first. Raises SetupError where no kernels were built."""
+    """Those that were built and that this CPU runs, fastest first. Raises SetupError for none."""
     return list(_usable())
 
 
 def load(instruction_set: str | None = None) -> Kernels:
     """The kernels for one instruction set; by default, the fastest."""
-    modules = _usable()
-    name = instruction_set or next(iter(modules))
-    if name not in modules:
-        raise SetupError(f"this CPU runs the kernels for {', '.join(modules)}, not {quoted(name)}")
-    return cast(Kernels, import_module(f"{__name__}.{modules[name]}"))
+    names = _usable()
+    name = instruction_set or names[0]
+    if name not in names:
+        raise SetupError(f"this CPU runs the kernels for {', '.join(names)}, not {quoted(name)}")
+    try:
+        return cast(Kernels, import_module(f"{__name__}._{name}"))
+    except ImportError as error:
+        raise SetupError(f"the native kernels do not load: {error}") from error
