@@ -23,7 +23,9 @@ from fewbit_rx.phy.arrays import to_pairs
 from fewbit_rx.phy.uplink import complex_normal, transmit
 
 ROOT = Path(__file__).parent.parent
-SHIPPED = ("k4-b1", "k4-b2", "k4-b3", "k8-b2", "k16-b3", "k8-b4")
+SHIPPED = tuple(f"k{users}-b{bits}" for users in (4, 8, 16) for bits in (1, 2, 3, 4))
+QUICK = ("k4-b1", "k8-b2", "k16-b4")
+SOME_THEN_ALL = [m if m in QUICK else pytest.param(m, marks=pytest.mark.slow) for m in SHIPPED]
 RELEASED = ROOT / "tests/released/format-1/k4-b1"
 NPZ = "application/x-npz"
 receiver_of = cache(Receiver.load)
@@ -39,12 +41,13 @@ def uplink(
     seed=0,
     h=None,
     pilot=None,
+    thresholds=None,
 ):
     receiver, rng = receiver_of(model), np.random.default_rng(seed)
     pilot = receiver.pilot().pilot if pilot is None else pilot
     h = complex_normal(rng, blocks, antennas, len(pilot)) if h is None else h
     link = {"adc_bits": receiver.bits, "snr_db": snr_db, "modulation": modulation}
-    return transmit(rng, h, pilot, data_symbols=symbols, **link)
+    return transmit(rng, h, pilot, data_symbols=symbols, thresholds=thresholds, **link)
 
 
 def impaired(
@@ -144,10 +147,11 @@ def post_once(server, path, body):
         return http.post(path, content=body)
 
 
-def raw_post(server, path, body, length=None):
+def raw_post(server, path, body, length=None, header="Accept: */*"):
     """An open socket on which the request has been sent."""
     connection = socket.create_connection(("127.0.0.1", server.port), timeout=60)
-    head = f"POST {path} HTTP/1.1\r\nHost: test\r\nContent-Length: {length or len(body)}\r\n\r\n"
+    head = f"POST {path} HTTP/1.1\r\nHost: test\r\n{header}\r\n"
+    head += f"Content-Length: {length or len(body)}\r\n\r\n"
     connection.sendall(head.encode() + body)
     return connection
 

@@ -1,7 +1,9 @@
+import json
 import re
 import shlex
 import subprocess
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -57,20 +59,24 @@ def test_every_setting_is_documented():
     ] == []
 
 
-def test_a_bounded_locust_run_has_no_failures(server, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "locust",
-        "-f",
-        ROOT / "tests/load/locustfile.py",
-        "--headless",
-    ]
-    command += ["-H", server.url, "-u", "4", "-r", "4", "-t", "6s", "--rate=50", "--only-summary"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120, cwd=tmp_path)
+@pytest.mark.parametrize(
+    ("tags", "routes"),
+    [
+        ([], {"/pilot", "/estimate", "/detect", "/receive", "/ofdm", "/pusch"}),
+        (["--tags", "detect"], {"/detect"}),
+    ],
+)
+def test_a_counted_locust_run_has_no_failures(server, tmp_path, tags, routes):
+    command = [sys.executable, "-m", "locust", "-f", ROOT / "tests/load/locustfile.py", *tags]
+    command += ["--headless", "-H", server.url, "-u", "2", "-r", "2", "--cycles=3", "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    for route in ("/pilot", "/estimate", "/detect", "/receive", "/ofdm", "/pusch"):
-        assert re.search(rf"{route}\S* +[1-9]\d* +0\(0\.00%\)", done.stdout + done.stderr)
+    rows = json.loads(done.stdout)
+    assert sum(row["num_failures"] for row in rows) == 0
+    counts = {row["name"].partition("?")[0]: row["num_requests"] for row in rows}
+    # Each user starts by asking for the models and the pilot.
+    expected = Counter({"/models": 2, "/pilot": 2}) + Counter(dict.fromkeys(routes, 6))
+    assert counts == expected
 
 
 def test_a_step_with_nothing_to_do_shows_no_bar(capsys):

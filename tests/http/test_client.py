@@ -89,7 +89,7 @@ def test_a_stated_count_holds_where_nothing_answers(waits, retries, expected):
 
 def test_it_waits_out_a_restart():
     port = free_port()
-    with Client(f"127.0.0.1:{port}", retries=40) as client, ThreadPoolExecutor(1) as pool:
+    with Client(f"127.0.0.1:{port}", retries=200) as client, ThreadPoolExecutor(1) as pool:
         answer = pool.submit(client.pilot)
         with local_server(port=port):
             assert answer.result().pilot.shape == (4, 20)

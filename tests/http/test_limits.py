@@ -21,6 +21,7 @@ from support import (
     ber,
     connect,
     eventually,
+    impaired,
     log_entries,
     metric,
     npz,
@@ -97,7 +98,7 @@ def test_decompressed_size_counts(capped):
 @pytest.fixture(scope="module")
 def strict():
     limits = {"max_body_bytes": 20_000, "max_work": 30_000, "max_reply_bytes": 9000}
-    with local_server(models=MODEL, upload_timeout=1, max_json_depth=4, **limits) as server:
+    with local_server(models=MODEL, max_json_depth=4, **limits) as server:
         yield server
 
 
@@ -114,6 +115,19 @@ def test_configured_limits(strict):
         assert_problem(http.post("/detect", content=b'{"y":[[[[1]]]]}'), 400, "limit of 4")
 
 
+def test_the_work_limit_counts_the_removal_of_radio_faults():
+    clean, faulty = (impaired("k4-b1", 5, "qpsk", **fault) for fault in ({}, {"dc_dbc": -6}))
+    with local_server(models=MODEL, max_work=2e6) as server, Client(server.url) as client:
+        with connect(server) as http:
+            clean_reply, faulty_reply = (
+                http.post("/receive", content=npz(y_pilot=sent.y_pilot, y_data=sent.y_data))
+                for sent in (clean, faulty)
+            )
+        assert clean_reply.status_code == 200
+        assert_problem(faulty_reply, 413, "radio faults")
+        assert ber(client.receive(faulty.y_pilot, faulty.y_data).bits, faulty) < 0.002
+
+
 def test_the_client_finds_a_size_that_fits(strict):
     with Client(strict.url) as client:
         assert ber(client.receive(SENT.y_pilot, SENT.y_data).bits, SENT) == 0
@@ -126,25 +140,26 @@ def test_a_refusal_reaches_a_caller_that_is_still_sending(strict):
         assert reply.code == 413
 
 
-def test_slow_requests_time_out(strict):
-    with raw_post(strict, "/estimate", b"{", length=100) as slow_body:
-        assert slow_body.recv(4096).startswith(b"HTTP/1.1 408")
-    with socket.create_connection(("127.0.0.1", strict.port), timeout=30) as slow_head:
-        slow_head.sendall(b"POST /estimate HTTP/1.1\r\n")
-        assert slow_head.recv(1) == b""
+def test_slow_requests_time_out():
+    with local_server(models=MODEL, upload_timeout=0.2) as server:
+        with raw_post(server, "/estimate", b"{", length=100) as slow_body:
+            assert slow_body.recv(4096).startswith(b"HTTP/1.1 408")
+        with socket.create_connection(("127.0.0.1", server.port), timeout=60) as slow_head:
+            slow_head.sendall(b"POST /estimate HTTP/1.1\r\n")
+            assert slow_head.recv(1) == b""
 
 
-def long_request():
-    """Many seconds of work in a small body."""
-    y = np.zeros((6000, 32, 20, 2), np.uint8)
-    return npz(np.savez_compressed, y_pilot=y, y_data=y, rounds=8, outputs="bits")
+def endless_request():
+    """Ten minutes of work or more, which only its caller's leaving ends. Each block is a slice."""
+    y, h = np.zeros((4000, 1024, 1, 2), np.uint8), np.ones((4000, 1024, 1), np.complex64)
+    return npz(np.savez_compressed, y=y, h=h, snr_db=0, method="b-detnet")
 
 
 def test_a_full_queue_refuses_at_once_and_abandoned_work_is_dropped():
-    with local_server(models=MODEL, max_queue=1, max_work=1e12) as server, connect(server) as http:
+    with local_server(models=MODEL, max_queue=1, max_work=1e13) as server, connect(server) as http:
         with ExitStack() as callers:
             for _ in range(2):
-                callers.enter_context(raw_post(server, "/receive", long_request()))
+                callers.enter_context(raw_post(server, "/detect", endless_request()))
             eventually(lambda: metric(http, "fewbit_queue_depth") == 2)
             reply = http.post("/estimate", content=SMALL)
             assert_problem(reply, 503, "queue is full")
@@ -167,14 +182,15 @@ def test_a_full_queue_refuses_at_once_and_abandoned_work_is_dropped():
                 eventually(lambda: metric(http, "fewbit_requests_total", status="503") >= 5)
                 callers.close()
                 assert answer.result().h.shape == SENT.h.shape
-        assert [e["status"] for e in log_entries(server) if e.get("path") == "/receive"] == [
+        eventually(lambda: metric(http, "fewbit_requests_total", status="499") == 2)
+        assert [e["status"] for e in log_entries(server) if e.get("path") == "/detect"].count(
             499
-        ] * 2
-        assert metric(http, "fewbit_vectors_total", operation="receive") == 0
+        ) == 2
+        assert metric(http, "fewbit_vectors_total", operation="detect") == 0
 
 
 def test_stalled_uploads_fill_the_buffers_but_not_the_queue():
-    limits = {"max_queue": 0, "max_buffered_bytes": 100_000}
+    limits = {"max_queue": 0, "upload_timeout": 600, "max_buffered_bytes": 100_000}
     with local_server(models=MODEL, **limits) as server, connect(server) as http:
         with raw_post(server, "/estimate", bytes(90_000), length=10**6):
             assert http.post("/estimate", content=SMALL).status_code == 200

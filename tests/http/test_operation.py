@@ -53,15 +53,24 @@ def _at_least(count, items):
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_sigterm_turns_readiness_off_and_finishes_accepted_requests(models, workers):
-    with local_server(models=models, workers=workers, drain_seconds=2) as server:
-        with raw_post(server, "/estimate", BODY[:100], length=len(BODY)) as accepted:
-            with connect(server) as http:
-                assert http.get("/readyz").status_code == 200
-                server.process.terminate()
-                eventually(lambda: http.get("/readyz").status_code == 503)
+def test_sigterm_turns_readiness_off(models, workers):
+    with local_server(models=models, workers=workers, drain_seconds=600) as server:
+        with connect(server) as http:
+            assert http.get("/readyz").status_code == 200
+            server.process.terminate()
+            eventually(lambda: http.get("/readyz").status_code == 503)
+            assert http.post("/estimate", content=BODY).status_code == 200
+        server.process.kill()
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_sigterm_lets_accepted_requests_finish(models, workers):
+    with local_server(models=models, workers=workers, upload_timeout=600) as server:
+        with raw_post(server, "/estimate", b"", len(BODY), "Expect: 100-continue") as accepted:
+            assert accepted.recv(4096).startswith(b"HTTP/1.1 100")
+            server.process.terminate()
             eventually(lambda: any("Waiting for conn" in e["message"] for e in log_entries(server)))
-            accepted.sendall(BODY[100:])
+            accepted.sendall(BODY)
             with HTTPResponse(accepted) as reply:
                 reply.begin()
                 assert (reply.status, reply.read()[:2]) == (200, b"PK")

@@ -3,14 +3,18 @@
 It calls the fast way: batches of packed codes in, and packed bits out, as npz on kept connections.
 
 locust -f tests/load/locustfile.py --host http://127.0.0.1:8000 --model k4-b1 --blocks 16
+
+Each task is tagged with its route, so `--tags detect` loads only /detect. The tags `flat` and
+`wideband` choose the two groups. With `--cycles N`, each user calls its routes N times and stops.
 """
 
 import io
 import os
 import random
 
+import gevent.event
 import numpy as np
-from locust import FastHttpUser, events, task
+from locust import FastHttpUser, events, tag, task
 from locust.exception import StopUser
 
 from fewbit_rx import pack_codes
@@ -30,6 +34,9 @@ def add_options(parser):
     parser.add_argument(
         "--rate", type=float, default=10, help="One over the mean pause between requests."
     )
+    parser.add_argument(
+        "--cycles", type=int, default=0, help="Call each route in turn so often, and then stop."
+    )
 
 
 def npz(**fields):
@@ -39,6 +46,8 @@ def npz(**fields):
 
 
 class Testbed(FastHttpUser):
+    finished = 0  # users that have done their --cycles
+
     def wait_time(self):
         return random.expovariate(self.environment.parsed_options.rate)
 
@@ -51,9 +60,10 @@ class Testbed(FastHttpUser):
             raise StopUser
         (model,) = (m for m in listing.json()["models"] if m["name"] == options.model)
         rng = np.random.default_rng(random.getrandbits(32))
+        antennas = max(ANTENNAS, (8 if model["bits"] == 1 else 2) * model["users"])
         self.sent = sent = transmit(
             rng,
-            complex_normal(rng, options.blocks, max(ANTENNAS, 2 * model["users"]), model["users"]),
+            complex_normal(rng, options.blocks, antennas, model["users"]),
             np.load(io.BytesIO(reply.content))["pilot"],
             adc_bits=model["bits"],
             snr_db=SNR_DB,
@@ -87,6 +97,17 @@ class Testbed(FastHttpUser):
         for route, layout in layouts.items():
             self.bodies[route] = npz(y=pack_codes(slot.y, bits), adc_bits=bits, **compact, **layout)
             self.bits[route] = slot.bits
+        if options.cycles:
+            self.cycle(options.cycles)
+
+    def cycle(self, count):
+        """A run whose requests depend on neither chance nor the clock."""
+        for call in count * list(dict.fromkeys(self.tasks)):
+            call(self)
+        Testbed.finished += 1
+        if Testbed.finished == self.environment.runner.target_user_count:
+            gevent.spawn(self.environment.runner.quit)
+        gevent.event.Event().wait()  # locust would replace a user that stopped
 
     def post(self, route):
         body = self.bodies[route]
@@ -103,27 +124,33 @@ class Testbed(FastHttpUser):
                 if np.mean(bits != self.bits[route].ravel()) > WORST_BER:
                     reply.failure("wrong bits")
 
+    @tag("pilot", "flat")
     @task(1)
     def pilot(self):
         model = self.environment.parsed_options.model
         self.client.get(f"/pilot?model={model}", headers=self.headers)
 
+    @tag("estimate", "flat")
     @task(3)
     def estimate(self):
         self.post("/estimate")
 
+    @tag("detect", "flat")
     @task(3)
     def detect(self):
         self.post("/detect")
 
+    @tag("receive", "flat")
     @task(3)
     def receive(self):
         self.post("/receive")
 
+    @tag("ofdm", "wideband")
     @task(1)
     def ofdm(self):
         self.post("/ofdm")
 
+    @tag("pusch", "wideband")
     @task(1)
     def pusch(self):
         self.post("/pusch")

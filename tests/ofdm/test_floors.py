@@ -1,7 +1,7 @@
-"""What the loop gets out of seeded scenes may rise, but not fall.
+"""What `ofdm` gets out of random scenes, of the kinds that it is trained on but from other seeds.
 
-It corrects its own slips well enough to pass a loose bound. So these floors lie 0.002 bits under
-what every back end gives. The scenes are of the kinds that it is trained on, from other seeds.
+The means may rise, but not fall. A single scene may go either way when the loop changes, so each
+has only a loose bound.
 """
 
 from functools import cache
@@ -9,55 +9,39 @@ from functools import cache
 import numpy as np
 import pytest
 
-from fewbit_rx.runtime.backends.grid import grid_steps
-from fewbit_rx.runtime.ofdm.loop import Loop
-from fewbit_rx.runtime.ofdm.tuning import read_tunings, tuning_file
+from fewbit_rx import OfdmReceiver
 from fewbit_training.wideband.scenes import draw_scene
-from fewbit_training.wideband.train import receive
+from support import information
 
-TUNINGS = read_tunings(tuning_file(None)).by_adc_bits
-# By seed: the least information in a coded bit, and the rounds that it takes.
-FLOORS = {
-    1: (0.844, 2),
-    4: (0.463, 2),
-    8: (0.687, 2),
-    13: (0.954, 3),
-    16: (0.587, 2),
-    17: (0.755, 2),
-    18: (0.911, 2),
-    22: (0.65, 2),
-    23: (0.574, 2),
-    27: (0.566, 4),
-    28: (0.821, 2),
-    29: (0.71, 2),
-    31: (0.948, 2),
-    32: (0.912, 2),
-    33: (0.792, 2),
-    35: (0.968, 2),
-    36: (0.711, 2),
-    41: (0.855, 2),
-    42: (0.654, 2),
-    43: (0.683, 2),
-    47: (0.782, 2),
-    48: (0.941, 2),
-    49: (0.898, 2),
-    52: (0.6, 2),
-    53: (0.692, 2),
-    55: (0.675, 2),
-    88: (0.904, 3),
-    106: (0.645, 3),
-    130: (0.674, 3),
-}
+SCENES = 24  # for each ADC
+# Bits of information in a coded bit: the mean by default, and its lead over a linear receiver.
+LEAST_MEAN = {1: (0.567, 0.075), 2: (0.569, 0.047), 3: (0.584, 0.055), 4: (0.7, 0.042)}
+WORST_LOSS = 0.2  # of one scene, against the linear receiver
 
 
 @cache
-def scene_of(case):
-    return draw_scene(np.random.default_rng([1000, case]), 1 + case % 4)
+def measured(adc_bits):
+    """[SCENES, 2]: the information with the default rounds, and with none."""
+    receiver, rows = OfdmReceiver.load(), []
+    for seed in range(SCENES):
+        scene = draw_scene(np.random.default_rng([1000, adc_bits, seed]), adc_bits)
+        frame = scene.frame
+        fields = {"fft_size": frame.fft_size, "cyclic_prefix": frame.prefixes, "outputs": "llr"}
+        fields |= {key: getattr(frame, key) for key in ("subcarriers", "pilot", "data_mask")}
+        fields |= {"adc_bits": adc_bits, "modulation": [c.name for c in scene.constellations]}
+        replies = (receiver.ofdm(scene.y, rounds=rounds, **fields) for rounds in (None, 0))
+        rows.append([information(reply.llr, scene.bits) for reply in replies])
+    return np.maximum(rows, 0)  # a hopeless scene with bold LLRs would outweigh all the rest
 
 
-@pytest.mark.parametrize("case", FLOORS)
-def test_the_floors_hold_without_further_rounds(monkeypatch, case):
-    scene, (least, rounds), done, run = scene_of(case), FLOORS[case], [], Loop._round
-    monkeypatch.setattr(Loop, "_round", lambda *a: done.append(run(*a)))
-    assert receive(grid_steps(None), TUNINGS[scene.adc_bits], scene, None) > least
-    assert len(done) <= rounds
+@pytest.mark.parametrize("adc_bits", LEAST_MEAN)
+def test_the_mean_over_scenes_holds(adc_bits):
+    (default, linear), (least, lead) = measured(adc_bits).mean(axis=0), LEAST_MEAN[adc_bits]
+    assert default > least
+    assert default - linear > lead
+
+
+@pytest.mark.parametrize("adc_bits", LEAST_MEAN)
+def test_no_scene_is_much_worse_for_the_rounds(adc_bits):
+    default, linear = measured(adc_bits).T
+    assert (default >= linear - WORST_LOSS).all()

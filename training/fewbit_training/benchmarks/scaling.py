@@ -146,7 +146,7 @@ def throughput(port: int, body: bytes, seconds: float, keep: bool = False) -> fl
     def call_until_done(_: int) -> int:
         count = 0
         with closing(HTTPConnection("127.0.0.1", port)) as connection:
-            while time.perf_counter() < began + seconds:
+            while not count or time.perf_counter() < began + seconds:
                 post(connection, "/detect", body)
                 count += 1
                 if not keep:
