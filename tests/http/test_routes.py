@@ -12,6 +12,7 @@ from fewbit_rx.phy.arrays import from_pairs
 from support import (
     NPZ,
     SHIPPED,
+    SOME_THEN_ALL,
     as_json,
     assert_problem,
     ber,
@@ -115,7 +116,7 @@ def test_scalars_in_the_query_and_accept(http):
     reply = http.post("/detect", content=body, params=query, headers={"Accept": "application/json"})
     found = fields_of(reply)
     assert reply.headers["content-type"] == "application/json"
-    assert set(found) == {"model", "version", "symbols", "llr"}
+    assert set(found) == {"model", "version", "method", "symbols", "llr"}
     assert found["symbols"].shape == (3, 4, 12, 2)
     assert np.isfinite(found["llr"]).all()
     assert ber(found["llr"] > 0, SENT) < 0.05
@@ -154,7 +155,7 @@ def test_docs_need_no_internet(http):
     assert [http.get(f"/{asset}").status_code for asset in assets] == [200] * 3
 
 
-@pytest.mark.parametrize("model", SHIPPED)
+@pytest.mark.parametrize("model", SOME_THEN_ALL)
 def test_shipped_models_meet_their_manifests(server, model):
     manifest = receiver_of(model).model.manifest
     assert not manifest.training["quick"]
@@ -173,3 +174,15 @@ def test_shipped_models_meet_their_manifests(server, model):
             # A quarter of the manifest's blocks: twice its standard error.
             allowed = 4 * 5**0.5 * figure.standard_error + 4 / sent.bits.size
             assert ber(found.bits, sent) == pytest.approx(figure.ber, abs=allowed)
+
+
+def test_the_api_reference_names_the_networks_and_shows_real_replies(http):
+    document = http.get("/openapi.json").json()
+    for name in ("FBM-CENet", "FBM-DetNet", "B-DetNet", "P-DetNet"):
+        assert name in document["info"]["description"]
+    for route in ("/pilot", "/estimate", "/detect", "/receive", "/ofdm", "/pusch"):
+        ((verb, described),) = document["paths"][route].items()
+        body = described.get("requestBody", {}).get("content", {}).get("application/json", {})
+        reply = http.request(verb, route, json=body.get("example")).json()
+        assert described["responses"]["200"]["content"]["application/json"]["example"] == reply
+        assert "warnings" not in reply

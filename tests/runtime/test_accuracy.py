@@ -13,7 +13,7 @@ from fewbit_training.baselines.expectation_propagation import expectation_propag
 from fewbit_training.baselines.observation import Observation, as_channel
 from fewbit_training.channels import few_path, spread_power
 from fewbit_training.evaluation.trials import pilot_named
-from support import SHIPPED, ber, llr_scale, nmse_db, receiver_of, uplink
+from support import SOME_THEN_ALL, ber, llr_scale, nmse_db, receiver_of, uplink
 
 
 def test_learned_pilot_beats_the_dft_pilot_at_one_bit():
@@ -105,7 +105,7 @@ def test_estimating_the_snr_costs_little(model, snr_db):
     assert ber(blind.bits, sent) <= 1.15 * ber(told.bits, sent)
 
 
-@pytest.mark.parametrize("model", SHIPPED)
+@pytest.mark.parametrize("model", SOME_THEN_ALL)
 @pytest.mark.parametrize("modulation", CONSTELLATIONS)
 def test_degenerate_input_stays_finite(model, modulation):
     rx = receiver_of(model)

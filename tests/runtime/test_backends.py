@@ -11,7 +11,7 @@ from fewbit_rx.errors import AbandonedError, SetupError
 from fewbit_rx.runtime import slicing
 from fewbit_rx.runtime.backends import interface
 from fewbit_rx.serving.local import local_server
-from support import ber, cli, log_entries, receiver_of, uplink
+from support import SHIPPED, ber, cli, log_entries, receiver_of, uplink
 
 LONG = uplink("k4-b2", 0, blocks=1, symbols=9000)
 
@@ -54,7 +54,9 @@ def test_the_listing_and_the_log_name_the_back_end(server):
             with Client(running.url) as client:
                 entries = list(client.models().values())
             entries += [e for e in log_entries(running) if e["message"] == "model loaded"]
-            assert [(e["backend"], e["instruction_set"]) for e in entries] == [wanted] * 12
+            assert [(e["backend"], e["instruction_set"]) for e in entries] == [wanted] * 2 * len(
+                SHIPPED
+            )
         assert all(entry["level"] == "info" for entry in log_entries(slow))
 
 

@@ -147,7 +147,7 @@ def test_json_npz_and_the_inference_protocol(http, server):
     query = {"snr_db": 10, "encoding": "packed", "times": 14, "outputs": "packed_bits,llr8"}
     for encode in (npz, as_json):
         found = fields_of(http.post("/detect", params=query, content=encode(y=PACKED, h=ONE.h)))
-        assert set(found) == {"model", "version", "packed_bits", "llr8"}
+        assert set(found) - {"method"} == {"model", "version", "packed_bits", "llr8"}
         assert_compact(found["packed_bits"].astype("u1"), found["llr8"].astype("i1"), wanted)
     arrays = {"y": (PACKED, "UINT8"), "h": (ONE.h[..., None].view(np.float32), "FP32")}
     with triton.InferenceServerClient(f"127.0.0.1:{server.port}") as client:

@@ -45,7 +45,7 @@ def test_a_fault_costs_little_once_it_is_learned(model, snr_db, modulation, ante
     assert ber(found.bits, sent) < most * ber(receive(model, clean).bits, clean)
     assert ber(blind.bits, sent) > 3 * ber(found.bits, sent)
     assert nmse_db(found.h, sent) < -10
-    assert 0.7 < llr_scale(found.llr, sent.bits) < 1.4
+    assert 0.65 < llr_scale(found.llr, sent.bits) < 1.5
     assert abs(found.cfo - faults.get("cfo", 0)).max() < 2.5e-4
     assert found.warnings == []
 

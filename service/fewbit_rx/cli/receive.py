@@ -20,7 +20,14 @@ from fewbit_rx.recordings.batches import Summary, receive_recording
 from fewbit_rx.recordings.readers.pilots import read_pilot_file
 from fewbit_rx.recordings.reading import is_array_file, open_stretches
 from fewbit_rx.recordings.recording import Layout, Recording
-from fewbit_rx.recordings.stated import conversion, offset_codes, settle, stray_step, unpacked
+from fewbit_rx.recordings.stated import (
+    conversion,
+    offset_codes,
+    settle,
+    settle_thresholds,
+    stray_step,
+    unpacked,
+)
 from fewbit_rx.recordings.timeline.blocks import locate_blocks
 from fewbit_rx.recordings.values import some_values
 from fewbit_rx.recordings.writing import ResultFile
@@ -92,6 +99,7 @@ def receive(
         opened = common.open_receiver(options.pop("model"), models, url, api_key, backend, ca_file)
         receiver, bits = stack.enter_context(opened)
         options["pilot"], sent = _known_pilot(receiver, options.get("pilot", "learned"))
+        doubts = settle_thresholds(options, bits)
         with common.progress_bar() as progress:
             if stated:
                 recording = as_recording(
@@ -102,6 +110,7 @@ def receive(
                 task = progress.add_task("search", total=sum(part.times for part in stretches))
                 advance = partial(progress.advance, task)
                 recording = locate_blocks(stretches, sent, data_symbols, offset, advance)
+            recording = replace(recording, warnings=(*recording.warnings, *doubts))
             recording = _as_codes(recording, options, bits, requantize)
             sample = offset_codes(some_values(recording), options.get("encoding", "offset"), bits)
             if "step" in options and step is None and sample is not None:
@@ -141,6 +150,8 @@ def _known_pilot(receiver: Receiver | Client, pilot: Any) -> tuple[Any, Array]:
 
 
 def _as_codes(recording: Recording, options: dict[str, Any], bits: int, again: bool) -> Recording:
+    if "thresholds" in options:  # such codes need not fill a ladder of levels
+        return recording
     convert = conversion(some_values(recording), bits, options.get("encoding"), again)
     if convert is None:
         return recording

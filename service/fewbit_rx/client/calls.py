@@ -100,6 +100,8 @@ class Client:
                 fields[name] = ",".join(choices(name, value, OUTPUTS.get(operation, ALL_OUTPUTS)))
             elif name == "modulation" and isinstance(value, list | tuple | np.ndarray):
                 fields[name] = ",".join(map(str, value))
+            elif name == "thresholds" and value is not None:
+                fields[name] = numeric_array(name, value, finite=False)
             elif name in BLOCK_ARRAYS or not isinstance(value, str | None):
                 fields[name] = numeric_array(name, value)
         if operation not in ("ofdm", "pusch"):
@@ -169,6 +171,8 @@ def _join(replies: list[dict[str, Any]]) -> dict[str, Any]:
             joined[name] = np.concatenate(column)
         elif name == "warnings":
             joined[name] = one_of_each_kind(warning for part in column for warning in part)
+        elif name == "method":
+            joined[name] = ",".join(sorted({*",".join(column).split(",")}, reverse=True))
         elif name == "h_error_var":
             joined[name] = float(np.average(column, weights=[len(r["h"]) for r in replies]))
     return joined

@@ -68,7 +68,7 @@ def read_request(
         if tensor.name in arrays or not count:
             raise InvalidInputError(f"{label} is {'given twice' if count else 'empty'}")
         if size is None:
-            values = numeric_array(f"the data of {label}", tensor.data)
+            values = numeric_array(f"the data of {label}", tensor.data, finite=False)
         elif size != count * dtype.itemsize or offset + count * dtype.itemsize > len(body):
             raise UnreadableError(
                 f"{label} needs {count * dtype.itemsize} bytes for its shape; it declares "

@@ -24,8 +24,13 @@ from fewbit_rx.http.service import Service
 from fewbit_rx.serving.settings import Settings
 
 DESCRIPTION = (
-    "Uplink receiver for massive MIMO with 1- to 4-bit ADCs. Shapes count B blocks, N antennas, "
-    "K users, T symbol times and Q bits a symbol; one block may go without its B axis."
+    "Uplink receiver for massive MIMO with 1- to 4-bit ADCs, made of deep-unfolded networks. "
+    "`/pilot` hands out the learned pilot. `/estimate` turns its samples into a channel with "
+    "FBM-CENet. `/detect` turns data samples into symbols with P-DetNet, which is ours, or with "
+    "`method` set to the paper's FBM-DetNet or B-DetNet (Nguyen, Nguyen and Swindlehurst, "
+    "arXiv 2107.11958). `/ofdm` and `/pusch` receive OFDM and 5G NR.\n\n"
+    "Shapes count B blocks, N antennas, K users, T symbol times and Q bits a symbol; "
+    "one block may go without its B axis."
 )
 
 

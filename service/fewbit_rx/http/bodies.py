@@ -9,6 +9,7 @@ from starlette.responses import Response
 from fewbit_rx.errors import TooLargeError, UnreadableError, UnsupportedTypeError, quoted
 from fewbit_rx.formats import json_format, npz_format
 from fewbit_rx.runtime.diagnoses import WARNING_HEADER
+from fewbit_rx.runtime.results import METHOD_HEADER
 from fewbit_rx.serving.settings import Settings
 
 JSON, NPZ = json_format.MEDIA_TYPE, npz_format.MEDIA_TYPE
@@ -22,6 +23,7 @@ GENERIC_TYPES = {
     "application/zip",
     "text/plain",
 }
+IN_HEADERS = ("warnings", "method")
 JSON_EXPANSION = 4  # about how many times longer an array is as JSON
 
 
@@ -88,13 +90,16 @@ def reply_type(headers: Mapping[str, str], default: str) -> str:
 def write_reply(fields: Mapping[str, Any], media_type: str) -> Response:
     if media_type == NPZ:
         # The first release's Client raises on a member that it does not know.
-        content = npz_format.encode({k: v for k, v in fields.items() if k != "warnings"})
+        content = npz_format.encode({k: v for k, v in fields.items() if k not in IN_HEADERS})
     else:
         content = json_format.encode(fields)
     return with_warnings(Response(content, media_type=media_type), fields)
 
 
 def with_warnings(reply: Response, fields: Mapping[str, Any]) -> Response:
+    """Add the warnings' headers, and the one that names the method."""
+    if "method" in fields:
+        reply.headers[METHOD_HEADER] = fields["method"]
     for warning in fields.get("warnings", ()):
         reply.headers.append(WARNING_HEADER, warning)
     return reply

@@ -127,8 +127,9 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
     header = {"model_name": request.path_params["name"], "model_version": result["version"]}
     if message.id is not None:
         header["id"] = message.id.encode(errors="replace").decode()
-    if "warnings" in result:
-        header["parameters"] = {"warnings": "\n".join(result["warnings"])}
+    notes = {"method": result.get("method"), "warnings": "\n".join(result.get("warnings", ()))}
+    if any(notes.values()):
+        header["parameters"] = {name: text for name, text in notes.items() if text}
     chosen = {name: result[name] for name in wanted or offered if name in result}
     reply = _reply(*tensors.write_response(header, chosen, binary), request)
     return bodies.with_warnings(reply, result)

@@ -13,6 +13,7 @@ TENSORS = {
     **dict.fromkeys(("sinr_db", "cfo", "delay"), ("FP32", [-1, -1])),
     **dict.fromkeys(("adc_bits", "fft_size", "carrier_prbs"), ("INT32", [1])),
     **dict.fromkeys(("cyclic_prefix", "subcarriers", "dmrs_ports"), ("INT32", [-1])),
+    "thresholds": ("FP32", [-1, -1, -1]),
     "data_mask": ("BOOL", [-1, -1]),
     "pilot": ("FP32", [-1, -1, 2]),
     "bits": ("UINT8", [-1] * 4),
@@ -35,12 +36,14 @@ _OFDM = ("y", "adc_bits", "fft_size", "cyclic_prefix", "subcarriers", "pilot", "
 _PUSCH = ("y", "adc_bits", "fft_size", "carrier_prbs", "dmrs_ports")
 OPERATIONS = {
     "pilot": Operation((), ("pilot",)),
-    "estimate": Operation(("y", "snr_db"), ("h", "h_error_var"), ("step", "pilot")),
-    "detect": Operation(("y", "h", "snr_db"), ALL_OUTPUTS, ("step", "h_error_var"), ALL_OUTPUTS),
+    "estimate": Operation(("y", "snr_db"), ("h", "h_error_var"), ("step", "thresholds", "pilot")),
+    "detect": Operation(
+        ("y", "h", "snr_db"), ALL_OUTPUTS, ("step", "thresholds", "h_error_var"), ALL_OUTPUTS
+    ),
     "receive": Operation(
         ("y_pilot", "y_data"),
         (*RECEIVE_OUTPUTS, "h", "snr_db"),
-        ("snr_db", "step", "pilot"),
+        ("snr_db", "step", "thresholds", "pilot"),
         RECEIVE_OUTPUTS,
     ),
     "ofdm": Operation(_OFDM, OFDM_OUTPUTS, ("snr_db",), OFDM_OUTPUTS, _WIDEBAND_TENSORS),

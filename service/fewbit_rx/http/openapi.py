@@ -28,6 +28,7 @@ _NPZ_BODY = {
 _DETECTED = {"symbols": "complex [B, K, T, 2]", "bits": "[B, K, T, Q]", "llr": "[B, K, T, Q]"}
 _DETECTED |= {"packed_bits": "uint8 [B, K, ⌈TQ/8⌉]", "llr8": "int8 [B, K, T, Q]: 4·llr, rounded"}
 _CHANNEL = {"h": "complex [B, N, K, 2]"}
+_METHOD = {"method": "What ran. It is also the Fewbit-Method header; an npz reply has only that."}
 _WIDEBAND = {name: shape.replace("T", "R") for name, shape in _DETECTED.items()} | {
     "equalized": "complex [B, K, R, 2]: each symbol plus its noise",
     "h": "complex [B, N, K, F, 2]",
@@ -39,9 +40,9 @@ _WIDEBAND = {name: shape.replace("T", "R") for name, shape in _DETECTED.items()}
 REPLIES = {
     "ofdm": _WIDEBAND,
     "pusch": _WIDEBAND,
-    "pilot": {"pilot": "complex [K, 5K, 2]"},
-    "estimate": {**_CHANNEL, "h_error_var": "Expected error power of one entry of h."},
-    "detect": _DETECTED,
+    "pilot": {"pilot": "complex [K, T, 2]; T is 5K in the shipped models"},
+    "estimate": {**_CHANNEL, "h_error_var": "Expected error power of one entry of h."} | _METHOD,
+    "detect": _DETECTED | _METHOD,
     "receive": {**_DETECTED, **_CHANNEL, "snr_db": "As it was given, or estimated: [B]."}
     | {"sinr_db": "[B, K], after detection", "cfo": "[B, K], in cycles a symbol"},
 }
@@ -71,7 +72,9 @@ def build_document(app: FastAPI, service: Service) -> dict[str, Any]:
     examples = {name: orjson.loads(json_format.encode(each)) for name, each in examples.items()}
     for operation in REQUESTS:
         (described,) = document["paths"][f"/{operation}"].values()
-        described.update(_describe(operation, examples.get(operation, {})))
+        example = examples.get(operation)
+        reply = None if example is None else _reply_to(service, operation, example)
+        described.update(_describe(operation, example or {}, reply))
 
     infer = InferRequest.model_json_schema(ref_template="#/components/schemas/{model}")
     document["components"] = {"schemas": infer.pop("$defs")}
@@ -87,7 +90,12 @@ def build_document(app: FastAPI, service: Service) -> dict[str, Any]:
     return document
 
 
-def _describe(operation: str, example: dict[str, Any]) -> dict[str, Any]:
+def _reply_to(service: Service, operation: str, example: dict[str, Any]) -> Any:
+    """What this service really answers to the example."""
+    return orjson.loads(json_format.encode(service.compute(operation, example)[1].fields()))
+
+
+def _describe(operation: str, example: dict[str, Any], answer: Any) -> dict[str, Any]:
     schema = REQUESTS[operation].model_json_schema()
     parameters = [
         {"name": name, "in": "query", "description": field.get("description", "")}
@@ -104,7 +112,8 @@ def _describe(operation: str, example: dict[str, Any]) -> dict[str, Any]:
             "Fewbit-Warning header; an npz reply has only those.",
         }
     reply = {"type": "object", "properties": properties, "required": ["model", "version"]}
-    content = {JSON: {"schema": reply}, NPZ: {"schema": _NPZ_BODY}}
+    shown = {} if answer is None else {"example": answer}
+    content = {JSON: {"schema": reply, **shown}, NPZ: {"schema": _NPZ_BODY}}
     responses = {"200": {"description": "In the request's format, or Accept's", "content": content}}
     for status, meaning in ERRORS.items():
         problem = {problems.MEDIA_TYPE: {"schema": _PROBLEM}}
@@ -126,13 +135,14 @@ def _scalar_form(field: dict[str, Any]) -> dict[str, Any]:
 def _examples(receiver: Receiver) -> dict[str, dict[str, Any]]:
     """One small simulated block for each POST."""
     rng = np.random.default_rng(0)
-    h = complex_normal(rng, 1, 2 * receiver.users, receiver.users)
+    h = complex_normal(rng, 1, 4 * receiver.users, receiver.users)
     pilot = receiver.pilot().pilot
     sent = transmit(
         rng, h, pilot, adc_bits=receiver.bits, snr_db=10, modulation="qpsk", data_symbols=2
     )
     common = {"model": receiver.name, "snr_db": 10}
     return {
+        "pilot": {"model": receiver.name},
         "estimate": {**common, "y": sent.y_pilot},
         "detect": {**common, "modulation": "qpsk", "y": sent.y_data, "h": h.round(2)},
         "receive": {**common, "modulation": "qpsk", "y_pilot": sent.y_pilot, "y_data": sent.y_data},

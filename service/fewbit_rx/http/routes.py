@@ -10,21 +10,21 @@ from fewbit_rx.errors import OverloadedError
 from fewbit_rx.http import bodies
 from fewbit_rx.http.service import Service
 from fewbit_rx.phy.constellations import CONSTELLATIONS, OFDM_CONSTELLATIONS
-from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS, SNR_GRID_DB
+from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS, SNR_GRID_DB
 from fewbit_rx.runtime.receiver import Receiver
 from fewbit_rx.runtime.slicing import Supervision
 
 POSTS = {
-    "estimate": "Estimate the channel from pilot samples",
-    "detect": "Detect symbols on a given channel",
-    "receive": "Estimate and detect jointly",
+    "estimate": "Estimate the channel from pilot samples, with FBM-CENet or EP",
+    "detect": "Detect symbols on a given channel, with P-DetNet, FBM-DetNet or B-DetNet",
+    "receive": "Estimate and detect jointly, refining the channel with the symbols",
     "ofdm": "Receive any CP-OFDM frame",
     "pusch": "Receive 5G NR uplink slots",
 }
 
 
 def add_native_routes(app: FastAPI, service: Service) -> None:
-    @app.get("/pilot", summary="The pilot that the users transmit", tags=["receiver"])
+    @app.get("/pilot", summary="The learned pilot that the users transmit", tags=["receiver"])
     async def pilot(request: Request) -> Response:
         fields = service.perform("pilot", {}, request.query_params.multi_items())
         return bodies.write_reply(fields, bodies.reply_type(request.headers, bodies.JSON))
@@ -85,6 +85,9 @@ def _describe(receiver: Receiver) -> dict[str, Any]:
         "instruction_set": receiver.instruction_set,
         "users": receiver.users,
         "bits": receiver.bits,
+        "pilot_lengths": {kind: sent.shape[1] for kind, sent in receiver.model.pilots.items()},
+        "any_adc_version": receiver.model.any_adc.index.version,
+        "estimators": ESTIMATORS,
         "methods": list(METHODS),
         "modulations": list(CONSTELLATIONS),
         "modulations_by_method": METHODS,

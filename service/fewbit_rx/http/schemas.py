@@ -10,11 +10,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS
-from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS
+from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, OFDM_OUTPUTS
 from fewbit_rx.runtime.reception import IMPAIRMENTS
 
-ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data", "pilot", "data_mask"}
+ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data", "pilot", "data_mask", "thresholds"}
 PER_BLOCK_FIELDS = {"snr_db", "step", "h_error_var"}
 
 
@@ -29,6 +29,11 @@ def _one_or_batch(axes: int) -> WithJsonSchema:
 
 def _number_from_text(value: Any) -> Any:
     return float(value) if isinstance(value, str) else value
+
+
+def _numbers_from_text(value: Any) -> Any:
+    """A query string gives a list with commas."""
+    return list(map(float, value.strip("[] ").split(","))) if isinstance(value, str) else value
 
 
 def _joined(value: Any) -> Any:
@@ -46,6 +51,15 @@ Codes = Annotated[
     Field(description="ADC codes [B, N, T, 2], I then Q; or packed bytes [B, N, ⌈2Tw/8⌉]."),
 ]
 PerBlock = Annotated[Any, BeforeValidator(_number_from_text), _one_or_batch(1)]
+Thresholds = Annotated[
+    Any,
+    BeforeValidator(_numbers_from_text),
+    WithJsonSchema({"anyOf": [nested(1), nested(3)]}),
+    Field(
+        description="The ADC's 2^b - 1 ascending thresholds, in place of step: one list, or "
+        "[N, 2, 2^b - 1] for each antenna's I and Q. ±1e30 is a comparator that is not there."
+    ),
+]
 PilotChoice = Annotated[
     Any,
     WithJsonSchema({"anyOf": [{"type": "string", "enum": list(PILOT_KINDS)}, nested(3)]}),
@@ -68,12 +82,16 @@ class SamplesRequest(ModelRequest):
     snr_db: PerBlock = Field(description="One user's SNR at one antenna: a number, or [B].")
     encoding: str = _option("offset", ALL_ENCODINGS, "How the ADC codes are written.")
     step: PerBlock = Field(None, description="The ADC step; by default, that of gain control.")
+    thresholds: Thresholds = None
     times: int | None = Field(None, ge=1, description="T, where a packed row ends within a byte.")
 
 
 class EstimateRequest(SamplesRequest):
     y: Codes
     pilot: PilotChoice = "learned"
+    method: str = _option(
+        "auto", ESTIMATORS, "auto runs FBM-CENet where it was trained for the call, and else EP."
+    )
 
 
 class SymbolsRequest(SamplesRequest):
@@ -87,7 +105,11 @@ class SymbolsRequest(SamplesRequest):
 class DetectRequest(SymbolsRequest):
     y: Codes
     h: Annotated[Any, _one_or_batch(4), Field(description="The channel, complex [B, N, K, 2].")]
-    method: str = _option("p-detnet", METHODS, "The detector. Only p-detnet has llr and 64qam.")
+    method: str = _option(
+        "p-detnet",
+        METHODS,
+        "Only P-DetNet, ours, has llr and 64qam; the others are the paper's.",
+    )
     h_error_var: PerBlock = Field(
         None, description="Error power of one entry of h; by default /estimate's, 0 if exact."
     )

@@ -41,19 +41,25 @@ class Service:
         query: Iterable[tuple[str, Any]] = (),
         watcher: Supervision | None = None,
     ) -> dict[str, Any]:
-        """Run one call of the Receiver. It is looked up once, so versions never mix."""
+        """Run one request, and count it in the metrics."""
+        token = supervision.set(watcher)
+        try:
+            name, result = self.compute(operation, fields, query)
+        finally:
+            supervision.reset(token)
+        if watcher and watcher.vectors:
+            self.metrics.count_work(name, operation, watcher)
+        for warning in result.warnings:
+            self.metrics.warnings.labels(kind_of(warning)).inc()
+        return result.fields()
+
+    def compute(
+        self, operation: str, fields: Mapping[str, Any], query: Iterable[tuple[str, Any]] = ()
+    ) -> tuple[str, Result]:
+        """One call of a receiver, and its name. It is looked up once, so versions never mix."""
         keywords = check_fields(operation, fields, query)
         if operation in WIDEBAND:
             receiver: Receiver | OfdmReceiver = self.registry.wideband
         else:
             receiver = self.registry.get(keywords.pop("model"))
-        token = supervision.set(watcher)
-        try:
-            result: Result = getattr(receiver, operation)(**keywords)
-        finally:
-            supervision.reset(token)
-        if watcher and watcher.vectors:
-            self.metrics.count_work(receiver.name, operation, watcher)
-        for warning in result.warnings:
-            self.metrics.warnings.labels(kind_of(warning)).inc()
-        return result.fields()
+        return receiver.name, getattr(receiver, operation)(**keywords)

@@ -109,6 +109,18 @@ class Kernels(Protocol):
         It gives h [B, N, K], and figures [3, B]: h_error_var, noise_var and amplitude_var.
         """
 
+    def full_ep(
+        self,
+        matrix: Array,
+        q_up: Array,
+        q_low: Array,
+        noise_var: Array,
+        learn_noise: bool,
+        h: Array,
+        figures: Array,
+    ) -> None:
+        """The twin of `phy.full_ep.full_ep`. figures [2, B] gets h_error_var and noise_var."""
+
     def dequantize(
         self,
         codes: HeldCodes,
@@ -119,6 +131,9 @@ class Kernels(Protocol):
         error_var: Array,
     ) -> None:
         """The twin of `phy.loop.dequantize.dequantize`."""
+
+    def long_runs(self, codes: HeldCodes, found: Array) -> int:
+        """The twin of `phy.repeats.has_long_run`, into uint8 found [B]. Returns their sum."""
 
     def surprise(
         self, codes: HeldCodes, step: Array, mean: Array, variance: Array, out: Array

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from fewbit_rx.phy.adc import UNIT_STEP, levels, thresholds
 from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.thresholds import bin_centroids, bin_chances
 
+LEAST_GAIN = 1e-6  # so that an antenna without comparators still has a covariance
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
@@ -76,6 +78,22 @@ def linearize(
     return effective, covariance * (step[..., None] ** 2 / (2 * math.pi))
 
 
+def linearize_at(matrix: Array, noise_var: Array, thresholds: Array) -> tuple[Array, Array, Array]:
+    """`linearize` for a channel [B, 2N, D] behind any thresholds, with a diagonal covariance.
+
+    Each code stands for the centroid of its bin, which makes y unbiased and its power the gain
+    times the input's. The third result is that table of levels, [B, N, 2, 2^b].
+    """
+    noise = np.reshape(noise_var, (-1, 1)) / 2
+    variance = np.einsum("bmd,bmd->bm", matrix, matrix, dtype=np.float64) / 2 + noise
+    deviation = np.sqrt(variance).reshape(len(matrix), -1, 2, 1)
+    centroids = bin_centroids(thresholds / deviation)
+    gains = np.sum(bin_chances(thresholds / deviation) * centroids**2, axis=-1)
+    gains = gains.reshape(variance.shape).clip(LEAST_GAIN, 1)
+    covariance = gains**2 * noise + gains * (1 - gains) * variance
+    return gains[..., None] * matrix, covariance, centroids * deviation
+
+
 def matched_filter(effective: Array, covariance: Array) -> Array:
     """Aᵀ·Σ⁻¹, [B, D, M], for the two results of `linearize`."""
     if covariance.ndim == 2:
@@ -91,9 +109,13 @@ def b_detnet_weights(
     Σ is scaled so that Aᵀ·Σ⁻¹·A has a mean diagonal of N/(N + K). That leaves the objective's
     minimum where it is, and lets one set of steps serve every antenna count.
     """
-    effective, covariance = linearize(channel, noise_var, bits, step)
+    return scaled_weights(*linearize(channel, noise_var, bits, step))
+
+
+def scaled_weights(effective: Array, covariance: Array) -> tuple[Array, Array]:
+    """The same, from the two results of `linearize`."""
     matched = matched_filter(effective, covariance)
-    rows, columns = channel.shape[1:]
+    rows, columns = effective.shape[1:]
     diagonal = np.einsum("bdm,bmd->b", matched, effective) / columns
     matched = matched * (rows / (rows + columns) / (diagonal + 1e-30))[:, None, None]
     return effective.astype(np.float32), matched.astype(np.float32, order="C")

@@ -7,9 +7,9 @@ from fewbit_rx.phy.arrays import Array, real_matrix
 PILOT_TIMES_PER_USER = 5
 
 
-def dft_pilot(users: int) -> Array:
-    """The paper's given pilot: columns 1 to K of the 5K-point DFT matrix."""
-    length = PILOT_TIMES_PER_USER * users
+def dft_pilot(users: int, length: int | None = None) -> Array:
+    """The paper's given pilot: columns 1 to K of a DFT matrix, by default of 5K points."""
+    length = length or PILOT_TIMES_PER_USER * users
     turns = np.outer(np.arange(1, users + 1), np.arange(length)) / length
     return np.asarray(np.exp(-2j * np.pi * turns), dtype=np.complex64)
 

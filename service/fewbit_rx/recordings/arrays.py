@@ -15,7 +15,7 @@ from fewbit_rx.runtime.inputs.matrices import check_same_blocks
 from fewbit_rx.runtime.inputs.samples import Samples
 
 SAMPLES = ("y_pilot", "y_data")
-OPTIONS = ("model", "version", "modulation", "snr_db", "encoding", "step", "pilot")
+OPTIONS = ("model", "version", "modulation", "snr_db", "encoding", "step", "thresholds", "pilot")
 WANTED = (*SAMPLES, *OPTIONS, "bits", "times")
 
 
@@ -39,7 +39,22 @@ def read_arrays(paths: Sequence[Path], layout: Layout) -> dict[str, Any]:
         files.append(fields)
     if len(files) == 1:
         return files[0]
-    return files[0] | {name: by_antenna([f[name] for f in files], name) for name in SAMPLES}
+    joined = files[0] | {name: by_antenna([f[name] for f in files], name) for name in SAMPLES}
+    own = [np.squeeze(fields.get("thresholds", ())) for fields in files]
+    if any(not np.array_equal(each, own[0]) for each in own):
+        joined["thresholds"] = _thresholds_by_antenna(own)
+    return joined
+
+
+def _thresholds_by_antenna(own: list[Array]) -> Array:
+    """[N, 2, M], from each file's own [M], or [2, M] for its I and Q."""
+    if len({each.shape for each in own}) > 1 or own[0].shape[:-1] not in ((), (2,)):
+        raise InvalidInputError(
+            "several files are one antenna each, so their thresholds must be the same in all of "
+            "them, or else [M] or [2, M] in each"
+        )
+    count = own[0].size // 2 if own[0].size % 2 == 0 else own[0].size  # M is odd
+    return np.stack([np.broadcast_to(each.reshape(-1, count), (2, count)) for each in own])
 
 
 def by_antenna(arrays: list[Array], name: str) -> Array:

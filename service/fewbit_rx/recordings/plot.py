@@ -52,7 +52,9 @@ def plot_recording(
         starts = np.arange(len(first)) * first.shape[2]
     snr_db, step = (np.ravel(options[n])[0] if n in options else None for n in ("snr_db", "step"))
     unit = partial(stated_step, bits, len(pilot), 1, snr_db, step)
-    codes = Samples("y", first[:1], True).codes(options.get("encoding", "offset"), bits, unit)
+    codes = Samples("y", first[:1], True, mid_rise=False).codes(
+        options.get("encoding", "offset"), bits, unit
+    )
     if (
         more := offset_codes(some_values(recording), options.get("encoding", "offset"), bits)
     ) is not None:

@@ -1,6 +1,7 @@
 """The options of a reception: a file's own, weighed against the flags and the samples."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -33,6 +34,8 @@ def settle(stated: dict[str, Any], flags: dict[str, Any], again: bool) -> dict[s
             raise InvalidInputError("--requantize makes its own codes: drop --encoding and --step")
         options.pop("encoding", None)
         options.pop("step", None)
+    if again or "step" in given:  # either replaces the file's ADC
+        options.pop("thresholds", None)
     options |= given
     if "encoding" in options:
         options["encoding"] = choice("encoding", options["encoding"], packed.ALL_ENCODINGS)
@@ -47,10 +50,11 @@ def unpacked(
         return stated
     del options["encoding"]
     times = times or stated.get("times")
-    fields = (
+    fields: tuple[Samples, ...] = (
         packed.read_training("y_pilot", stated["y_pilot"], packed.PACKED, bits, pilot.shape[1]),
         packed.read_data("y_data", stated["y_data"], packed.PACKED, bits, times),
     )
+    fields = tuple(replace(y, mid_rise="thresholds" not in options) for y in fields)
     codes = {y.field: y.checked(packed.PACKED, bits, lambda: None).unpacked() for y in fields}
     return stated | {name: y if fields[0].batched else y[0] for name, y in codes.items()}
 
@@ -105,6 +109,26 @@ def offset_codes(sample: Array, encoding: str, bits: int) -> Array | None:
         return Samples("the capture", pairs, True).codes(encoding, bits, lambda: None)
     except FewbitError:
         return None
+
+
+def settle_thresholds(options: dict[str, Any], bits: int) -> tuple[str, ...]:
+    """Let the file's thresholds replace its step, or drop them with a warning if they are none.
+
+    A workspace may well have another variable of that name.
+    """
+    if "thresholds" not in options:
+        return ()
+    values, count = np.asarray(options["thresholds"]), 2**bits - 1
+    one_list = values.size == count
+    per_antenna = values.shape[-2:] == (2, count) or (bits == 1 and values.shape[1:] == (2,))
+    if values.dtype.kind in "iuf" and (one_list or per_antenna or values.ndim == 3):
+        options.pop("step", None)
+        return ()
+    del options["thresholds"]
+    return (
+        f"the file's variable thresholds was ignored: it is {values.dtype.name} "
+        f"{list(values.shape)}, where a {bits}-bit ADC has [{count}] or [N, 2, {count}]",
+    )
 
 
 def stray_step(options: dict[str, Any], codes: Array, bits: int, users: int, blocks: int) -> str:

@@ -14,7 +14,9 @@ FORMAT_VERSION = 2
 MANIFEST_FILE = "manifest.json"
 WEIGHTS_FILE = "weights.npz"  # from format 2: the graphs' weights, for the native kernels
 SNR_GRID_DB = (-10.0, -5.0, 0.0, 5.0, 10.0, 15.0, 20.0, 25.0, 30.0)
+MOST_USERS = 32
 PILOT_KINDS = ("learned", "dft")
+ESTIMATORS = ("auto", "fbm-cenet", "ep")
 METHODS = {
     "p-detnet": ("qpsk", "16qam", "64qam"),
     "fbm-detnet": ("qpsk", "16qam"),
@@ -60,7 +62,7 @@ class Manifest(BaseModel):
     format_version: int = FORMAT_VERSION
     version: str
     replaces: list[str] = []  # earlier versions with the same pilots
-    users: int = Field(ge=1, le=32)
+    users: int = Field(ge=1, le=MOST_USERS)
     bits: int = Field(ge=1, le=4)
     layers: dict[str, int]
     h_error_var: dict[str, ErrorPowers]  # by pilot kind, over SNR_GRID_DB

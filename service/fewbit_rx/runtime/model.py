@@ -1,6 +1,7 @@
 """A model in memory, and finding model folders on disk."""
 
 import io
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -9,14 +10,16 @@ import numpy as np
 
 from fewbit_rx import kernels
 from fewbit_rx.errors import ModelError, SetupError, UnknownModelError, quoted
+from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array
+from fewbit_rx.runtime import any_adc
 from fewbit_rx.runtime.backends.choice import NO_WEIGHTS, check_backend, obstacle
 from fewbit_rx.runtime.backends.interface import Backend
 from fewbit_rx.runtime.backends.native import NativeBackend
 from fewbit_rx.runtime.backends.onnx import OnnxBackend
 from fewbit_rx.runtime.manifest import (
-    GRAPHS,
     MANIFEST_FILE,
+    MOST_USERS,
     PILOT_KINDS,
     SNR_GRID_DB,
     WEIGHTS_FILE,
@@ -26,6 +29,7 @@ from fewbit_rx.runtime.manifest import (
 from fewbit_rx.runtime.sessions import CPU_PROVIDER, Graph, check_provider
 
 DEFAULT_MODEL = "k4-b1"
+MODEL_NAME = re.compile(r"k([0-9]{1,3})-b([0-9]{1,2})")
 # A session costs 5 kB a node, and the largest graphs are the same in every model.
 _SHARED_GRAPHS: WeakValueDictionary[object, Graph] = WeakValueDictionary()
 
@@ -46,12 +50,37 @@ def find_models(root: Path | None = None) -> dict[str, Path]:
         folders = sorted(root.iterdir())
     except OSError as error:
         raise SetupError(f"cannot list the models in {root}: {error.strerror}") from error
-    return {path.name: path for path in folders if path.is_dir() and path.name[0] != "."}
+    folders = [path for path in folders if path.name[0] != "." and path.name != any_adc.FOLDER]
+    return {path.name: path for path in folders if path.is_dir()}
+
+
+def any_adc_folder(models: Path | None) -> Path:
+    """The one among a user's models, if there is one, or else the shipped one."""
+    own = models / any_adc.FOLDER if models else None
+    return own if own and own.exists() else shipped_models() / any_adc.FOLDER
 
 
 def unknown_model(name: object, known: list[str]) -> UnknownModelError:
+    listed = f"the models are {', '.join(known) or 'none'}"
     return UnknownModelError(
-        f"there is no model {quoted(name)}; the models are {', '.join(known) or 'none'}", "model"
+        f"there is no model {quoted(name)}; {listed}{_advice(str(name), known)}", "model"
+    )
+
+
+def _advice(name: str, known: list[str]) -> str:
+    """For a name such as k6-b2: the smallest model that has room for its users, and the command."""
+    if not (wanted := MODEL_NAME.fullmatch(name)):
+        return ""
+    users, bits = map(int, wanted.groups())
+    if not (1 <= users <= MOST_USERS and bits in UNIT_STEP):
+        return f". A model has 1 to {MOST_USERS} users and 1 to {max(UNIT_STEP)} bits"
+    sizes = [tuple(map(int, found.groups())) for found in map(MODEL_NAME.fullmatch, known) if found]
+    command = f"`fewbit-rx train --users {users} --bits {bits} --out DIR`"
+    if not (roomy := [size for size, depth in sizes if depth == bits and size >= users]):
+        return f". Train it with {command}, and serve it with --models DIR"
+    return (
+        f". The nearest that would do is k{min(roomy)}-b{bits}: send the first {users} rows of its "
+        f"pilot, and give them as `pilot`. Or train your own with {command}"
     )
 
 
@@ -62,6 +91,7 @@ class Graphs(Mapping[str, Graph]):
         self, files: Mapping[str, bytes], provider: str, profile_folder: Path | None
     ) -> None:
         self._files, self._provider, self._profile_folder = files, provider, profile_folder
+        self._names = [name.removesuffix(".onnx") for name in files if name.endswith(".onnx")]
         self._open: dict[str, Graph] = {}
 
     def __getitem__(self, name: str) -> Graph:
@@ -74,10 +104,10 @@ class Graphs(Mapping[str, Graph]):
         return self._open[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(GRAPHS)
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return len(GRAPHS)
+        return len(self._names)
 
 
 class Model:
@@ -103,6 +133,8 @@ class Model:
         self.manifest, files = read_folder(folder)
         self.users, self.bits = self.manifest.users, self.manifest.bits
         self.graphs: Mapping[str, Graph] = Graphs(files, provider, profile_folder)
+        self.any_adc = any_adc.read_networks(any_adc_folder(self.folder.parent))
+        self.any_adc_graphs: Mapping[str, Graph] = Graphs(self.any_adc.files, provider, None)
         self.pilots: dict[str, Array] = {}
         # Why the kernels do not run it, unless that was asked for.
         self.slow_reason = obstacle(provider) if backend == "auto" else None
@@ -117,11 +149,17 @@ class Model:
                 self.pilots[kind] = np.load(io.BytesIO(files[f"pilot-{kind}.npy"]))
                 self.pilots[kind].flags.writeable = False
             if backend == "onnx" or self.slow_reason:
-                self.backend: Backend = OnnxBackend(dict(self.graphs))
+                self.backend: Backend = OnnxBackend(dict(self.graphs), self.any_adc_graphs)
             else:
                 with np.load(io.BytesIO(files[WEIGHTS_FILE])) as weights:
-                    code, fallback = kernels.load(instruction_set), OnnxBackend(self.graphs)
-                    self.backend = NativeBackend(code, weights, self.bits, self.pilots, fallback)
+                    self.backend = NativeBackend(
+                        kernels.load(instruction_set),
+                        weights,
+                        self.bits,
+                        self.pilots,
+                        OnnxBackend(self.graphs, self.any_adc_graphs),
+                        self.any_adc.weights,
+                    )
         except SetupError:
             raise
         except Exception as error:  # ONNX Runtime's errors share no narrower base

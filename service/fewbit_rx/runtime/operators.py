@@ -1,13 +1,13 @@
 """The receiver's steps on one slice of checked input, on whichever back end the model has."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime.backends.interface import Fit, Observed, Propagator, sample_bounds
+from fewbit_rx.runtime.backends.interface import Fit, Observed, sample_bounds
 from fewbit_rx.runtime.backends.onnx import antenna_bounds
+from fewbit_rx.runtime.estimator import Estimator
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.model import Model
@@ -25,44 +25,7 @@ __all__ = [
     "sample_bounds",
 ]
 
-GAIN_CONTROL_TOLERANCE = 0.1  # FBM-CENet's parameters suit steps this close to gain control
-START_NOISE_VAR = 0.3
 REFINING_TIMES = 512  # more symbols than this hardly improve the channel further
-
-
-class Estimator:
-    """FBM-CENet for the model's own pilots under gain control, and unrolled EP otherwise."""
-
-    def __init__(self, model: Model, kind: str | None, pilot: Array) -> None:
-        self.model, self.kind, self.pilot = model, kind, pilot
-
-    def channel(self, codes: Codes | Array, at: Conditions) -> tuple[Array, Array]:
-        """h [B, N, K] and its error power [B]."""
-        codes = Codes.of(codes, at.bits)
-        usual = np.abs(np.log(at.step_ratio)) <= GAIN_CONTROL_TOLERANCE
-        if self.kind is None or not usual.any():
-            return self._by_propagation(codes, at.noise_var, at.step)
-        trained = at.nearest_trained()
-        h = self.model.backend.estimate(self.kind, Observed(codes, trained))
-        error_var = self.model.h_error_var(self.kind, trained.snr_db)
-        if not usual.all():
-            others = (codes[~usual], at.noise_var[~usual], at.step[~usual])
-            h[~usual], error_var[~usual] = self._by_propagation(*others)
-        return h, error_var
-
-    def snr_db(self, codes: Codes | Array, step: Array) -> Array:
-        """Each block's SNR, [B]. A step of 0 stands for gain control."""
-        start = np.full(len(codes), START_NOISE_VAR, np.float32)
-        found = self._propagate(Codes.of(codes, self.model.bits), start, step, learn_noise=True)
-        return np.asarray(-10 * np.log10(found.noise_var))
-
-    def _by_propagation(self, codes: Codes, noise_var: Array, step: Array) -> tuple[Array, Array]:
-        found = self._propagate(codes, noise_var, step, learn_noise=False)
-        return found.h, found.h_error_var + found.amplitude_var
-
-    @cached_property
-    def _propagate(self) -> Propagator:
-        return self.model.backend.propagator(self.pilot)
 
 
 def _shortest_refined(modulation: str, bits: int, pilot_length: int) -> float:

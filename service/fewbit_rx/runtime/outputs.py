@@ -53,8 +53,10 @@ class Outputs:
         outputs: object,
         llr_positive: object,
         offered: tuple[str, ...] = ALL_OUTPUTS,
+        *,
+        is_reply: bool = True,
     ) -> None:
-        """shape: (B, K, T)."""
+        """shape: (B, K, T). Only a reply counts against a server's limit on size."""
         self.method = choice("method", method, METHODS)
         self.modulation = choice("modulation", modulation, CONSTELLATIONS)
         if self.modulation not in METHODS[self.method]:
@@ -71,6 +73,7 @@ class Outputs:
             )
         self.llr_sign = 1 - 2 * whole_number("llr_positive", llr_positive, 1)
         self._constellation, self.times = CONSTELLATIONS[self.modulation], shape[2]
+        self._users = shape[1]
         per_symbol = self._constellation.bits_per_symbol
         layouts = {
             "symbols": (shape, "c8"),
@@ -79,7 +82,8 @@ class Outputs:
             "packed_bits": ((*shape[:2], -(-self.times * per_symbol // 8)), "u1"),
             "llr8": ((*shape, per_symbol), "i1"),
         }
-        self.arrays = allocate({name: layouts[name] for name in ALL_OUTPUTS if name in names})
+        wanted = {name: layouts[name] for name in ALL_OUTPUTS if name in names}
+        self.arrays = allocate(wanted) if is_reply else {n: np.empty(*f) for n, f in wanted.items()}
         self.figures = {name: np.empty(shape[:2], "f4") for name in FIGURES if name in names}
 
     def store_figures(self, blocks: slice | Array, found: Figures) -> None:
@@ -103,6 +107,31 @@ class Outputs:
                 _interleave(llr, arrays["llr"][blocks, :, times])
             if "llr8" in arrays:
                 _interleave(np.rint(4 * llr).clip(-127, 127), arrays["llr8"][blocks, :, times])
+
+    def for_one_block(self, times: int) -> "Outputs":
+        """The same outputs, for `place` to take. Bits are left unpacked."""
+        names = [name.removeprefix("packed_") for name in (*self.arrays, *self.figures)]
+        options = (self.method, self.modulation, names, int(self.llr_sign < 0), RECEIVE_OUTPUTS)
+        return Outputs((1, self._users, times), *options, is_reply=False)
+
+    def place(self, block: int, kept: Array, inner: "Outputs") -> None:
+        """Take one block's outputs for the times that are `kept`, bool [T]. The rest get zeros."""
+        for name, array in self.arrays.items():
+            values = inner.arrays[name.removeprefix("packed_")][0]
+            whole = np.zeros((self._users, self.times, *values.shape[2:]), values.dtype)
+            whole[:, kept] = values
+            packed = name == "packed_bits"
+            array[block] = np.packbits(whole.reshape(self._users, -1), axis=1) if packed else whole
+        for name, array in self.figures.items():
+            array[block] = inner.figures[name][0]
+
+    def erase(self, block: int, lost: Array) -> None:
+        """Give zeros to one block's `lost` times, bool [T]."""
+        for name, array in self.arrays.items():
+            if name == "packed_bits":
+                array[block] &= np.packbits(np.repeat(~lost, self._constellation.bits_per_symbol))
+            else:
+                array[block][:, lost] = 0
 
     def _store_bits(self, blocks: slice, times: slice, ones: Array) -> None:
         count, depth, rows, length = ones.shape

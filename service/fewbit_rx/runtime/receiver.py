@@ -1,7 +1,7 @@
 """The Receiver: checked arrays in, channel estimates and symbols out."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
@@ -12,40 +12,45 @@ from numpy.typing import ArrayLike
 from fewbit_rx.errors import VersionConflictError, quoted
 from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime import operators
 from fewbit_rx.runtime.backends.grid import grid_steps
 from fewbit_rx.runtime.backends.interface import Observed
+from fewbit_rx.runtime.detection import Detecting
 from fewbit_rx.runtime.diagnoses import examine
+from fewbit_rx.runtime.estimator import Estimator
+from fewbit_rx.runtime.gaps import describe_gaps, estimate_around, find_gaps
 from fewbit_rx.runtime.inputs import matrices, packed
 from fewbit_rx.runtime.inputs.checks import choice, per_block, refuse, whole_number
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions, read_step, stated_step
 from fewbit_rx.runtime.inputs.samples import Samples
-from fewbit_rx.runtime.manifest import MANIFEST_FILE, PILOT_KINDS
+from fewbit_rx.runtime.inputs.thresholds import read_adc, read_codes
+from fewbit_rx.runtime.manifest import ESTIMATORS, MANIFEST_FILE, PILOT_KINDS
 from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, find_models, unknown_model
 from fewbit_rx.runtime.ofdm.receiver import OfdmReceiver
 from fewbit_rx.runtime.ofdm.tuning import read_tunings, tuning_file
-from fewbit_rx.runtime.operators import REFINING_TIMES
 from fewbit_rx.runtime.outputs import (
     MAX_ROUNDS,
     RECEIVE_OUTPUTS,
     SOFT_METHOD,
     Outputs,
-    Soft,
     allocate,
 )
-from fewbit_rx.runtime.reception import IMPAIRMENTS, Receiving, later_spans
+from fewbit_rx.runtime.reception import IMPAIRMENTS, Receiving
 from fewbit_rx.runtime.results import Detection, Estimate, OfdmReception, Pilot, Reception
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
 from fewbit_rx.runtime.slicing import (
     Runner,
     arcsine_slices,
     block_slices,
+    cut_at_changes,
     supervision,
     time_slices,
 )
 
 __all__ = ["MAX_ROUNDS", "Receiver"]
+
+ANY_GAIN_PASSES, THRESHOLDS_PASSES = 4, 30  # as measured; thresholds run on ONNX Runtime
+ESTIMATES_NAME = ("fbm-cenet", "ep", "fbm-cenet,ep")
 
 
 class Receiver:
@@ -55,7 +60,8 @@ class Receiver:
     1, and noise of power 10^(-snr_db/10). Samples are ADC codes [B, N, T, 2] or complex
     [B, N, T]; B may be left out. With encoding="packed" they are bytes [B, N, ⌈2Tw/8⌉], and
     `times` gives the data's T if the last byte is partial. snr_db, step and h_error_var are
-    numbers, or [B].
+    numbers, or [B]. An ADC that is not uniform is given by its `thresholds` in place of the step:
+    one ascending list for all antennas, or [N, 2, 2^b - 1] for each antenna's I and Q.
     """
 
     def __init__(self, model: Model, threads: int = 1) -> None:
@@ -91,7 +97,7 @@ class Receiver:
     def pilot(
         self, pilot: str = "learned", *, model: str | None = None, version: str | None = None
     ) -> Pilot:
-        """The pilot [K, 5K] that the users transmit: "learned" or "dft"."""
+        """The pilot [K, T] that the users transmit: "learned" or "dft"."""
         self.check_identity(model, version)
         sequence = self.model.pilots[choice("pilot", pilot, PILOT_KINDS)].copy()
         return Pilot(model=self.name, version=self.version, pilot=sequence)
@@ -102,30 +108,50 @@ class Receiver:
         *,
         snr_db: ArrayLike,
         pilot: str | ArrayLike = "learned",
+        method: str = "auto",
         encoding: str = "offset",
         step: ArrayLike | None = None,
+        thresholds: ArrayLike | None = None,
         times: int | None = None,
         model: str | None = None,
         version: str | None = None,
     ) -> Estimate:
-        """Estimate h [B, N, K] from the samples of a named pilot, or of a complex [K, T] one."""
+        """Estimate h [B, N, K] from the samples of a named pilot, or of a complex [K, T] one.
+
+        method is fbm-cenet, ep, or auto for FBM-CENet wherever it was trained for the call.
+        """
         self.check_identity(model, version)
         encoding = choice("encoding", encoding, packed.ALL_ENCODINGS)
-        estimator, samples = self._read_training("y", y, encoding, pilot)
+        method = choice("method", method, ESTIMATORS)
+        estimator, samples = self._read_training("y", y, encoding, pilot, method)
         packed.check_times(times, samples)
         blocks, antennas, users = samples.blocks, samples.antennas, len(estimator.pilot)
-        at = Conditions.read(self.bits, users, blocks, snr_db, step)
-        (codes,) = self._decode([samples], users, 1, encoding, snr_db, step)
+        step, edges = read_adc(self.bits, antennas, encoding, step, thresholds)
+        at = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
+        passes = _full_ep_passes(users) if at.needs_any_adc else 1
+        (codes,) = self._decode([samples], users, passes, encoding, snr_db, step, edges)
         h, error_var = _new_channel(blocks, antennas, users), np.empty(blocks)
 
         def work(part: slice) -> None:
             h[part], error_var[part] = estimator.channel(codes[part], at[part])
 
-        self._runner.run(work, self._parts(samples, users, samples.times))
+        self._runner.run(work, self._parts(samples, users, samples.times, SOFT_METHOD, at))
+        gaps = find_gaps(self.model.backend, [codes], estimator.pilot, lambda b: at[b : b + 1])
+        for block, lost in gaps.items():
+            one = slice(block, block + 1)
+            h[one], error_var[one] = estimate_around(estimator, codes[one], at[one], lost)
+        training = Observed(codes, at)
+        if gaps:  # they would fail the survey, for no other cause
+            warnings = [*examine.pilot_depth(training, estimator.pilot), *describe_gaps(gaps)]
+        else:
+            warnings = examine.estimation(estimator, training, h, error_var)
         varies = samples.batched and any(np.asarray(v).shape == (blocks,) for v in (snr_db, step))
-        reported = error_var if varies else float(error_var.mean())
-        warnings = examine.estimation(estimator, Observed(codes, at), h, error_var)
-        return Estimate(**self._reply(samples, {"h": h}), h_error_var=reported, warnings=warnings)
+        return Estimate(
+            **self._reply(samples, {"h": h}),
+            h_error_var=error_var if varies else float(error_var.mean()),
+            method=estimator.methods(at),
+            warnings=warnings,
+        )
 
     def detect(
         self,
@@ -140,6 +166,7 @@ class Receiver:
         llr_positive: int = 0,
         encoding: str = "offset",
         step: ArrayLike | None = None,
+        thresholds: ArrayLike | None = None,
         times: int | None = None,
         model: str | None = None,
         version: str | None = None,
@@ -150,43 +177,30 @@ class Receiver:
         samples = packed.read_data("y", y, encoding, self.bits, times)
         channel = matrices.read_channel(self.model, h, samples)
         (blocks, antennas, users), times = channel.shape, samples.times
-        at = Conditions.read(self.bits, users, blocks, snr_db, step)
+        step, edges = read_adc(self.bits, antennas, encoding, step, thresholds)
+        at = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
         matrices.check_channel_power(channel, at.step_ratio)
         error_var = self._error_var(h_error_var, at)
+        if (
+            isinstance(method, str)
+            and method in ESTIMATES_NAME
+            and h_error_var is not None
+            and version is not None
+        ):
+            method = SOFT_METHOD  # an estimate's reply has been passed on whole
         out = Outputs((blocks, users, times), method, modulation, outputs, llr_positive)
-        backend, passes = self.model.backend, 1.0
-        spans = time_slices(antennas, times, scale=backend.slice_scale(out.method))
-        parts = self._parts(samples, users, times // len(spans), out.method)
-        if out.method == "b-detnet" and self.bits == 1:
+        backend, passes = self.model.backend, _detector_passes(at)
+        spans = time_slices(antennas, times, scale=backend.slice_scale(out.method, edges))
+        parts = self._parts(samples, users, times // len(spans), out.method, at)
+        if out.method == "b-detnet" and self.bits == 1 and edges is None:
             parts, spans, passes = arcsine_slices(blocks, antennas, users, times)
         if out.method != SOFT_METHOD:
             at = at.nearest_trained()
-        (codes,) = self._decode([samples], users, passes, encoding, snr_db, step)
-
-        first: list[Soft | None] = []
-
-        def begin(part: slice) -> Callable[[slice], None]:
-            data, here = codes[part], at[part]
-            detector = backend.detector(
-                out.method, out.modulation, channel[part], here, error_var[part]
-            )
-
-            def finish(span: slice) -> None:
-                keep = 0 if part.start or span.start else min(span.stop, examine.SURVEYED_TIMES)
-                soft = detector.write(
-                    Observed(data.during(span), here), out, part, span, None, keep
-                )
-                if keep:
-                    first.append(soft)
-
-            return finish
-
-        self._runner.run_blocks(begin, parts, spans)
-        assert first[0] is not None
-        warnings = examine.detection(
-            backend, Observed(codes, at), channel, error_var, out.modulation, first[0]
-        )
-        return Detection(**self._reply(samples, out.arrays), warnings=warnings)
+        (codes,) = self._decode([samples], users, passes, encoding, snr_db, step, edges)
+        call = Detecting(backend, codes, at, channel, error_var, out)
+        self._runner.run_blocks(call.begin, parts, spans)
+        warnings = call.conclude()
+        return Detection(**self._reply(samples, out.arrays), method=out.method, warnings=warnings)
 
     def receive(
         self,
@@ -202,6 +216,7 @@ class Receiver:
         llr_positive: int = 0,
         encoding: str = "offset",
         step: ArrayLike | None = None,
+        thresholds: ArrayLike | None = None,
         times: int | None = None,
         model: str | None = None,
         version: str | None = None,
@@ -227,21 +242,20 @@ class Receiver:
             RECEIVE_OUTPUTS,
         )
         adapt = choice("impairments", impairments, IMPAIRMENTS) == "auto"
+        step, edges = read_adc(self.bits, antennas, encoding, step, thresholds)
         known, steps = None, np.zeros(blocks, np.float32)
         if snr_db is not None:
-            known = Conditions.read(self.bits, users, blocks, snr_db, step)
+            known = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
         elif step is not None:
             steps[:] = read_step(step, blocks, default_step(self.bits, users, 0))
-        pilot_codes, data_codes = self._decode(
-            [training, data], users, 1 + 1.5 * rounds, encoding, snr_db, step
-        )
+        likely = known or Conditions.estimated(self.bits, users, np.full(blocks, 10), steps, edges)
+        passes = (1 + 1.5 * rounds) * _detector_passes(likely)
+        if likely.needs_any_adc:
+            passes += 3 * _full_ep_passes(users) * training.times / (training.times + data.times)
+        codes = self._decode([training, data], users, passes, encoding, snr_db, step, edges)
         h = _new_channel(blocks, antennas, users)
-        call = Receiving(estimator, pilot_codes, data_codes, known, steps, rounds, adapt, out, h)
-        spans = later_spans(antennas, data.times, self.model.backend.slice_scale(SOFT_METHOD))
-        lengths = [span.stop - span.start for span in spans]
-        longest = max(training.times, min(data.times, REFINING_TIMES), *lengths)
-        self._runner.run_blocks(call.begin, self._parts(data, users, longest), spans)
-        warnings = call.diagnose()
+        call = Receiving(estimator, codes[0], codes[1], known, steps, rounds, adapt, out, h, edges)
+        warnings = call.run(self._runner)
         reported = call.snr_db if snr_db is None else per_block("snr_db", snr_db, blocks)
         return Reception(
             **self._reply(data, {"h": h, **out.arrays, **out.figures}),
@@ -277,16 +291,19 @@ class Receiver:
             )
 
     def _read_training(
-        self, field: str, y: ArrayLike, encoding: str, pilot: str | ArrayLike
-    ) -> tuple[operators.Estimator, Samples]:
+        self, field: str, y: ArrayLike, encoding: str, pilot: str | ArrayLike, method: str = "auto"
+    ) -> tuple[Estimator, Samples]:
         kind, sent = matrices.choose_pilot(self.model, pilot)
         samples = packed.read_training(field, y, encoding, self.bits, sent.shape[1])
         matrices.check_pilot_samples(self.model, kind, sent, samples)
-        return operators.Estimator(self.model, kind, sent), samples
+        return Estimator(self.model, kind, sent, method), samples
 
-    def _parts(self, y: Samples, users: int, times: int, method: str = SOFT_METHOD) -> list[slice]:
-        scale, threads = self.model.backend.slice_scale(method), self._runner.threads
-        return block_slices(y.blocks, y.antennas, users, times, scale, threads)
+    def _parts(
+        self, y: Samples, users: int, times: int, method: str, at: Conditions
+    ) -> list[slice]:
+        scale, threads = self.model.backend.slice_scale(method, at.thresholds), self._runner.threads
+        parts = block_slices(y.blocks, y.antennas, users, times, scale, threads)
+        return cut_at_changes(parts, at.any_adc) if at.needs_any_adc else parts
 
     def _error_var(self, stated: ArrayLike | None, at: Conditions) -> Array:
         if stated is None:
@@ -308,6 +325,7 @@ class Receiver:
         encoding: str,
         snr_db: ArrayLike | None,
         step: ArrayLike | None,
+        thresholds: Array | None,
     ) -> list[Codes]:
         """The codes of each field, once a supervising server has admitted the work."""
         blocks, watcher = fields[0].blocks, supervision.get()
@@ -315,7 +333,10 @@ class Receiver:
         if watcher:
             watcher.admit_work(passes * blocks * 2 * fields[0].antennas * (times + 4 * users))
         unit = partial(stated_step, self.bits, users, blocks, snr_db, step)
-        codes = [field.checked(encoding, self.bits, unit) for field in fields]
+        if thresholds is None:
+            codes = [field.checked(encoding, self.bits, unit) for field in fields]
+        else:
+            codes = [read_codes(field, encoding, self.bits, thresholds) for field in fields]
         if watcher:
             watcher.vectors, watcher.samples = blocks * times, sum(part.size for part in codes)
             watcher.saturated = sum(part.saturated() for part in codes)
@@ -324,6 +345,18 @@ class Receiver:
     def _reply(self, samples: Samples, arrays: dict[str, Array]) -> dict[str, Any]:
         shaped = arrays if samples.batched else {name: a[0] for name, a in arrays.items()}
         return {"model": self.name, "version": self.version, **shaped}
+
+
+def _detector_passes(at: Conditions) -> float:
+    """A detector's work on one sample, where a model's own P-DetNet does 1."""
+    if at.thresholds is not None:
+        return THRESHOLDS_PASSES
+    return ANY_GAIN_PASSES if at.needs_any_adc else 1
+
+
+def _full_ep_passes(users: int) -> float:
+    """Likewise. Each sample has its own site in a 2K by 2K covariance."""
+    return 10 + 2 * users
 
 
 def _new_channel(*shape: int) -> Array:

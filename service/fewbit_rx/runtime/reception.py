@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -10,21 +11,28 @@ from fewbit_rx.phy.loop.harmonics import rotation_alarm
 from fewbit_rx.phy.loop.survey import WINDOW, Alarm
 from fewbit_rx.runtime import operators, slicing
 from fewbit_rx.runtime.adaptive import FIRST_TIMES, AdaptiveReceiver, fitted_times
+from fewbit_rx.runtime.adaptive.receiver import Figures
 from fewbit_rx.runtime.backends.interface import Detector, Fit, Observed
+from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.diagnoses.channels import linear_symbols
-from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
+from fewbit_rx.runtime.diagnoses.depth import diagnose_depth
 from fewbit_rx.runtime.diagnoses.examine import (
     DIAGNOSED_BLOCKS,
     MISFITS,
+    linear_codes,
+    looks_shallow,
     pilot_fits,
     shuns_the_middle,
 )
 from fewbit_rx.runtime.diagnoses.modulation import diagnose_modulation
 from fewbit_rx.runtime.diagnoses.pilots import diagnose_pilot
+from fewbit_rx.runtime.diagnoses.step import diagnose_estimate
+from fewbit_rx.runtime.estimator import Estimator
+from fewbit_rx.runtime.gaps import Gaps, describe_gaps, estimate_around, find_gaps
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
-from fewbit_rx.runtime.operators import REFINING_TIMES, Estimator
+from fewbit_rx.runtime.operators import REFINING_TIMES
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs
 
 IMPAIRMENTS = ("auto", "none")
@@ -32,6 +40,8 @@ IMPAIRED = [Alarm.USER_NOISE, Alarm.DC, Alarm.ROTATION, Alarm.COLOUR, Alarm.UNEV
 PROBE_MARGIN = 1.3  # later times did not fit the channel, so its error shows in them
 QUIET = 0.3  # of the noise alarm's limit: half of what the model gives
 DIAGNOSED_TIMES = 1024
+# The adaptive loop's work in each round, in passes of a detector. Acquisition counts as two rounds.
+FAULT_PASSES = 15
 Adapted = tuple[AdaptiveReceiver, dict[int, int]]  # with each block's place in it
 
 
@@ -54,17 +64,76 @@ class Receiving:
     adapt: bool
     out: Outputs
     h: Array  # [B, N, K]
+    thresholds: Array | None = None
+    clock: Array | None = None  # the time of each sample, where some have been left out
     snr_db: Array = field(init=False)  # [B]
     _suspects: list[int] = field(default_factory=list)
     _linear: dict[int, Array] = field(default_factory=dict)  # equalised symbols, by block
 
     def __post_init__(self) -> None:
-        self.snr_db = np.empty(len(self.h))
+        self.snr_db = np.zeros(len(self.h))
         self._backend = self.estimator.model.backend
+
+    def run(self, runner: slicing.Runner) -> list[str]:
+        """Fill `out`, `h` and `snr_db`, and return the warnings."""
+        (blocks, antennas, users), times = self.h.shape, self.data.times
+        scale = self._backend.slice_scale(SOFT_METHOD, self.thresholds)
+        spans = later_spans(antennas, times, scale)
+        lengths = [span.stop - span.start for span in spans]
+        longest = max(self.training.times, min(times, REFINING_TIMES), *lengths)
+        parts = slicing.block_slices(blocks, antennas, users, longest, scale, runner.threads)
+        if self.known is None:
+            runner.run(self._estimate_snr, parts)
+        at, pilot, gaps = self._settled(slice(0, blocks)), self.estimator.pilot, Gaps()
+        if self.clock is None:
+            fields = [self.training, self.data]
+            gaps = find_gaps(self._backend, fields, pilot, lambda block: at[block : block + 1])
+        if gaps or at.needs_any_adc:
+            kinds = at.any_adc.astype(int)
+            kinds[list(gaps)] = -1
+            parts = [
+                part for part in slicing.cut_at_changes(parts, kinds) if part.start not in gaps
+            ]
+        runner.run_blocks(self.begin, parts, spans)
+        of_gaps = [self._receive_around(runner, block, lost) for block, lost in gaps.items()]
+        warnings = [*self.diagnose(), *describe_gaps(gaps, pilot.shape[1], "y_data")]
+        return one_of_each_kind(chain(warnings, *of_gaps))
+
+    def _receive_around(self, runner: slicing.Runner, block: int, lost: Array) -> list[str]:
+        """One block, without the times that are `lost`: bool, for the pilot's and the data's."""
+        one, (lost_pilot, lost_data) = (
+            slice(block, block + 1),
+            np.split(lost, [self.training.times]),
+        )
+        if lost_pilot.all() or lost_data.all():
+            self.out.erase(block, np.ones_like(lost_data))
+            self.out.store_figures(one, Figures(*np.zeros((2, 1, self.h.shape[2]))))
+            self.h[one] = estimate_around(
+                self.estimator, self.training[one], self._settled(one), lost_pilot
+            )[0]
+            return []
+        data = self.data[one].without(lost_data)
+        inner = Receiving(
+            self.estimator.without(lost_pilot),
+            self.training[one].without(lost_pilot),
+            data,
+            None if self.known is None else self.known[one],
+            self.steps[one],
+            self.rounds,
+            self.adapt,
+            self.out.for_one_block(data.times),
+            self.h[one],
+            self.thresholds,
+            np.flatnonzero(~lost),
+        )
+        warnings = inner.run(runner)
+        self.out.place(block, ~lost_data, inner.out)
+        self.snr_db[one] = inner.snr_db
+        return warnings
 
     def begin(self, blocks: slice) -> Callable[[slice], None]:
         """Find the blocks' channels and detect their first times; return what detects the rest."""
-        at, data, out = self._conditions(blocks), self.data[blocks], self.out
+        at, data, out = self._settled(blocks), self.data[blocks], self.out
         head = Observed(data.during(span := slice(0, min(data.times, REFINING_TIMES))), at)
         training = Observed(self.training[blocks], at)
         start = operators.first_fit(self.estimator, training)
@@ -106,18 +175,22 @@ class Receiving:
 
     def diagnose(self) -> list[str]:
         """Once all blocks are done: why those that fit poorly do."""
-        if not uses_its_depth(self.data):
-            at = self._settled(slice(0, len(self.h)))
-            if warnings := diagnose_depth(self.data, at.users + at.noise_var, at.step):
-                return warnings
+        at = self._settled(slice(0, len(self.h)))
+        shallow = looks_shallow(Observed(self.data, at))
+        if shallow and (warnings := diagnose_depth(self.data, at.users + at.noise_var, at.step)):
+            return warnings
+        return self._diagnose_suspects() or diagnose_estimate(self.data, at, self.h, None)
+
+    def _diagnose_suspects(self) -> list[str]:
         if not self._suspects:
             return []
         blocks = np.sort(self._suspects)
         blocks = blocks[:: -(-len(blocks) // DIAGNOSED_BLOCKS)]
         model, pilot = self.estimator.model, self.estimator.pilot
         data = self.data[blocks].during(slice(DIAGNOSED_TIMES))
-        codes = np.concatenate([self.training[blocks].unpacked(), data.unpacked()], axis=2)
         at = self._settled(blocks)
+        fields = [linear_codes(Observed(part, at)) for part in (self.training[blocks], data)]
+        codes = np.concatenate(fields, axis=2)
         if warnings := diagnose_pilot(model, pilot, codes, at.noise_var):
             if len(self._suspects) < len(self.h) / 4 and blocks[0]:
                 return [f"{warnings[0]} (seen in block {blocks[0]}, but not in most)"]
@@ -135,16 +208,16 @@ class Receiving:
         lowest = (at.snr_db < SNR_GRID_DB[0] + 0.01) & (self.known is None)
         return np.asarray((alarms[:, MISFITS].max(axis=1) > 1) | belied | lowest)
 
-    def _conditions(self, blocks: slice) -> Conditions:
-        if self.known is None:
-            self.snr_db[blocks] = self.estimator.snr_db(self.training[blocks], self.steps[blocks])
-        return self._settled(blocks)
+    def _estimate_snr(self, blocks: slice) -> None:
+        adc = (self.steps[blocks], self.thresholds)
+        self.snr_db[blocks] = self.estimator.snr_db(self.training[blocks], *adc)
 
     def _settled(self, blocks: slice | Array) -> Conditions:
         if self.known is not None:
             return self.known[blocks]
         bits, users = self.data.bits, self.h.shape[2]
-        return Conditions.estimated(bits, users, self.snr_db[blocks], self.steps[blocks])
+        snr_db, steps = self.snr_db[blocks], self.steps[blocks]
+        return Conditions.estimated(bits, users, snr_db, steps, self.thresholds)
 
     def _detector(self, h: Array, fit: Fit, at: Conditions) -> Detector:
         return self._backend.detector(SOFT_METHOD, self.out.modulation, h, at, fit.h_error_var)
@@ -159,6 +232,10 @@ class Receiving:
         # Constant data cannot be told from a DC offset.
         rows = x[flagged]
         flagged = flagged[np.sum(rows.mean(axis=2) ** 2, 1) < 0.7 * np.sum(np.mean(rows**2, 2), 1)]
+        if watcher := slicing.supervision.get():
+            samples = 2 * self.h.shape[1] * (self.training.times + self.data.times)
+            work = FAULT_PASSES * (self.rounds + 2) * len(flagged) * samples
+            watcher.admit_work(work, " or more, with its radio faults")
         adapted: list[Adapted] = []
         times = self.training.times + fitted_times(self.data.times)
         for group in slicing.block_slices(len(flagged), self.h.shape[1], self.h.shape[2], times):
@@ -168,13 +245,19 @@ class Receiving:
             inputs = (self.training[whole], self.data[whole], at[here], self.rounds + 1)
             steady = alarms[here, Alarm.DC] > 0.7
             fitted = AdaptiveReceiver(
-                self._backend, self.estimator.pilot, self.out.modulation, *inputs, steady
+                self._backend,
+                self.estimator.pilot,
+                self.out.modulation,
+                *inputs,
+                steady,
+                self.clock,
             )
             if len(self._linear) < 64 * DIAGNOSED_BLOCKS:
                 self._linear.update(zip(whole.tolist(), fitted.linear, strict=True))
             coloured = (alarms[here, Alarm.COLOUR] > 1) & (at.bits > 1) & (times > 4 * WINDOW)
             taken = np.flatnonzero(coloured | fitted.is_worthwhile())
-            h, snr_db = fitted.in_units((self.steps[whole] == 0) & (self.known is None))
+            unstated = self.known is None and self.thresholds is None
+            h, snr_db = fitted.in_units((self.steps[whole] == 0) & unstated)
             self.h[whole[taken]], self.snr_db[whole[taken]] = h[taken], snr_db[taken]
             self.out.store_figures(whole[taken], fitted.figures(taken))
             if len(taken):

@@ -8,7 +8,7 @@ from pathlib import Path
 from fewbit_rx.errors import FewbitError, ModelError, SetupError, UnknownModelError
 from fewbit_rx.files import atomic_folder
 from fewbit_rx.runtime.manifest import read_folder
-from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, find_models, unknown_model
+from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, any_adc_folder, find_models, unknown_model
 from fewbit_rx.runtime.ofdm.receiver import OfdmReceiver
 from fewbit_rx.runtime.ofdm.tuning import tuning_file
 from fewbit_rx.runtime.receiver import Receiver
@@ -82,7 +82,7 @@ class Registry:
                 refused.pop(name, None)
                 log.info("model unloaded", extra={"fields": {"model": name}})
         for name, folder in folders.items():
-            stamp = _stamp(folder)
+            stamp = (_stamp(folder), _stamp(any_adc_folder(folder.parent)))
             if self._stamps.get(name) == stamp:
                 continue
             self._stamps[name] = stamp

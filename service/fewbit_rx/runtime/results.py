@@ -10,6 +10,8 @@ import numpy as np
 
 from fewbit_rx.phy.arrays import Array
 
+METHOD_HEADER = "Fewbit-Method"
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
@@ -29,7 +31,7 @@ class Result:
 class Pilot(Result):
     """NumPy functions take it as its array, so `h @ receiver.pilot()` works."""
 
-    pilot: Array  # complex64 [K, 5K]
+    pilot: Array  # complex64 [K, T]; T is 5K in the shipped models
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.pilot, dtype=dtype, copy=copy)
@@ -39,6 +41,7 @@ class Pilot(Result):
 class Estimate(Result):
     h: Array  # complex64 [B, N, K]
     h_error_var: float | Array  # [B] where snr_db or step was [B]
+    method: str | None = None  # what ran: fbm-cenet, ep, or for different blocks "fbm-cenet,ep"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,6 +53,7 @@ class Detection(Result):
     llr: Array | None = None  # float32 [B, K, T, Q]
     packed_bits: Array | None = None  # uint8 [B, K, ⌈TQ/8⌉]: numpy.packbits of each user's bits
     llr8: Array | None = None  # int8 [B, K, T, Q]: 4·llr, rounded and clipped to ±127
+    method: str | None = None  # the detector that `detect` ran
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

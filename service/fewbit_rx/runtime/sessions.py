@@ -12,8 +12,10 @@ os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 import onnxruntime as ort
 
 CPU_PROVIDER = "CPUExecutionProvider"
+# A graph's metadata says so. The one-bit graphs of releases up to 0.2 took every threshold for 0.
+ANY_BOUNDS = ("bounds", "any")
 
-__all__ = ["CPU_PROVIDER", "Graph", "check_provider", "ort"]
+__all__ = ["ANY_BOUNDS", "CPU_PROVIDER", "Graph", "check_provider", "ort"]
 
 
 def check_provider(provider: str) -> None:
@@ -58,6 +60,8 @@ class Graph:
             raise SetupError(f"the execution provider {quoted(provider)} failed to start")
         self._inputs = [node.name for node in self.session.get_inputs()]
         self._outputs = [node.name for node in self.session.get_outputs()]
+        metadata = self.session.get_modelmeta().custom_metadata_map
+        self.honours_any_bounds = ANY_BOUNDS in metadata.items()
 
     def __call__(self, *inputs: Array) -> list[Array]:
         """Run on inputs in the order that the graph declares."""

@@ -5,9 +5,13 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 from typing import TypeVar
 
+import numpy as np
+
 from fewbit_rx.errors import AbandonedError, TooLargeError
+from fewbit_rx.phy.arrays import Array
 
 SLICE_SAMPLES = 300_000  # real samples; 180k to 360k are within 10%, and 720k is 20% slower
 SLICE_TIMES = 512  # longer rows slow the matrix products down
@@ -27,6 +31,7 @@ class Supervision:
     max_reply_bytes: float = float("inf")
     expansion: int = 1  # of arrays, in the reply's format
     abandoned: bool = False
+    work: float = 0
     reply_bytes: int = 0
     vectors: int = 0
     samples: int = 0
@@ -40,10 +45,12 @@ class Supervision:
                 "send fewer blocks at a time, or ask for fewer outputs"
             )
 
-    def admit_work(self, work: float) -> None:
-        if work > self.max_work:
+    def admit_work(self, work: float, cause: str = "") -> None:
+        """Count more work: the call's own before it starts, and any that turns up later."""
+        self.work += work
+        if self.work > self.max_work:
             raise TooLargeError(
-                f"the request needs {work:.3g} units of work, over the limit of "
+                f"the request needs {self.work:.3g} units of work{cause}, over the limit of "
                 f"{self.max_work:.3g}; send fewer blocks at a time"
             )
 
@@ -80,6 +87,12 @@ def block_slices(
         turns = -(-blocks // (most * threads))
         most = -(-blocks // (turns * threads))
     return even_slices(0, blocks, most)
+
+
+def cut_at_changes(parts: Sequence[slice], kinds: Array) -> list[slice]:
+    """Cut slices of blocks further, so that each holds one of the `kinds` [B] only."""
+    edges = {*(np.flatnonzero(kinds[1:] != kinds[:-1]) + 1).tolist(), len(kinds)}
+    return list(starmap(slice, pairwise(sorted(edges.union(part.start for part in parts)))))
 
 
 def time_slices(antennas: int, times: int, start: int = 0, scale: int = 1) -> list[slice]:

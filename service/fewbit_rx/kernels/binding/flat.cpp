@@ -3,6 +3,8 @@
 #include <nanobind/stl/vector.h>
 
 #include "binding/arrays.hpp"
+#include "flat/adc_model.hpp"
+#include "flat/full_ep.hpp"
 #include "flat/networks.hpp"
 
 namespace fewbit {
@@ -79,15 +81,21 @@ void make_p_detnet(PDetNet* self, int bits, Index depth, const std::vector<Index
     check_depth(depth);
     require(count >= 1 && std::ssize(fresh) == count && std::ssize(annealing) == count && fresh[0],
             "each layer needs its settings, and the first must be fresh");
-    check_sizes(regularizer, PDetNet::RATIOS, stages + 1);
-    check_sizes(per_user, PDetNet::RATIOS + stages, PDetNet::USER_FACTORS * count + 2);
-    check_sizes(per_block, PDetNet::RATIOS + stages, count);
+    const bool any_adc = regularizer.first.inputs() > PDetNet::RATIOS;
+    const Index ratios = PDetNet::RATIOS + (any_adc ? AdcModel::ANY_ADC_RATIOS : 0);
+    check_sizes(regularizer, ratios, stages + 1);
+    const Index factors = PDetNet::USER_FACTORS + (any_adc ? PDetNet::CLIPPING_FACTORS : 0);
+    check_sizes(per_user, ratios + stages, factors * count + 2);
+    check_sizes(per_block, ratios + stages, count);
+    require(!any_adc || std::ranges::count(fresh, true) == count,
+            "every layer of the network for any ADC must be fresh");
     std::vector<PDetNet::Layer> layers;
     for (Index i = 0; i < count; ++i) {
         require(stage_of[i] >= 0 && stage_of[i] < stages, "a layer's stage does not exist");
         layers.push_back({stage_of[i], fresh[i], annealing[i]});
     }
-    new (self) PDetNet{bits, depth, std::move(layers), stiffness, regularizer, per_user, per_block};
+    new (self) PDetNet{bits,        depth,    std::move(layers), stiffness,
+                       regularizer, per_user, per_block,         any_adc};
 }
 
 void make_fbm_detnet(FbmDetNet* self, int bits, Index depth, const SnrTable& table) {
@@ -98,9 +106,11 @@ void make_fbm_detnet(FbmDetNet* self, int bits, Index depth, const SnrTable& tab
 
 void make_refiner(Refiner* self, const std::vector<float>& annealing, const Perceptron& per_user,
                   const Perceptron& per_block) {
-    check_sizes(per_user, Refiner::RATIOS, 4 * std::ssize(annealing) + 1);
-    check_sizes(per_block, Refiner::RATIOS, std::ssize(annealing) + 4);
-    new (self) Refiner{annealing, per_user, per_block};
+    const bool any_adc = per_user.first.inputs() > Refiner::RATIOS;
+    const Index ratios = Refiner::RATIOS + (any_adc ? AdcModel::ANY_ADC_RATIOS : 0);
+    check_sizes(per_user, ratios, 4 * std::ssize(annealing) + 1);
+    check_sizes(per_block, ratios, std::ssize(annealing) + 4);
+    new (self) Refiner{annealing, per_user, per_block, any_adc};
 }
 
 auto prepare_p_detnet(const PDetNet& net, Entries h, Values noise_var, Values step,
@@ -178,6 +188,29 @@ void propagate(const HeldCodes& held, Entries modes, Entries basis, Values noise
     estimator.estimate(codes, variances, steps, result);
 }
 
+void full_ep(Values matrix, Values q_up, Values q_low, Values noise_var, bool learn_noise,
+             Out<float> h, Out<float> figures) {
+    const Index blocks = extent(q_up, 0);
+    const Index antennas = extent(q_up, 1);
+    const Index unknowns = extent(matrix, 0);
+    const Index samples = extent(matrix, 1);
+    require(antennas >= 1 && samples >= 1, "there must be some samples");
+    check_users((unknowns + 1) / 2);
+    const FullEp problem{blocks,
+                         antennas,
+                         unknowns,
+                         samples,
+                         shaped(matrix, "the matrix", {unknowns, samples}),
+                         shaped(q_up, "q_up", {blocks, antennas, samples}),
+                         shaped(q_low, "q_low", {blocks, antennas, samples}),
+                         learn_noise};
+    const float* variances = shaped(noise_var, "noise_var", {blocks});
+    float* rows = shaped(figures, "figures", {2, blocks});
+    const FullEp::Result result{shaped(h, "h", {blocks, antennas, unknowns}), rows, rows + blocks};
+    const Computing computing;
+    problem.estimate(variances, result);
+}
+
 void refine(const Refiner& net, const HeldCodes& pilot_codes, const HeldCodes& data_codes,
             Entries pilot, Values x, Values x_var, Entries h, Values noise_var, Values step,
             Values h_error_var, Out<Complex> new_h, Out<float> figures) {
@@ -223,6 +256,8 @@ void bind_flat(nb::module_& module) {
         .def("refine", refine, nb::arg("pilot_codes"), nb::arg("data_codes"), nb::arg("pilot"),
              nb::arg("x"), nb::arg("x_var"), nb::arg("h"), nb::arg("noise_var"), nb::arg("step"),
              nb::arg("h_error_var"), exact("new_h"), exact("figures"));
+    module.def("full_ep", full_ep, nb::arg("matrix"), nb::arg("q_up"), nb::arg("q_low"),
+               nb::arg("noise_var"), nb::arg("learn_noise"), exact("h"), exact("figures"));
     module.def("propagate", propagate, nb::arg("codes"), nb::arg("modes"), nb::arg("basis"),
                nb::arg("noise_var"), nb::arg("step"), nb::arg("unit_step"), nb::arg("learn_noise"),
                exact("h"), exact("figures"));

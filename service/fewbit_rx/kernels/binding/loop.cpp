@@ -30,6 +30,12 @@ void surprise(const HeldCodes& held, Values step, Entries mean, Values variance,
     job.run(codes);
 }
 
+Index long_runs(const HeldCodes& held, Out<std::uint8_t> found) {
+    std::uint8_t* flags = shaped(found, "found", {held.codes.blocks});
+    const Computing computing;
+    return find_long_runs(held.codes, flags);
+}
+
 void equalize(Entries gram, Entries matched, Entries turns, Index depth, Index iterations,
               Out<Complex> means, Out<float> variances) {
     const Index blocks = extent(matched, 0);
@@ -100,6 +106,7 @@ float survey(const HeldCodes& held, Entries h, Values x, Values x_var, Values no
 } // namespace
 
 void bind_loop(nb::module_& module) {
+    module.def("long_runs", long_runs, nb::arg("codes"), exact("found"));
     module.def("dequantize", dequantize, nb::arg("codes"), nb::arg("step"), nb::arg("mean"),
                nb::arg("variance"), exact("samples"), exact("error_var"));
     module.def("surprise", surprise, nb::arg("codes"), nb::arg("step"), nb::arg("mean"),

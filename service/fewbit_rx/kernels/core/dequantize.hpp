@@ -33,6 +33,31 @@ class Adc {
                         : of_bins(codes, mean, per_deviation);
     }
 
+    // For any bins, with their bounds standardised by the prior.
+    template <std::size_t N>
+    [[nodiscard]] FEWBIT_INLINE static std::array<Moments, N> between(const Parts<N>& upper,
+                                                                      const Parts<N>& lower) {
+        Parts<2 * N> bound; // each one's upper, then its lower
+        Parts<2 * N> density;
+        Parts<2 * N> below;
+        std::array<Moments, N> moments;
+        in_step<N>([&](Index i) FEWBIT_INLINE {
+            const Lanes shift =
+                at_least(lower[i] - FARTHEST, 0) - at_least(-upper[i] - FARTHEST, 0);
+            bound[2 * i] = within(upper[i] - shift, OPEN);
+            bound[2 * i + 1] = within(lower[i] - shift, OPEN);
+        });
+        normal(bound, density, below);
+        in_step<N>([&](Index i) FEWBIT_INLINE {
+            const Index up = 2 * i;
+            const Index low = up + 1;
+            const Lanes per_mass = ROOT_2_OVER_PI / at_least(below[up] - below[low], 1e-6F);
+            moments[i] = {(density[low] - density[up]) * per_mass,
+                          (bound[low] * density[low] - bound[up] * density[up]) * per_mass};
+        });
+        return moments;
+    }
+
   private:
     // A bin further out is moved in to this distance: float32 has no digits left there, and it
     // tames outliers.
@@ -95,27 +120,14 @@ class Adc {
     [[nodiscard]] FEWBIT_INLINE std::array<Moments, N>
     of_bins(const Parts<N>& codes, const Parts<N>& mean, Lanes per_deviation) const {
         constexpr float UNBOUNDED = 1e30F;
-        Parts<2 * N> bound; // each one's upper, then its lower
-        Parts<2 * N> density;
-        Parts<2 * N> below;
-        std::array<Moments, N> moments;
+        Parts<N> upper;
+        Parts<N> lower;
         in_step<N>([&](Index i) FEWBIT_INLINE {
             const Lanes edge = ((codes[i] - middle_) * step_ - mean[i]) * per_deviation;
-            const Lanes lower = codes[i] == 0 ? splat(-UNBOUNDED) : edge;
-            const Lanes upper = codes[i] == top_ ? splat(UNBOUNDED) : edge + step_ * per_deviation;
-            const Lanes shift = at_least(lower - FARTHEST, 0) - at_least(-upper - FARTHEST, 0);
-            bound[2 * i] = within(upper - shift, OPEN);
-            bound[2 * i + 1] = within(lower - shift, OPEN);
+            lower[i] = codes[i] == 0 ? splat(-UNBOUNDED) : edge;
+            upper[i] = codes[i] == top_ ? splat(UNBOUNDED) : edge + step_ * per_deviation;
         });
-        normal(bound, density, below);
-        in_step<N>([&](Index i) FEWBIT_INLINE {
-            const Index up = 2 * i;
-            const Index low = up + 1;
-            const Lanes per_mass = ROOT_2_OVER_PI / at_least(below[up] - below[low], 1e-6F);
-            moments[i] = {(density[low] - density[up]) * per_mass,
-                          (bound[low] * density[low] - bound[up] * density[up]) * per_mass};
-        });
-        return moments;
+        return between(upper, lower);
     }
 
     float top_, middle_, step_;

@@ -10,8 +10,9 @@
 namespace fewbit {
 
 struct PDetNet {
-    static constexpr Index RATIOS = 6;        // and then one for each stage
-    static constexpr Index USER_FACTORS = 10; // in each layer
+    static constexpr Index RATIOS = 6;           // then the ADC's, and then one for each stage
+    static constexpr Index USER_FACTORS = 10;    // in each layer
+    static constexpr Index CLIPPING_FACTORS = 3; // more, in the network for any ADC
     struct Layer {
         Index stage;
         bool fresh; // it computes the likelihood's gradient from the samples
@@ -23,6 +24,9 @@ struct PDetNet {
     std::vector<Layer> layers;
     std::vector<float> stiffness; // of each stage
     Perceptron regularizer, per_user, per_block;
+    bool any_adc; // it was trained for every gain, and not only for gain control's
+
+    [[nodiscard]] Index factors() const { return USER_FACTORS + (any_adc ? CLIPPING_FACTORS : 0); }
 
     // The detector refers to this network, which must outlive it.
     [[nodiscard]] std::unique_ptr<Detector> prepare(const Channels& h,
@@ -69,6 +73,7 @@ struct Refiner {
 
     std::vector<float> annealing; // of each layer
     Perceptron per_user, per_block;
+    bool any_adc;
 
     void refine(const Evidence& evidence, const Channels& h, std::span<const Noise> noise,
                 const Result& result) const;

@@ -33,7 +33,7 @@ template <Index Depth> class Layers {
     Layers(const PDetNet& net, const std::vector<Plan>& plans, Index antennas, Index users)
         : net_(net), plans_(plans), users_(users), spacing_(level_spacing(Depth)),
           likelihood_(net.bits, antennas, users), z_(users), offset_(users), held_(users),
-          gradient_(users), pull_(users), move_(users) {}
+          gradient_(users), pull_(users), move_(users), last_move_(net.any_adc ? users : 1) {}
 
     template <Index U> void run(Index block, const Words& words, Index lane, SoftRows& rows) {
         const Plan& plan = plans_[block];
@@ -43,17 +43,28 @@ template <Index Depth> class Layers {
         doubt_ = misfit_ = Strip{};
         likelihood_.template observe<U>(plan.h, words, lane);
         likelihood_.template at_origin<U>(plan.h, plan.betas[0], plan.step, gradient_);
+        if (net_.any_adc) {
+            count_unclipped<U>(words, plan.h.rows(), lane);
+            last_move_.clear();
+        }
         const Index last = std::ssize(net_.layers) - 1;
         for (Index layer = 0; layer <= last; ++layer) {
             const UserStep* steps = &plan.steps[layer * users_];
+            clipping_ = net_.any_adc ? &plan.clipping[layer * users_] : nullptr;
             if (layer > 0 && net_.layers[layer].fresh) {
                 likelihood_.template at<U>(plan.h, z_, spacing_, plan.betas[layer], plan.step,
                                            gradient_);
+            }
+            if (clipping_ != nullptr) {
+                stretch_gradient<U>();
             }
             if (net_.layers[layer].fresh) {
                 set_pull<U>(steps);
             }
             plan.inverses[net_.layers[layer].stage].template multiply<U>(pull_, move_);
+            if (clipping_ != nullptr) {
+                add_momentum<U>();
+            }
             if (layer == last) {
                 decide<U>(steps, plan.trust.data(), lane, rows);
                 return;
@@ -80,8 +91,48 @@ template <Index Depth> class Layers {
         }
     }
 
-    [[nodiscard]] Lanes heat(const UserStep& step, Index u) const {
-        return (1 + step.urge * doubt_[u]) / (1 + step.caution * misfit_[u]);
+    // Each vector's share of samples in the inner bins.
+    template <Index U> void count_unclipped(const Words& words, Index antennas, Index lane) {
+        const auto top = static_cast<float>((1 << net_.bits) - 1);
+        const Lanes share = splat(0.5F / static_cast<float>(antennas));
+        unclipped_ = Strip{};
+        for (Index row = 0; row < antennas; ++row) {
+            for (Index u = 0; u < U; ++u) {
+                for (const Lanes codes : words.codes(row, lane + u * LANES)) {
+                    unclipped_[u] += codes * (top - codes) > 0 ? share : Lanes{};
+                }
+            }
+        }
+    }
+
+    template <Index U> [[gnu::noinline]] void stretch_gradient() {
+        for (Index k = 0; k < users_; ++k) {
+            const float stretch = clipping_[k].stretch;
+            for (Index u = 0; u < U; ++u) {
+                const Lanes factor = (1 + stretch / 2) / (1 + stretch * unclipped_[u]);
+                gradient_[REAL][k][u] *= factor;
+                gradient_[IMAG][k][u] *= factor;
+            }
+        }
+    }
+
+    template <Index U> [[gnu::noinline]] void add_momentum() {
+        for (Index row = 0; row < 2 * users_; ++row) {
+            const Index k = row / 2;
+            for (Index u = 0; u < U; ++u) {
+                Lanes& last = last_move_[row % 2][k][u];
+                last = move_[row % 2][k][u] += clipping_[k].momentum * last;
+            }
+        }
+    }
+
+    [[nodiscard]] Lanes heat(const UserStep& step, Index k, Index u) const {
+        const Lanes plain = (1 + step.urge * doubt_[u]) / (1 + step.caution * misfit_[u]);
+        if (clipping_ == nullptr) {
+            return plain;
+        }
+        const float temper = clipping_[k].temper;
+        return plain * (1 + temper * unclipped_[u]) * (1 / (1 + temper / 2));
     }
 
     // Take the move and denoise. Leaves each level's `squares` in `gradient_`.
@@ -95,7 +146,7 @@ template <Index Depth> class Layers {
         for (Index k = 0; k < users_; ++k) {
             const UserStep step = steps[k];
             Strip sharpness;
-            in_step<U>([&](Index u) { sharpness[u] = heat(step, u); });
+            in_step<U>([&](Index u) { sharpness[u] = heat(step, k, u); });
 #pragma GCC unroll 2
             for (Index u = 0; u < U; u += 2) {
                 // Four at once: I and Q of two vectors.
@@ -173,7 +224,7 @@ template <Index Depth> class Layers {
             const float overall = trust[2 * k] * (CUBIC_SCALE * CUBIC_SCALE);
             const float tail = trust[2 * k + 1] * (0.02F * CUBIC_SCALE);
             for (Index u = 0; u < U; ++u) {
-                const Lanes sharpness = heat(now, u);
+                const Lanes sharpness = heat(now, k, u);
                 const Lanes edge = now.edge * sharpness;
                 const Index time = lane + u * LANES;
 #pragma GCC unroll 2
@@ -201,8 +252,10 @@ template <Index Depth> class Layers {
     Index users_;
     float spacing_;
     Likelihood<Cubic> likelihood_;
-    Tile z_, offset_, held_, gradient_, pull_, move_;
+    Tile z_, offset_, held_, gradient_, pull_, move_, last_move_;
     Strip doubt_{}, misfit_{}; // means over the users, from the layer before
+    Strip unclipped_{};
+    const ClippingStep* clipping_ = nullptr; // this layer's, in the network for any ADC
 };
 
 class Planned final : public Detector {

@@ -1,6 +1,6 @@
 #include "flat/p_detnet_plan.hpp"
 
-#include "core/likelihood.hpp"
+#include "flat/adc_model.hpp"
 
 namespace fewbit {
 namespace {
@@ -23,20 +23,20 @@ class Planner {
                   Buffer<UserStep>(layers_ * users_),
                   Floats(layers_),
                   Floats(2 * users_),
-                  noise.step};
+                  noise.step,
+                  Buffer<ClippingStep>(net_.any_adc ? layers_ * users_ : 0)};
         h_.read(h, h_.rows(), users_, 1);
         plan.h.set(h_);
         gram_.set_gram(h_);
         noise_ = (noise.variance + static_cast<float>(users_) * noise.h_error_var) / 2;
-        curvature_ = 1 / (noise_ + noise.step * noise.step / 12);
-        describe_users(noise.variance);
+        describe_users(noise);
         precondition(plan);
         set_steps(plan);
         return plan;
     }
 
   private:
-    void describe_users(float noise_var) {
+    void describe_users(const Noise& noise) {
         float total = 0;
         std::array<float, MAX_USERS> per_energy{};
         for (Index k = 0; k < users_; ++k) {
@@ -44,6 +44,9 @@ class Planner {
             per_energy[k] = 1 / energy_[k];
             total += energy_[k];
         }
+        adc_ = {net_.any_adc, net_.bits, noise.step, total / static_cast<float>(2 * h_.rows())};
+        curvature_ = adc_.information(noise_);
+        const auto of_adc = adc_.ratios(noise_, users_);
         total /= static_cast<float>(users_);
         for (Index k = 0; k < users_; ++k) {
             Lanes overlap{};
@@ -57,9 +60,9 @@ class Planner {
                 energy_[k] / total,
                 (sum_of(overlap) * per_energy[k] - 0.98F) * 3,
                 noise_ * curvature_ * 3,
-                noise_var / noise_ + 0.02F,
+                noise.variance / noise_ + 0.02F,
                 static_cast<float>(users_) / total * 4};
-            std::ranges::copy(ratios, ratios_[k]);
+            std::ranges::copy(of_adc, std::ranges::copy(ratios, ratios_[k]).out);
         }
     }
 
@@ -83,7 +86,8 @@ class Planner {
                 const float precision =
                     std::max(1 / inverse_.diagonal(k) - priors[k], 1e-3F * priors[k]);
                 precisions_[stage][k] = precision;
-                ratios_[k][PDetNet::RATIOS + stage] = precision / (curvature_ * energy_[k] + 1e-3F);
+                ratios_[k][net_.regularizer.first.inputs() + stage] =
+                    precision / (curvature_ * energy_[k] + 1e-3F);
             }
         }
     }
@@ -98,9 +102,7 @@ class Planner {
             const float beta = plan.betas[layer] * LOGISTIC_SCALE /
                                std::sqrt(noise_ + static_cast<float>(users_) * annealing);
             plan.betas[layer] = CUBIC_SCALE * beta;
-            const float gain =
-                fresh ? 0.8F * curvature_ * bracket_width(beta, plan.step, net_.bits) / spacing_
-                      : 1;
+            const float gain = fresh ? 0.8F * curvature_ * adc_.width(beta) / spacing_ : 1;
             for (Index k = 0; k < users_; ++k) {
                 const auto learned = [&](Index i) { return factors_[k][i * layers_ + layer]; };
                 const float prior = priors_[stage][k];
@@ -118,16 +120,21 @@ class Planner {
                                                   .slack = 2.4F * learned(9),
                                                   .per_prior = 1.25F / (prior * learned(1)),
                                                   .diagonal = prior};
+                if (net_.any_adc && layer > 0) {
+                    plan.clipping[layer * users_ + k] = {0.15F * learned(10), learned(11),
+                                                         learned(12)};
+                }
             }
         }
         for (Index k = 0; k < users_; ++k) {
-            std::copy_n(factors_[k] + PDetNet::USER_FACTORS * layers_, 2, &plan.trust[2 * k]);
+            std::copy_n(factors_[k] + net_.factors() * layers_, 2, &plan.trust[2 * k]);
         }
     }
 
     const PDetNet& net_;
     Index users_, layers_, stages_;
     float spacing_, noise_ = 0, curvature_ = 0;
+    AdcModel adc_;
     std::array<float, MAX_USERS> energy_{};
     Matrix h_, gram_, inverse_;
     Table ratios_, mean_ratios_, factors_, priors_, precisions_;

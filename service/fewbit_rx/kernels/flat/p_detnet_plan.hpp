@@ -13,6 +13,11 @@ struct UserStep {
     float diagonal;  // of Λ
 };
 
+// What the network for any ADC adds to a UserStep. All are zero in the first layer.
+struct ClippingStep {
+    float momentum, stretch, temper;
+};
+
 struct Plan {
     FixedMultiplier h;
     std::vector<Multiplier> inverses; // M, of each stage
@@ -20,6 +25,7 @@ struct Plan {
     Floats betas;                     // [layers], for the cubic
     Floats trust;                     // [K, 2]: how far to compress LLRs overall, and their tails
     float step;
+    Buffer<ClippingStep> clipping; // like `steps`, or empty
 };
 
 std::vector<Plan> make_plans(const PDetNet& net, const Channels& h, std::span<const Noise> noise);

@@ -1,7 +1,7 @@
 // The refiner: antennas are the lanes, and the pilot and the soft symbols are the matrix.
 #include <numeric>
 
-#include "core/likelihood.hpp"
+#include "flat/adc_model.hpp"
 #include "flat/networks.hpp"
 
 namespace fewbit {
@@ -39,7 +39,6 @@ class Fit {
 
     void refine(Index block, const Noise& noise, const Refiner::Result& result) {
         noise_ = noise;
-        curvature_ = 1 / (noise.variance / 2 + noise.step * noise.step / 12);
         measure(block);
         set_coefficients();
         words_.read_antennas(evidence_.pilot_codes, block, 0);
@@ -86,6 +85,9 @@ class Fit {
                 power_[k] += entry.real() * entry.real() + entry.imag() * entry.imag();
             }
         }
+        const float signal = total(power_.data(), users_) / static_cast<float>(2 * h_.antennas);
+        adc_ = {net_.any_adc, evidence_.data_codes.bits, noise_.step, signal};
+        curvature_ = adc_.information(noise_.variance / 2);
         by_symbols_.set(symbols_);
         gram_.set_gram(symbols_);
         float doubts = 0;
@@ -101,6 +103,7 @@ class Fit {
 
     void set_coefficients() {
         const auto users = static_cast<float>(users_);
+        const auto of_adc = adc_.ratios(noise_.variance / 2, users_);
         PerUser added{};
         for (Index k = 0; k < users_; ++k) {
             const float energy = gram_.diagonal(k) + 1e-6F;
@@ -114,7 +117,7 @@ class Fit {
                 noise_.h_error_var * curvature_ * energy / 4 + 0.01F,
                 (noise_.variance + users * noise_.h_error_var) / 2 * curvature_,
                 users / static_cast<float>(h_.antennas) * 4};
-            std::ranges::copy(ratios, ratios_[k]);
+            std::ranges::copy(of_adc, std::ranges::copy(ratios, ratios_[k]).out);
             added[k] = 2 / power_[k] + RIDGE * curvature_ * energy;
         }
         inverse_.set_inverse(gram_, curvature_, added.data());
@@ -133,7 +136,7 @@ class Fit {
                                               mean_doubt_ * per_block_[0][layers_ + 3]);
             const float beta =
                 LOGISTIC_SCALE / std::sqrt((noise_.variance + blur) / 2) * per_block_[0][layer];
-            const float width = bracket_width(beta, noise_.step, evidence_.data_codes.bits);
+            const float width = adc_.width(beta);
             likelihood_.at<U>(by_symbols_, channel_, 1, CUBIC_SCALE * beta, noise_.step,
                               direction_);
             for (Index k = 0; k < users_; ++k) {
@@ -164,6 +167,7 @@ class Fit {
     const Channels& h_;
     Index users_, layers_, length_;
     Noise noise_{};
+    AdcModel adc_;
     float curvature_ = 0, mean_doubt_ = 0;
     PerUser pilot_energy_{}, power_{}, doubt_{};
     Matrix symbols_, gram_, inverse_;

@@ -69,4 +69,7 @@ struct Surveyor {
     [[nodiscard]] float run(const Codes& codes) const;
 };
 
+// Sets found [B] to 1 for the blocks that have a long constant run, and returns their number.
+Index find_long_runs(const Codes& codes, std::uint8_t* found);
+
 } // namespace fewbit

@@ -25,13 +25,15 @@ def grid(spacing: float) -> Array:
     return np.arange(-count, count + 1) * spacing
 
 
-def search_pilot(samples: Array, pilot: Array) -> Array:
+def search_pilot(samples: Array, pilot: Array, times: Array | None = None) -> Array:
     """The offsets [B, K] at which the pilot [K, T] best matches its samples [B, N, T].
 
-    It is coarse: a pilot that turns by much less than a cycle gives 0.
+    It is coarse: a pilot that turns by much less than a cycle gives 0. `times` [T] says when each
+    symbol was sent, if they do not follow each other.
     """
-    offsets = grid(0.2 / pilot.shape[1])
-    turns = phasors(-offsets, np.arange(pilot.shape[1])).T
+    times = np.arange(pilot.shape[1]) if times is None else times
+    offsets = grid(0.2 / (times[-1] + 1))
+    turns = phasors(-offsets, times).T
     energy = np.stack(
         [np.sum(abs(samples @ (row.conj()[:, None] * turns)) ** 2, axis=1) for row in pilot], axis=1
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from fewbit_rx.phy.adc import bin_bounds
 from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
+from fewbit_rx.phy.thresholds import bounds_at
 
 FARTHEST = 3.5  # standard deviations; a bin further out is moved in, which tames outliers
 _ERF_SERIES = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592)
@@ -19,16 +20,29 @@ class Linearized(NamedTuple):
 
 
 def bin_scores(
-    codes: Array, bits: int, step: Array, mean: Array, variance: Array
+    codes: Array,
+    bits: int,
+    step: Array,
+    mean: Array,
+    variance: Array,
+    thresholds: Array | None = None,
 ) -> tuple[Array, Array]:
     """E[ξ] and 1 - Var[ξ] given each code, for the input ξ standardised by its prior.
 
     codes and both results are [B, N, T, 2]; step is [B]. The prior's mean is complex [B, N, T],
-    and its variance, of I and Q together, broadcasts against that.
+    and its variance, of I and Q together, broadcasts against that. Thresholds, as in
+    `phy.thresholds`, replace the step.
     """
     centre, per_deviation = to_pairs(mean), np.sqrt(2 / variance, dtype=np.float32)[..., None]
-    bounds = bin_bounds(codes, bits, step[:, None, None, None])
-    upper, lower = ((bound - centre) * per_deviation for bound in bounds)
+    if thresholds is None:
+        q_up, q_low = bin_bounds(codes, bits, step[:, None, None, None])
+    else:
+        q_up, q_low = bounds_at(codes, thresholds)
+    return scores_between((q_up - centre) * per_deviation, (q_low - centre) * per_deviation)
+
+
+def scores_between(upper: Array, lower: Array) -> tuple[Array, Array]:
+    """E[ξ] and 1 - Var[ξ], for a standard normal ξ that lies in (lower, upper]."""
     shift = np.maximum(lower - FARTHEST, 0) - np.maximum(-upper - FARTHEST, 0)
     upper, lower = (upper - shift).clip(-8, 8), (lower - shift).clip(-8, 8)
     at_upper, at_lower = np.exp(-0.5 * upper * upper), np.exp(-0.5 * lower * lower)
@@ -47,12 +61,19 @@ def _error_function(x: Array, density: Array) -> Array:
     return np.asarray(np.copysign(1 - series * density, x))
 
 
-def dequantize(codes: Array, bits: int, step: Array, mean: Array, variance: Array) -> Linearized:
+def dequantize(
+    codes: Array,
+    bits: int,
+    step: Array,
+    mean: Array,
+    variance: Array,
+    thresholds: Array | None = None,
+) -> Linearized:
     """The extrinsic samples, with a prior variance for each antenna, [B, N].
 
     With a mean of zero this is Bussgang's model, divided by its gain.
     """
-    first, curvature = bin_scores(codes, bits, step, mean, variance[:, :, None])
+    first, curvature = bin_scores(codes, bits, step, mean, variance[:, :, None], thresholds)
     share = np.maximum(curvature.mean(axis=(2, 3)), 1e-3)
     samples = mean + from_pairs(first) * (np.sqrt(variance / 2) / share)[:, :, None]
     return Linearized(samples.astype(np.complex64), variance * (1 / share - 1))

@@ -37,12 +37,18 @@ def fourth_harmonics(
     codes: Array, bits: int, h: Array, noise_var: Array, weights: Array
 ) -> Harmonics:
     """Of the codes [B, N, T, 2], equalised for h [B, N, K] and noise_var [B]."""
-    (blocks, _, users), noise_var = h.shape, noise_var[:, None, None]
     if bits == 1:  # a limiter gives every antenna the same power
-        h = h * np.sqrt((users + noise_var) / (np.sum(abs(h) ** 2, 2, keepdims=True) + noise_var))
+        noise = noise_var[:, None, None]
+        h = h * np.sqrt((h.shape[2] + noise) / (np.sum(abs(h) ** 2, 2, keepdims=True) + noise))
+    return harmonics_of(from_pairs(codes - np.float32(2**bits - 1) / 2), h, noise_var, weights)
+
+
+def harmonics_of(samples: Array, h: Array, noise_var: Array, weights: Array) -> Harmonics:
+    """The same of complex samples [B, N, T], at any scale."""
+    (blocks, _, users), noise_var = h.shape, noise_var[:, None, None]
     gram, unit = h.conj().mT @ h, np.eye(users, dtype=np.float32)
     filters = np.linalg.solve(gram + (noise_var + RIDGE * gram.real) * unit, h.conj().mT)
-    values = filters @ from_pairs(codes - np.float32(2**bits - 1) / 2)
+    values = filters @ samples
     values /= np.sqrt(np.mean(abs(values) ** 2, axis=2, keepdims=True) + 1e-20)
     sizes, last = abs(values), len(weights) - 1
     twice = values * values / (sizes * sizes + 1e-12)

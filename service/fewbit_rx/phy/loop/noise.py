@@ -1,4 +1,7 @@
-"""The noise's covariance across antennas: a floor for each, and a few strong directions."""
+"""The noise's covariance across antennas: a floor for each, and a few strong directions.
+
+A long block shows more than that, up to the whole covariance.
+"""
 
 from dataclasses import dataclass
 
@@ -9,6 +12,8 @@ from fewbit_rx.phy.arrays import Array
 MOST_DIRECTIONS = 16
 EDGE_MARGIN = 1.15  # over the largest eigenvalue that white noise gives by chance
 LEAST_FLOOR = 0.1  # of the guess: without noise, few users' codes repeat and a fit leaves nothing
+LONG_BLOCK = 12  # symbol times for each antenna, from which the whole covariance is worth its cost
+CHANCE_MARGIN = 1.5  # over the scatter that a sample covariance has by chance
 
 
 @dataclass(frozen=True)
@@ -17,7 +22,7 @@ class Covariance:
 
     floor: Array  # D, [B, N]
     directions: Array  # U, complex [B, N, M], orthonormal
-    excess: Array  # [B, M]
+    excess: Array  # [B, M], above -1
 
     def solve(self, values: Array) -> Array:
         """C⁻¹ @ values, [B, N, T]."""
@@ -68,7 +73,30 @@ def learn_covariance(residual: Array, freedom: float, guess: Array) -> Covarianc
     moved = moved[:, :, : max(1, strong.sum(axis=1).max())]
     excess, turn = np.linalg.eigh(moved.conj().mT @ moved)
     directions = moved @ turn / np.sqrt(np.maximum(excess, 1e-6))[:, None]
-    return Covariance(floor.astype("f4"), directions.astype("c8"), excess.clip(0).astype("f4"))
+    found = Covariance(floor.astype("f4"), directions.astype("c8"), excess.clip(0).astype("f4"))
+    if freedom < LONG_BLOCK * antennas:
+        return found
+    return _towards_sample_covariance(found, residual, freedom)
+
+
+def _towards_sample_covariance(model: Covariance, residual: Array, freedom: float) -> Covariance:
+    """Add the share of the sample covariance's departure from the model that is not chance.
+
+    This is the linear shrinkage of Ledoit and Wolf (J. Multivariate Anal. 88, 2004), with the
+    model as its target. It finds noise whose eigenvalues fall smoothly, without a floor.
+    """
+    antennas, directions = residual.shape[1], model.directions
+    scaled, identity = residual / np.sqrt(model.floor * freedom)[:, :, None], np.eye(antennas)
+    modelled = identity + (directions * model.excess[:, None]) @ directions.conj().mT
+    departure = scaled @ scaled.conj().mT - modelled
+    whitened = np.linalg.solve(modelled, departure)
+    scatter = np.sum(whitened * whitened.mT, axis=(1, 2)).real
+    share = np.maximum(1 - CHANCE_MARGIN * antennas**2 / freedom / (scatter + 1e-12), 0)
+    if not share.any():
+        return model
+    values, vectors = np.linalg.eigh(modelled + share[:, None, None] * departure)
+    excess = np.maximum(values, LEAST_FLOOR) - 1
+    return Covariance(model.floor, vectors.astype("c8"), excess.astype("f4"))
 
 
 def _strongest(scaled: Array, count: int) -> tuple[Array, Array]:

@@ -62,17 +62,18 @@ def survey(
     x_var: Array,
     noise_var: Array,
     h_error_var: Array,
+    thresholds: Array | None = None,
 ) -> Survey:
     """codes [B, N, T, 2] and h [B, N, K]; posterior means and variances as real rows [B, 2K, T].
 
-    step, noise_var and h_error_var are [B].
+    step, noise_var and h_error_var are [B]. Thresholds replace the step.
     """
     times = surveyed_times(x.shape[2])
     symbols, doubt = from_rows(x[:, :, times]), x_var[:, 0::2, times] + x_var[:, 1::2, times]
     gains = h.real**2 + h.imag**2
     blur = h.shape[2] * h_error_var
     variance = (noise_var + blur)[:, None, None] + gains.mean(axis=1, keepdims=True) @ doubt
-    first, curvature = bin_scores(codes[:, :, times], bits, step, h @ symbols, variance)
+    first, curvature = bin_scores(codes[:, :, times], bits, step, h @ symbols, variance, thresholds)
     scores, count, (antennas, users) = from_pairs(first), len(times), h.shape[1:]
     energy, expected = np.sum(first**2, axis=(2, 3)), curvature.sum(axis=(2, 3)) + TINY
     total, weight = energy.sum(axis=1) + TINY, expected.sum(axis=1)

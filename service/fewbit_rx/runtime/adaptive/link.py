@@ -53,18 +53,23 @@ class Link:
         return np.asarray(root * np.sqrt(total / np.sum(abs(root) ** 2, axis=2))[:, :, None], "c8")
 
 
-def fit_pilot(seen: Linearized, pilot: Array, steady: Array, noise_var: Array) -> Link:
-    """The first link, from the pilot [K, T] alone. `steady` and `noise_var` are [B]."""
+def fit_pilot(
+    seen: Linearized, pilot: Array, clock: Array, steady: Array, noise_var: Array
+) -> Link:
+    """The first link, from the pilot [K, T] alone. `steady` and `noise_var` are [B].
+
+    clock gives each sample's time.
+    """
     (users, length), (blocks, antennas, total) = pilot.shape, seen.samples.shape
     # The symbols' own mean leaves about a share 1/total of the power in the samples' mean.
     dc = seen.samples.mean(axis=2)
     chance = np.mean(abs(seen.samples) ** 2, axis=(1, 2)) / total
     dc *= np.maximum(1 - 2 * chance / (np.mean(abs(dc) ** 2, axis=1) + 1e-12), 0)[:, None]
     dc *= steady[:, None]
-    samples, times = seen.samples[:, :, :length] - dc[:, :, None], np.arange(length)
+    samples, times = seen.samples[:, :, :length] - dc[:, :, None], clock[:length]
     floor = noise_var[:, None] + seen.error_var
     noise = Covariance(floor, np.zeros((blocks, antennas, 1), "c8"), np.zeros((blocks, 1), "f4"))
-    cfo = carrier.search_pilot(samples, pilot)
+    cfo = carrier.search_pilot(samples, pilot, times)
     error = np.full((blocks, users), carrier.EXPECTED)
     for turns_left in reversed(range(3 if length * carrier.WIDEST > 0.1 else 1)):
         turned = pilot * carrier.phasors(cfo, times)
@@ -90,10 +95,16 @@ def fit_pilot(seen: Linearized, pilot: Array, steady: Array, noise_var: Array) -
 
 
 def refit(
-    link: Link, samples: Array, symbols: Array, doubt: Array, error_var: Array, noise_var: Array
+    link: Link,
+    samples: Array,
+    clock: Array,
+    symbols: Array,
+    doubt: Array,
+    error_var: Array,
+    noise_var: Array,
 ) -> Link:
     """The offsets, then H and the DC offset by least squares, then the noise."""
-    (blocks, users, count), times = symbols.shape, np.arange(symbols.shape[2])
+    (blocks, users, count), times = symbols.shape, clock[: symbols.shape[2]]
     turned = symbols * carrier.phasors(link.cfo, times)
     errors = link.weights @ link.residual(samples, turned)
     cfo, error = carrier.refine_offsets(link.cfo, turned, times, link.gram, errors)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +22,12 @@ from fewbit_rx.runtime.outputs import Soft
 FIRST_TIMES = 256  # the offsets are searched for in these; then the window doubles
 FITTED_TIMES = 2048
 PROBE_TIMES = 128
-ITERATIONS = 5
+# Of the equalizer. Each takes a sure symbol's variance down by 4 dB, and a user 25 dB above the
+# noise is cancelled only once its variance lies below that.
+ITERATIONS = 10
 LEAST_NOISE = 0.2  # of an antenna's total: the difference of two estimates is unreliable below it
 # LLR compression: these minimise the cross-entropy on the training mix with random impairments.
-CAUTION, TAIL, LOCK_IN = 1.2, 0.08, 0.28
+CAUTION, TAIL, LOCK_IN, CROWDING = 1.2, 0.06, 0.21, 0.47
 SNR_RANGE_DB = (SNR_GRID_DB[0], SNR_GRID_DB[-1])
 
 
@@ -51,8 +54,13 @@ class AdaptiveReceiver:
         at: Conditions,
         rounds: int,
         steady: Array,
+        clock: Array | None = None,
     ) -> None:
-        """steady [B]: whether a DC offset shows. If not, the samples' mean is the data's own."""
+        """steady [B]: whether a DC offset shows. If not, the samples' mean is the data's own.
+
+        clock: the time of each sample of pilot and data, where some have been left out.
+        """
+        self._clock = np.arange(training.times + data.times) if clock is None else clock
         self._backend, self._pilot, self._modulation = backend, pilot, modulation
         self._data, self._at, self._rounds = data, at, rounds
         self._power = (at.users + at.noise_var)[:, None]  # at an antenna, as the units have it
@@ -67,7 +75,9 @@ class AdaptiveReceiver:
         for _ in range(rounds):
             symbols, doubt = self._with_pilot(link, seen.samples)
             seen = self._rebuild(codes, link, seen, symbols, doubt)
-            link = refit(link, seen.samples, symbols, doubt, seen.error_var, at.noise_var)
+            link = refit(
+                link, seen.samples, self._clock, symbols, doubt, seen.error_var, at.noise_var
+            )
         self.symbols, self.link = self._detect(link, seen.samples), link
         self._error_var = seen.error_var
         # By how much the rounds have raised each user's SINR, [B, K].
@@ -109,7 +119,7 @@ class AdaptiveReceiver:
         )
         least = np.einsum("bkk->bk", np.linalg.inv(link.gram + unit)).real
         sure = np.maximum(link.cfo**2 - 6 * link.cfo_error**2, 0)
-        errors += sure * (2 * np.pi * self._data.times) ** 2 / 12
+        errors += sure * (2 * np.pi * (self._clock[-1] + 1 - self._pilot.shape[1])) ** 2 / 12
         # Noise far above the assumed, if only along the users, would make its LLRs too bold.
         assumed = link.h / (self._at.noise_var[:, None] + self._error_var)[:, :, None]
         hoped = np.einsum("bkk->bk", np.linalg.inv(link.h.conj().mT @ assumed + unit)).real
@@ -127,24 +137,40 @@ class AdaptiveReceiver:
         else:
             found = self._detect_later(span, self._rounds)
         llr = bit_llr(found.values, found.noise_var, CONSTELLATIONS[self._modulation])
-        # Errors have heavy tails, the more so as the rounds build on earlier decisions.
-        tail = np.repeat(TAIL + LOCK_IN * (self._gain - 1), 2, axis=1)[:, None, :, None]
-        llr /= np.sqrt(CAUTION + tail * abs(llr))
+        llr /= np.sqrt(CAUTION + self._llr_tail * abs(llr))
         return Soft(to_rows(found.mean), None, llr)
+
+    @cached_property
+    def _llr_tail(self) -> Array:
+        """[B, 1, 2K, 1]. Errors have heavy tails, the more so where a user relies on decisions.
+
+        Those are the earlier rounds', and the other users' that a linear filter could not null.
+        """
+        gram = self.link.gram + np.eye(self.link.h.shape[2], dtype=np.float32)
+        nulling_loss = np.einsum("bkk,bkk->bk", gram, np.linalg.inv(gram)).real
+        tail = TAIL + LOCK_IN * (self._gain - 1) + CROWDING * np.log(np.maximum(nulling_loss, 1))
+        return np.repeat(tail, 2, axis=1)[:, None, :, None]
 
     def _bussgang(self, codes: Codes) -> Linearized:
         shape = (*codes.rows.shape[:2], codes.times)
         power = np.repeat(self._power, shape[1], axis=1)
-        return self._backend.dequantize(codes, self._at.step, np.zeros(shape, np.complex64), power)
+        return self._dequantize(codes, np.zeros(shape, np.complex64), power)
+
+    def _dequantize(self, codes: Codes, mean: Array, variance: Array) -> Linearized:
+        return self._backend.dequantize(codes, self._at.step, mean, variance, self._at.thresholds)
+
+    def _phasors(self, link: Link, start: int, count: int) -> Array:
+        """[B, K, count]: how far each user's offset has turned the samples from `start` on."""
+        return carrier.phasors(link.cfo, self._clock[start : start + count])
 
     def _acquire(self, seen: Linearized, steady: Array) -> Link:
         """The first link, from the pilot and then from ever more data, all on Bussgang's model."""
         length, total = self._pilot.shape[1], seen.samples.shape[2]
-        link = fit_pilot(seen, self._pilot, steady, self._at.noise_var)
+        link = fit_pilot(seen, self._pilot, self._clock, steady, self._at.noise_var)
         stop = min(total, length + FIRST_TIMES)
         first = self._detect(link, seen.samples[:, :, :stop], 1)
-        centre, noise_var = (length - 1) / 2, first.noise_var.mean(axis=2)
-        lags, constellation = np.arange(length, stop) - centre, CONSTELLATIONS[self._modulation]
+        centre, noise_var = self._clock[:length].mean(), first.noise_var.mean(axis=2)
+        lags, constellation = self._clock[length:stop] - centre, CONSTELLATIONS[self._modulation]
         more = carrier.search_data(first.values, noise_var, lags, link.cfo_error, constellation)
         h = link.h * carrier.phasors(-more, np.array([centre])).mT
         link = replace(link, h=h, cfo=link.cfo + more)
@@ -155,7 +181,9 @@ class AdaptiveReceiver:
         for stop in stops:
             samples = seen.samples[:, :, :stop]
             symbols, doubt = self._with_pilot(link, samples)
-            link = refit(link, samples, symbols, doubt, seen.error_var, self._at.noise_var)
+            link = refit(
+                link, samples, self._clock, symbols, doubt, seen.error_var, self._at.noise_var
+            )
         return link
 
     def _detect(self, link: Link, samples: Array, iterations: int = ITERATIONS) -> Equalized:
@@ -168,7 +196,7 @@ class AdaptiveReceiver:
         if link.echo is not None:
             echo = link.echo[:, :, start : start + samples.shape[2]]
             matched[:, :, : echo.shape[2]] -= echo
-        turns = carrier.phasors(link.cfo, start + np.arange(samples.shape[2]))
+        turns = self._phasors(link, start, samples.shape[2])
         return self._backend.equalize(link.gram, matched, turns, self._modulation, iterations)
 
     def _with_pilot(self, link: Link, samples: Array) -> tuple[Array, Array]:
@@ -188,7 +216,7 @@ class AdaptiveReceiver:
     ) -> Linearized:
         """Predict each antenna's input from the other antennas, and dequantize with that prior."""
         users, count = symbols.shape[1:]
-        turned = symbols * carrier.phasors(link.cfo, start + np.arange(count))
+        turned = symbols * self._phasors(link, start, count)
         shared = np.sum(abs(link.weights.conj().mT @ doubt) ** 2, axis=2) / count
         precision = np.maximum(link.noise.precisions - shared, 0.2 * link.noise.precisions)
         # A sample's own share in the fit of H comes out too.
@@ -198,22 +226,23 @@ class AdaptiveReceiver:
         total = np.maximum(np.mean(misses.real**2 + misses.imag**2, axis=2), 0.5 / precision)
         variance = np.maximum(total - seen.error_var, LEAST_NOISE * total)
         mean = seen.samples - misses
-        if codes.bits == 1:  # it shows no scale, which would drift
+        if codes.bits == 1 and self._at.thresholds is None:  # it shows no scale, which would drift
             power = np.mean(mean.real**2 + mean.imag**2, axis=2) + variance
             scale = self._power / power
             mean, variance = mean * np.sqrt(scale)[:, :, None], variance * scale
-        return self._backend.dequantize(codes, self._at.step, mean, variance)
+        return self._dequantize(codes, mean, variance)
 
     def _follow_offsets(self) -> None:
         """Refine the offsets at doubling distances, so that they hold to a long block's end."""
         length, stop = self._pilot.shape[1], self.fitted.stop
-        centre = np.array([(length + stop) / 2])
+        centre = self._clock[: length + stop].mean(keepdims=True)
         while stop < self._data.times:
             stop = min(2 * stop, self._data.times)
             start = (stop - PROBE_TIMES) // 4 * 4
             found = self._detect_later(slice(start, stop), 0)
             angle = np.angle(np.sum(found.values * found.mean.conj(), axis=2))
-            more = angle / (2 * np.pi * (length + (start + stop) / 2 - centre))
+            lag = self._clock[length + start : length + stop].mean() - centre
+            more = angle / (2 * np.pi * lag)
             h = self.link.h * carrier.phasors(-more, centre).mT
             self.link = replace(self.link, h=h, cfo=self.link.cfo + more)
 
@@ -221,7 +250,7 @@ class AdaptiveReceiver:
         """The channel stays as it was fitted. The phases and the noise follow the span."""
         codes, start = self._data.during(span), self._pilot.shape[1] + span.start
         link, seen = replace(self.link, noise=self._coarse.noise, echo=None), self._bussgang(codes)
-        turns = carrier.phasors(link.cfo, start + np.arange(codes.times))
+        turns = self._phasors(link, start, codes.times)
         found = self._equalize(link, seen.samples, start, ITERATIONS)
         for _ in range(rounds):
             angle = np.angle(np.sum(found.values * found.mean.conj(), axis=2))

@@ -1,4 +1,8 @@
-"""What the receiver asks of a back end. Each call covers one slice of checked input."""
+"""What the receiver asks of a back end. Each call covers one slice of checked input.
+
+A slice runs on the networks for any ADC if any of its blocks needs them, so the receiver cuts its
+slices where that changes.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,10 +10,12 @@ from typing import NamedTuple, Protocol
 
 from fewbit_rx.phy.adc import bin_bounds
 from fewbit_rx.phy.arrays import Array, pairs_to_rows
+from fewbit_rx.phy.full_ep import ChannelPosterior
 from fewbit_rx.phy.loop.dequantize import Linearized
 from fewbit_rx.phy.loop.equalize import Equalized
 from fewbit_rx.phy.loop.harmonics import Harmonics
 from fewbit_rx.phy.loop.survey import Survey
+from fewbit_rx.phy.thresholds import bounds_at
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.outputs import Outputs, Soft
@@ -30,7 +36,15 @@ class Observed:
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """(q_up, q_low), each [B, 2N, T]: decoded once, for the back end that needs them."""
-        return sample_bounds(self.codes.unpacked(), self.at.bits, self.at.step)
+        if self.at.thresholds is None:
+            return sample_bounds(self.codes.unpacked(), self.at.bits, self.at.step)
+        q_up, q_low = bounds_at(self.codes.unpacked(), self.at.thresholds)
+        return pairs_to_rows(q_up), pairs_to_rows(q_low)
+
+    @property
+    def antenna_bounds(self) -> list[Array]:
+        """The same with a row for each antenna, [B, N, 2T]: all its I samples, then all its Q."""
+        return [bound.reshape(len(bound), -1, 2 * bound.shape[2]) for bound in self.bounds]
 
 
 class Posterior(NamedTuple):
@@ -80,13 +94,19 @@ class Backend(Protocol):
     name: str
     instruction_set: str | None
 
-    def slice_scale(self, method: str) -> int:
-        """How many times the usual slice it takes at once, for this detector."""
+    def slice_scale(self, method: str, thresholds: Array | None = None) -> int:
+        """How many times the usual slice it takes at once, for this detector and ADC."""
+
+    def blocks_with_runs(self, codes: Codes) -> list[int]:
+        """See `phy.repeats.has_long_run`."""
 
     def estimate(self, pilot_kind: str, training: Observed) -> Array:
         """FBM-CENet's h, complex64 [B, N, K]."""
 
     def propagator(self, pilot: Array) -> Propagator: ...
+
+    def full_ep(self, pilot: Array, training: Observed, learn_noise: bool) -> ChannelPosterior:
+        """See `phy.full_ep`."""
 
     def detector(
         self, method: str, modulation: str, h: Array, at: Conditions, h_error_var: Array
@@ -104,7 +124,14 @@ class Backend(Protocol):
     def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
         """See `phy.loop.harmonics`."""
 
-    def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
+    def dequantize(
+        self,
+        codes: Codes,
+        step: Array,
+        mean: Array,
+        variance: Array,
+        thresholds: Array | None = None,
+    ) -> Linearized:
         """See `phy.loop.dequantize`."""
 
     def equalize(

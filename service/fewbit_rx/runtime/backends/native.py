@@ -9,10 +9,12 @@ from fewbit_rx.kernels import Kernels, interface
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.full_ep import ChannelPosterior
 from fewbit_rx.phy.loop.dequantize import Linearized
 from fewbit_rx.phy.loop.equalize import Equalized
 from fewbit_rx.phy.loop.harmonics import SEGMENT, Harmonics, ring_weights
 from fewbit_rx.phy.loop.survey import Alarm, Survey
+from fewbit_rx.phy.pilots import pilot_matrix
 from fewbit_rx.runtime.backends.interface import (
     Backend,
     Detector,
@@ -32,6 +34,16 @@ SLICE_SCALE = 8
 
 def _held(kernels: Kernels, codes: Codes) -> interface.HeldCodes:
     return kernels.Codes(codes.rows, codes.times, codes.bits, codes.width)
+
+
+def kernel_full_ep(
+    kernels: Kernels, matrix: Array, q_up: Array, q_low: Array, noise_var: Array, learn_noise: bool
+) -> ChannelPosterior:
+    """See `phy.full_ep.full_ep`."""
+    h = np.empty((*q_up.shape[:2], len(matrix)), np.float32)
+    figures = np.empty((2, len(h)), np.float32)
+    kernels.full_ep(matrix, q_up, q_low, noise_var, learn_noise, h, figures)
+    return ChannelPosterior(h, *figures)
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,25 +85,11 @@ class KernelDetector:
         return Soft(arrays["x"], arrays["x_var"]) if keep else None
 
 
-class NativeBackend:
-    """B-DetNet has no kernel, and runs on `fallback`."""
+class SoftNetworks:
+    """P-DetNet for each modulation and the refiner: a model's own, or those for any ADC."""
 
-    name = "native"
-
-    def __init__(
-        self,
-        kernels: Kernels,
-        weights: Mapping[str, Array],
-        bits: int,
-        pilots: Mapping[str, Array],
-        fallback: Backend,
-    ) -> None:
-        """weights: those of a model's weights file, named as in "refiner/per_user.last.bias"."""
-        self.instruction_set: str | None = kernels.INSTRUCTION_SET
-        self._kernels, self._pilots, self._fallback = kernels, pilots, fallback
-
-        def table(graph: str) -> interface.HeldTable:
-            return kernels.SnrTable(weights[f"{graph}/table"], SNR_GRID_DB[0], SNR_GRID_DB[-1])
+    def __init__(self, kernels: Kernels, weights: Mapping[str, Array], bits: int) -> None:
+        """weights: those of a weights file, named as in "refiner/per_user.last.bias"."""
 
         def perceptron(path: str) -> interface.HeldPerceptron:
             layers = (f"{path}.{layer}" for layer in ("first", "second", "last"))
@@ -108,24 +106,58 @@ class NativeBackend:
                 *(perceptron(f"{graph}/{key}") for key in ("regularizer", "per_user", "per_block")),
             )
 
+        self.p_detnets = {name: p_detnet(name) for name in METHODS[SOFT_METHOD]}
+        self.refiner = kernels.Refiner(
+            weights["refiner/annealing"].tolist(),
+            perceptron("refiner/per_user"),
+            perceptron("refiner/per_block"),
+        )
+
+
+class NativeBackend:
+    """B-DetNet has no kernel, and most kernels take a uniform ADC. The rest runs on `fallback`."""
+
+    name = "native"
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        weights: Mapping[str, Array],
+        bits: int,
+        pilots: Mapping[str, Array],
+        fallback: Backend,
+        any_adc_weights: Mapping[str, Array],
+    ) -> None:
+        self.instruction_set: str | None = kernels.INSTRUCTION_SET
+        self._kernels, self._pilots, self._fallback = kernels, pilots, fallback
+
+        def table(graph: str) -> interface.HeldTable:
+            return kernels.SnrTable(weights[f"{graph}/table"], SNR_GRID_DB[0], SNR_GRID_DB[-1])
+
         self._cenets = {kind: kernels.FbmCeNet(table(f"fbm-cenet-{kind}")) for kind in pilots}
-        self._p_detnets = {name: p_detnet(name) for name in METHODS[SOFT_METHOD]}
         self._fbm_detnets = {
             name: kernels.FbmDetNet(
                 bits, CONSTELLATIONS[name].bits_per_axis, table(f"fbm-detnet-{name}")
             )
             for name in METHODS["fbm-detnet"]
         }
-        self._refiner = kernels.Refiner(
-            weights["refiner/annealing"].tolist(),
-            perceptron("refiner/per_user"),
-            perceptron("refiner/per_block"),
-        )
+        self._controlled = SoftNetworks(kernels, weights, bits)
+        self._any_adc = SoftNetworks(kernels, any_adc_weights, bits)
 
-    def slice_scale(self, method: str) -> int:
-        return self._fallback.slice_scale(method) if method == "b-detnet" else SLICE_SCALE
+    def slice_scale(self, method: str, thresholds: Array | None = None) -> int:
+        if method == "b-detnet" or thresholds is not None:
+            return self._fallback.slice_scale(method)
+        return SLICE_SCALE
+
+    def blocks_with_runs(self, codes: Codes) -> list[int]:
+        found = np.empty(len(codes), np.uint8)
+        if not self._kernels.long_runs(_held(self._kernels, codes), found):
+            return []
+        return list(map(int, np.flatnonzero(found)))
 
     def estimate(self, pilot_kind: str, training: Observed) -> Array:
+        if training.at.thresholds is not None:
+            return self._fallback.estimate(pilot_kind, training)
         pilot, codes, at = self._pilots[pilot_kind], training.codes, training.at
         h = np.empty((*codes.rows.shape[:2], len(pilot)), np.complex64)
         self._cenets[pilot_kind].estimate(_held(self._kernels, codes), pilot, at.snr_db, at.step, h)
@@ -147,23 +179,31 @@ class NativeBackend:
 
         return propagate
 
+    def full_ep(self, pilot: Array, training: Observed, learn_noise: bool) -> ChannelPosterior:
+        (q_up, q_low), noise_var = training.antenna_bounds, training.at.noise_var
+        matrix = pilot_matrix(pilot)
+        return kernel_full_ep(self._kernels, matrix, q_up, q_low, noise_var, learn_noise)
+
     def detector(
         self, method: str, modulation: str, h: Array, at: Conditions, h_error_var: Array
     ) -> Detector:
+        if method == "b-detnet" or at.thresholds is not None:
+            return self._fallback.detector(method, modulation, h, at, h_error_var)
         if method == SOFT_METHOD:
-            prepared = self._p_detnets[modulation].prepare(h, at.noise_var, at.step, h_error_var)
+            network = self._networks(at).p_detnets[modulation]
+            prepared = network.prepare(h, at.noise_var, at.step, h_error_var)
             depth = CONSTELLATIONS[modulation].bits_per_axis
             return KernelDetector(self._kernels, prepared, h.shape[2], depth)
-        if method == "fbm-detnet":
-            prepared = self._fbm_detnets[modulation].prepare(h, at.snr_db, at.step)
-            return KernelDetector(self._kernels, prepared, h.shape[2], 0)
-        return self._fallback.detector(method, modulation, h, at, h_error_var)
+        prepared = self._fbm_detnets[modulation].prepare(h, at.snr_db, at.step)
+        return KernelDetector(self._kernels, prepared, h.shape[2], 0)
 
     def refine(self, pilot: Array, training: Observed, data: Observed, soft: Soft, fit: Fit) -> Fit:
+        if data.at.thresholds is not None:
+            return self._fallback.refine(pilot, training, data, soft, fit)
         assert soft.x_var is not None
         channels = np.empty((2, *fit.h.shape), np.complex64)
         figures = np.empty((2, len(fit.h)), np.float32)
-        self._refiner.refine(
+        self._networks(data.at).refiner.refine(
             _held(self._kernels, training.codes),
             _held(self._kernels, data.codes),
             pilot,
@@ -181,6 +221,8 @@ class NativeBackend:
     def survey(
         self, data: Observed, h: Array, soft: Soft, h_error_var: Array, stride: int = 1
     ) -> Survey:
+        if data.at.thresholds is not None:
+            return self._fallback.survey(data, h, soft, h_error_var, stride)
         x_var = np.zeros_like(soft.x) if soft.x_var is None else soft.x_var
         figures = np.empty((-(-len(h) // stride), len(Alarm) + 2 * h.shape[2]), np.float32)
         held, at = _held(self._kernels, data.codes), data.at
@@ -190,13 +232,24 @@ class NativeBackend:
         return Survey(figures, highest)
 
     def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
+        if data.at.thresholds is not None:
+            return self._fallback.harmonics(data, h, modulation)
         shape, held = (len(h), h.shape[2]), _held(self._kernels, data.codes)
         sums = np.empty((*shape, -(-data.codes.times // SEGMENT)), np.complex64)
         found = Harmonics(sums, np.empty(shape, np.float32))
         self._kernels.harmonics(held, h, data.at.noise_var, ring_weights(modulation), *found)
         return found
 
-    def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
+    def dequantize(
+        self,
+        codes: Codes,
+        step: Array,
+        mean: Array,
+        variance: Array,
+        thresholds: Array | None = None,
+    ) -> Linearized:
+        if thresholds is not None:
+            return self._fallback.dequantize(codes, step, mean, variance, thresholds)
         found = Linearized(np.empty(mean.shape, "c8"), np.empty(variance.shape, "f4"))
         self._kernels.dequantize(_held(self._kernels, codes), step, mean, variance, *found)
         return found
@@ -208,3 +261,6 @@ class NativeBackend:
         depth = CONSTELLATIONS[modulation].bits_per_axis
         self._kernels.equalize(gram, matched, turns, depth, iterations, means, variances)
         return Equalized(means[0], variances[0], means[1], variances[1])
+
+    def _networks(self, at: Conditions) -> SoftNetworks:
+        return self._any_adc if at.needs_any_adc else self._controlled

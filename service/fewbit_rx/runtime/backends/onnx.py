@@ -4,19 +4,22 @@ The steps that have no weights and no graph run in NumPy.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fewbit_rx.phy.adc import UNIT_STEP, levels
-from fewbit_rx.phy.arrays import Array, pairs_to_rows, real_matrix, to_pairs, to_rows
-from fewbit_rx.phy.bussgang import b_detnet_weights
+from fewbit_rx.phy.arrays import Array, from_pairs, pairs_to_rows, real_matrix, to_pairs, to_rows
+from fewbit_rx.phy.bussgang import b_detnet_weights, linearize_at, scaled_weights
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.full_ep import ChannelPosterior, full_ep
 from fewbit_rx.phy.loop.dequantize import Linearized, dequantize
 from fewbit_rx.phy.loop.equalize import Equalized, equalize
-from fewbit_rx.phy.loop.harmonics import Harmonics, fourth_harmonics, ring_weights
+from fewbit_rx.phy.loop.harmonics import Harmonics, fourth_harmonics, harmonics_of, ring_weights
 from fewbit_rx.phy.loop.survey import Survey, survey
-from fewbit_rx.phy.pilots import pilot_modes
+from fewbit_rx.phy.pilots import pilot_matrix, pilot_modes
+from fewbit_rx.phy.repeats import has_long_run
+from fewbit_rx.phy.thresholds import look_up, uniform_thresholds
 from fewbit_rx.runtime.backends.interface import (
     Detector,
     Fit,
@@ -25,10 +28,13 @@ from fewbit_rx.runtime.backends.interface import (
     Propagator,
     sample_bounds,
 )
+from fewbit_rx.runtime.inputs.checks import refuse
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, Soft
 from fewbit_rx.runtime.sessions import Graph
+
+GLANCED_ANTENNAS = 4
 
 
 def antenna_bounds(codes: Array, bits: int, step: Array) -> list[Array]:
@@ -65,15 +71,22 @@ class OnnxBackend:
     name = "onnx"
     instruction_set: str | None = None  # ONNX Runtime chooses its own
 
-    def __init__(self, graphs: Mapping[str, Graph]) -> None:
-        self._graphs = graphs
+    def __init__(self, graphs: Mapping[str, Graph], any_adc: Mapping[str, Graph]) -> None:
+        """A model's own graphs, and those for any ADC."""
+        self._graphs, self._any_adc = graphs, any_adc
 
-    def slice_scale(self, method: str) -> int:
+    def slice_scale(self, method: str, thresholds: Array | None = None) -> int:
         return 1
 
+    def blocks_with_runs(self, codes: Codes) -> list[int]:
+        # Times of a run are constant on every antenna, so a few antennas rule most blocks out.
+        glance = replace(codes, rows=codes.rows[:, :GLANCED_ANTENNAS]).unpacked()
+        suspects = np.flatnonzero(has_long_run(glance)).tolist()
+        return [b for b in suspects if has_long_run(codes[b : b + 1].unpacked())[0]]
+
     def estimate(self, pilot_kind: str, training: Observed) -> Array:
-        graph = self._graphs[f"fbm-cenet-{pilot_kind}"]
-        (h,) = graph(*map(_by_antenna, training.bounds), training.at.snr_db)
+        graph = self._paper_graph(f"fbm-cenet-{pilot_kind}", training.at)
+        (h,) = graph(*training.antenna_bounds, training.at.snr_db)
         return h.view(np.complex64)
 
     def propagator(self, pilot: Array) -> Propagator:
@@ -88,30 +101,31 @@ class OnnxBackend:
 
         return propagate
 
+    def full_ep(self, pilot: Array, training: Observed, learn_noise: bool) -> ChannelPosterior:
+        bounds, noise_var = training.antenna_bounds, training.at.noise_var
+        return full_ep(pilot_matrix(pilot), bounds[0], bounds[1], noise_var, learn_noise)
+
     def detector(
         self, method: str, modulation: str, h: Array, at: Conditions, h_error_var: Array
     ) -> Detector:
-        graph, matrix = self._graphs[f"{method}-{modulation}"], real_matrix(h)
+        name, matrix = f"{method}-{modulation}", real_matrix(h)
         if method == SOFT_METHOD:
-            noise = (at.noise_var, at.step, h_error_var)
+            graph, adc = self._soft_graph(name, at)
+            noise = (at.noise_var, adc, h_error_var)
             return GraphDetector(lambda data: graph(matrix, *data.bounds, *noise))
         if method == "fbm-detnet":
+            graph = self._paper_graph(name, at)
             return GraphDetector(lambda data: _by_snr(graph, [matrix, *data.bounds], at.snr_db))
-        weights = b_detnet_weights(matrix, at.noise_var + at.users * h_error_var, at.bits, at.step)
-
-        def b_detnet(data: Observed) -> list[Array]:
-            y = levels(pairs_to_rows(data.codes.unpacked()), at.bits, at.step[:, None, None])
-            return _by_snr(graph, [*weights, y.astype(np.float32)], at.snr_db)
-
-        return GraphDetector(b_detnet)
+        return _b_detnet(self._graphs[name], matrix, at, h_error_var)
 
     def refine(self, pilot: Array, training: Observed, data: Observed, soft: Soft, fit: Fit) -> Fit:
         assert soft.x_var is not None
         pairs = zip(training.bounds, data.bounds, strict=True)
         bounds = (_by_antenna(np.concatenate(pair, axis=2)) for pair in pairs)
         rows = to_pairs(fit.h).reshape(*fit.h.shape[:2], -1)
-        noise = (data.at.noise_var, data.at.step, fit.h_error_var)
-        h, h_detect, error_var, scale = self._graphs["refiner"](
+        graph, adc = self._soft_graph("refiner", data.at)
+        noise = (data.at.noise_var, adc, fit.h_error_var)
+        h, h_detect, error_var, scale = graph(
             rows, to_rows(pilot)[None], soft.x, soft.x_var, *bounds, *noise
         )
         return Fit(h.view(np.complex64), h_detect.view(np.complex64), error_var, scale)
@@ -122,20 +136,70 @@ class OnnxBackend:
         at, some = data.at, slice(None, None, stride)
         x_var = np.zeros_like(soft.x) if soft.x_var is None else soft.x_var
         codes = data.codes[some].during(slice(soft.x.shape[2])).unpacked()
-        noise = (at.noise_var[some], h_error_var[some])
+        noise = (at.noise_var[some], h_error_var[some], at.thresholds)
         return survey(codes, at.bits, at.step[some], h[some], soft.x[some], x_var[some], *noise)
 
     def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
         codes, at = data.codes.unpacked(), data.at
+        if at.thresholds is not None:
+            table = linearize_at(real_matrix(h), at.noise_var, at.thresholds)[2]
+            samples = from_pairs(look_up(table, codes))
+            return harmonics_of(samples, h, at.noise_var, ring_weights(modulation))
         return fourth_harmonics(codes, at.bits, h, at.noise_var, ring_weights(modulation))
 
-    def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
-        return dequantize(codes.unpacked(), codes.bits, step, mean, variance)
+    def dequantize(
+        self,
+        codes: Codes,
+        step: Array,
+        mean: Array,
+        variance: Array,
+        thresholds: Array | None = None,
+    ) -> Linearized:
+        return dequantize(codes.unpacked(), codes.bits, step, mean, variance, thresholds)
 
     def equalize(
         self, gram: Array, matched: Array, turns: Array, modulation: str, iterations: int
     ) -> Equalized:
         return equalize(gram, matched, turns, CONSTELLATIONS[modulation], iterations)
+
+    def _soft_graph(self, name: str, at: Conditions) -> tuple[Graph, Array]:
+        """P-DetNet or the refiner for these ADCs, and the step or thresholds that it takes."""
+        if not at.needs_any_adc:
+            return self._graphs[name], at.step
+        if at.thresholds is None:
+            return self._any_adc[name], uniform_thresholds(at.bits, at.step)
+        return self._any_adc[name], at.thresholds
+
+    def _paper_graph(self, name: str, at: Conditions) -> Graph:
+        graph = self._graphs[name]
+        if at.thresholds is not None and at.bits == 1 and not graph.honours_any_bounds:
+            raise refuse(
+                "thresholds",
+                f"cannot reach {name}, which an earlier release exported for a threshold of zero. "
+                "Leave method out, or export the model again: `fewbit-rx train` with --from and "
+                "--detectors-from set to its folder",
+            )
+        return graph
+
+
+def _b_detnet(graph: Graph, matrix: Array, at: Conditions, h_error_var: Array) -> Detector:
+    """NumPy linearises the ADC; the graph takes the result, and the codes as levels."""
+    noise_var = at.noise_var + at.users * h_error_var
+    if at.thresholds is None:
+        weights, table = b_detnet_weights(matrix, noise_var, at.bits, at.step), None
+    else:
+        effective, covariance, table = linearize_at(matrix, noise_var, at.thresholds)
+        weights = scaled_weights(effective, covariance)
+
+    def run(data: Observed) -> list[Array]:
+        codes = data.codes.unpacked()
+        if table is None:
+            y = levels(pairs_to_rows(codes), at.bits, at.step[:, None, None])
+        else:
+            y = pairs_to_rows(look_up(table, codes))
+        return _by_snr(graph, [*weights, y.astype(np.float32)], at.snr_db)
+
+    return GraphDetector(run)
 
 
 def _by_snr(graph: Graph, inputs: list[Array], snr_db: Array) -> list[Array]:

@@ -48,7 +48,8 @@ def diagnose_channel(
     if own.mean() < 10 * chance:
         return []
     gain = math.sqrt(np.median(np.maximum(own, chance) * total / stated))
-    tolerance = SCALE_TOLERANCE[at.bits] * (1 + 1.5 / math.sqrt(blocks * users * codes.times))
+    tolerance = SCALE_TOLERANCE[at.bits if at.thresholds is None else 1]
+    tolerance *= 1 + 1.5 / math.sqrt(blocks * users * codes.times)
     if not 1 / tolerance < gain < tolerance:
         return [
             f"scale: h is at the wrong scale, {1 / gain:.2g} times what the samples show. Multiply "
@@ -67,13 +68,14 @@ def linear_symbols(backend: Backend, data: Observed, h: Array) -> Array:
 def _linearized(backend: Backend, data: Observed) -> Linearized:
     codes, shape = data.codes, data.codes.rows.shape[:2]
     power = np.repeat(_input_power(data)[:, None], shape[1], axis=1).astype(np.float32)
-    return backend.dequantize(codes, data.at.step, np.zeros((*shape, codes.times), "c8"), power)
+    mean = np.zeros((*shape, codes.times), "c8")
+    return backend.dequantize(codes, data.at.step, mean, power, data.at.thresholds)
 
 
 def _input_power(data: Observed) -> Array:
     """At one antenna, [B]."""
     at = data.at
-    if at.bits == 1:
+    if at.bits == 1 or at.thresholds is not None:
         return np.asarray(at.users + at.noise_var)
     return np.asarray(2 * (input_deviation(data.codes.unpacked(), at.bits) * at.step) ** 2)
 

@@ -36,8 +36,10 @@ def diagnose_depth(
         return []
     if count == 1:
         return ["depth: every sample has the same code, so they hold no signal"]
+    central = used[2 ** (codes.bits - 1) - count // 2 :][:count].all()
+    other_cause = ". Or else the gain is far below what the step implies" * bool(central)
     return [
         f"depth: the samples use only {count} of the {2**codes.bits} levels of the ADC, "
         f"though {missing:.0%} of them should lie in the rest: they look like "
-        f"{(count - 1).bit_length()}-bit codes, which need {remedy}"
+        f"{(count - 1).bit_length()}-bit codes, which need {remedy}{other_cause}"
     ]

@@ -5,11 +5,14 @@ import numpy as np
 from fewbit_rx.phy.arrays import Array, to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.loop.survey import WINDOW, Alarm
+from fewbit_rx.phy.thresholds import bin_centroids, look_up
 from fewbit_rx.runtime.backends.interface import Backend, Observed
+from fewbit_rx.runtime.diagnoses import kind_of
 from fewbit_rx.runtime.diagnoses.channels import diagnose_channel
 from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
 from fewbit_rx.runtime.diagnoses.pilots import diagnose_pilot
-from fewbit_rx.runtime.operators import Estimator
+from fewbit_rx.runtime.diagnoses.step import diagnose_estimate, diagnose_step, power_offset_db
+from fewbit_rx.runtime.estimator import Estimator
 from fewbit_rx.runtime.outputs import Soft
 
 SURVEYED_TIMES = WINDOW
@@ -29,14 +32,47 @@ def _spread(blocks: int, most: int) -> slice:
 def estimation(estimator: Estimator, training: Observed, h: Array, h_error_var: Array) -> list[str]:
     """h [B, N, K] and h_error_var [B] are the estimate from `training`."""
     codes, at, pilot = training.codes, training.at, estimator.pilot
-    if not uses_its_depth(codes):
-        power = np.mean(abs(pilot) ** 2) * at.users + at.noise_var
-        if warnings := diagnose_depth(codes, power, at.step):
-            return warnings
+    if warnings := pilot_depth(training, pilot):
+        return warnings
+    wrong_step = diagnose_estimate(codes, at, h, h_error_var, pilot)
     if pilot_fits(estimator, training, h, h_error_var):
-        return []
+        return wrong_step
     some = _spread(len(h), DIAGNOSED_BLOCKS)
-    return diagnose_pilot(estimator.model, pilot, codes[some].unpacked(), at.noise_var[some])
+    seen = linear_codes(Observed(codes[some], at[some]))
+    return diagnose_pilot(estimator.model, pilot, seen, at.noise_var[some]) or wrong_step
+
+
+def pilot_depth(training: Observed, pilot: Array) -> list[str]:
+    if not looks_shallow(training):
+        return []
+    at = training.at
+    power = np.mean(abs(pilot) ** 2) * at.users + at.noise_var
+    return diagnose_depth(training.codes, power, at.step)
+
+
+def looks_shallow(seen: Observed) -> bool:
+    """Whether a uniform ADC's codes may be those of fewer bits."""
+    return seen.at.thresholds is None and not uses_its_depth(seen.codes)
+
+
+def linear_codes(seen: Observed) -> Array:
+    """Codes [B, N, T, 2], or behind thresholds their bins' centroids on the same scale.
+
+    The tests of the pilot correlate with them, and so need zero input in the middle of the range.
+    """
+    codes, at = seen.codes.unpacked(), seen.at
+    if at.thresholds is None:
+        return codes
+    centroids = bin_centroids(at.thresholds / np.sqrt((at.users + at.noise_var.mean()) / 2))
+    return np.asarray(look_up(centroids, codes) + (2**at.bits - 1) / 2, np.float32)
+
+
+def data_depth(data: Observed, h: Array) -> list[str]:
+    if not looks_shallow(data):
+        return []
+    some, at = _spread(len(h), 16), data.at
+    power = np.sum(abs(h[some]) ** 2, axis=(1, 2)) / h.shape[1] + at.noise_var[some]
+    return diagnose_depth(data.codes, power, at.step[some])
 
 
 def pilot_fits(estimator: Estimator, training: Observed, h: Array, h_error_var: Array) -> bool:
@@ -64,19 +100,23 @@ def detection(
 ) -> list[str]:
     """`first` has the first symbols of the first blocks."""
     codes, at, count = data.codes, data.at, len(first.x)
-    if not uses_its_depth(codes):
-        some = _spread(len(h), 16)
-        power = np.sum(abs(h[some]) ** 2, axis=(1, 2)) / h.shape[1] + at.noise_var[some]
-        if warnings := diagnose_depth(codes, power, at.step[some]):
-            return warnings
+    if warnings := data_depth(data, h):
+        return warnings
     some = slice(0, count)
     seen = data if count == len(h) else Observed(codes[some], at[some])
     stride = -(-count // SURVEYED_BLOCKS)
     survey = backend.survey(seen, h[some], first, h_error_var[some], stride)
     misfit = survey.highest > 1 and survey.alarms[:, MISFITS].max() > 1
     misfit = misfit or (at.bits == 1 and survey.figures[0, Alarm.NOISE] > ONE_BIT_NOISE_LIMIT)
-    if not (misfit or shuns_the_middle(first.x[0], modulation)):
+    # A weak h may be true. A strong one that fits the codes means that the ADC clips.
+    offset_db = power_offset_db(h, at, h_error_var)
+    if not (misfit or offset_db > 0 or shuns_the_middle(first.x[0], modulation)):
         return []
     some = _spread(len(h), DIAGNOSED_BLOCKS)
     seen = Observed(codes[some].during(slice(DIAGNOSED_TIMES)), at[some])
-    return diagnose_channel(backend, seen, h[some], h_error_var[some], modulation)
+    warnings = diagnose_channel(backend, seen, h[some], h_error_var[some], modulation)
+    kind = kind_of(warnings[0]) if warnings else None
+    # An h of power 1 is not at the wrong scale: then the step is.
+    if (kind == "scale" and not offset_db) or (kind is None and offset_db >= 0):
+        return diagnose_step(codes, at, h) or warnings
+    return warnings

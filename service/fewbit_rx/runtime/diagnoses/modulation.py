@@ -6,8 +6,10 @@ from functools import cache
 import numpy as np
 
 from fewbit_rx.phy.adc import levels, quantize
-from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
+from fewbit_rx.phy.arrays import Array, from_pairs, real_matrix, to_pairs
+from fewbit_rx.phy.bussgang import linearize_at
 from fewbit_rx.phy.constellations import CONSTELLATIONS, OFDM_CONSTELLATIONS
+from fewbit_rx.phy.thresholds import look_up, quantize_at
 from fewbit_rx.phy.uplink import complex_normal
 from fewbit_rx.runtime.inputs.conditions import Conditions
 
@@ -53,7 +55,11 @@ def _simulated(stated: str, h: Array, at: Conditions, times: int) -> Array:
     analog = h @ constellation.modulate(bits)
     analog += complex_normal(rng, *analog.shape) * np.sqrt(at.noise_var)[:, None, None]
     step = at.step[:, None, None, None]
-    samples = from_pairs(levels(quantize(to_pairs(analog), at.bits, step), at.bits, step))
+    if at.thresholds is None:
+        samples = from_pairs(levels(quantize(to_pairs(analog), at.bits, step), at.bits, step))
+    else:
+        table = linearize_at(real_matrix(h), at.noise_var, at.thresholds)[2]
+        samples = from_pairs(look_up(table, quantize_at(to_pairs(analog), at.thresholds)))
     noise = (at.noise_var + at.step**2 / 6)[:, None, None] * np.eye(users)
     return np.linalg.solve(h.conj().mT @ h + noise, h.conj().mT @ samples)
 

@@ -76,8 +76,8 @@ def integers(field: str, value: object) -> Array:
     return array.astype(np.int64).ravel()
 
 
-def numeric_array(field: str, value: object) -> Array:
-    """A rectangular, finite, non-empty array of numbers."""
+def numeric_array(field: str, value: object, finite: bool = True) -> Array:
+    """A rectangular, non-empty array of numbers."""
     if value is None:
         raise refuse(field, "is missing")
     try:
@@ -89,7 +89,7 @@ def numeric_array(field: str, value: object) -> Array:
         raise refuse(field, f"holds {held}; expected finite numbers only (JSON has no NaN)")
     if array.size == 0:
         raise refuse(field, f"is empty, with shape {list(array.shape)}")
-    if array.dtype.kind in "fc":
+    if finite and array.dtype.kind in "fc":
         parts = [array.real, array.imag] if array.dtype.kind == "c" else [array]
         if len(parts) == 2 and array.flags.c_contiguous:
             parts = [to_pairs(array)]  # a view, and much faster to scan than two strided ones

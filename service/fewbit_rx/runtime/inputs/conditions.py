@@ -1,6 +1,6 @@
-"""The noise and the ADC step of each block in a call."""
+"""The noise and the ADC of each block in a call."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -13,6 +13,9 @@ from fewbit_rx.runtime.manifest import SNR_GRID_DB
 LOWEST_SNR_DB = -30.0  # below it, estimates would vanish; results are guesses either way
 STEP_RANGE = 1e3  # times the gain-controlled step, either way
 FEW_BLOCKS = 256
+# A model's own networks are trained under gain control. From 2 dB above its gain, clipping starts
+# to cost P-DetNet more than the finer step gains it.
+CONTROLLED_RATIO = 1.25
 
 
 @dataclass(frozen=True)
@@ -23,9 +26,20 @@ class Conditions:
     users: int
     snr_db: Array
     step_ratio: Array
+    thresholds: Array | None = None  # [1, N or 1, 2, 2^b - 1]; they replace the step
 
     @classmethod
-    def read(cls, bits: int, users: int, blocks: int, snr_db: object, step: object) -> "Conditions":
+    def read(
+        cls,
+        bits: int,
+        users: int,
+        blocks: int,
+        snr_db: object,
+        step: object,
+        thresholds: Array | None = None,
+    ) -> "Conditions":
+        if thresholds is not None:
+            return replace(cls._read(bits, users, blocks, snr_db, None), thresholds=thresholds)
         if step is None and blocks <= FEW_BLOCKS and type(snr_db) in (int, float):
             return _steady(bits, users, blocks, snr_db)
         return cls._read(bits, users, blocks, snr_db, step)
@@ -43,20 +57,38 @@ class Conditions:
         return cls(bits, users, np.full(blocks, clipped, np.float32), ratio)
 
     @classmethod
-    def estimated(cls, bits: int, users: int, snr_db: Array, step: Array) -> "Conditions":
+    def estimated(
+        cls, bits: int, users: int, snr_db: Array, step: Array, thresholds: Array | None = None
+    ) -> "Conditions":
         """From estimated SNRs. A step of 0 stands for gain control."""
         ratio = np.where(step > 0, step / default_step(bits, users, snr_db), 1)
-        return cls(bits, users, snr_db.astype(np.float32), ratio)
+        return cls(bits, users, snr_db.astype(np.float32), ratio, thresholds)
 
     def __getitem__(self, blocks: slice | Array) -> "Conditions":
         if isinstance(blocks, slice) and blocks == slice(0, len(self.snr_db)):
             return self
-        return Conditions(self.bits, self.users, self.snr_db[blocks], self.step_ratio[blocks])
+        snr_db, step_ratio = self.snr_db[blocks], self.step_ratio[blocks]
+        return Conditions(self.bits, self.users, snr_db, step_ratio, self.thresholds)
 
     def nearest_trained(self) -> "Conditions":
         """The same at the nearest SNR in the tables, for the networks that have tables."""
         snr_db = np.maximum(self.snr_db, SNR_GRID_DB[0])
-        return Conditions(self.bits, self.users, snr_db, self.step_ratio)
+        return Conditions(self.bits, self.users, snr_db, self.step_ratio, self.thresholds)
+
+    def near_gain_control(self, ratio: float) -> Array:
+        """[B]: whether the ADC is uniform, with a step within this ratio of gain control's."""
+        if self.thresholds is not None:
+            return np.zeros(len(self.snr_db), bool)
+        return np.asarray((self.step_ratio <= ratio) & (self.step_ratio >= 1 / ratio))
+
+    @cached_property
+    def any_adc(self) -> Array:
+        """[B]: whether a block needs the networks for any ADC. A sign has no gain to be off."""
+        return ~self.near_gain_control(np.inf if self.bits == 1 else CONTROLLED_RATIO)
+
+    @cached_property
+    def needs_any_adc(self) -> bool:
+        return bool(self.any_adc.any())
 
     @cached_property
     def noise_var(self) -> Array:

@@ -62,17 +62,20 @@ def check_pilot_samples(model: Model, kind: str | None, pilot: Array, y: Samples
 
 
 def _own_pilot(model: Model, value: object) -> Array:
-    pilot = complex_array("pilot", value, "K, T")
+    return check_own_pilot(complex_array("pilot", value, "K, T"), model.users)
+
+
+def check_own_pilot(pilot: Array, most_users: int, field: str = "pilot") -> Array:
     users, length = pilot.shape
-    if users > model.users or not users <= length <= MAX_PILOT_LENGTH:
+    if users > most_users or not users <= length <= MAX_PILOT_LENGTH:
         raise refuse(
-            "pilot",
-            f"has shape [{users}, {length}]; expected [K, T] with K at most {model.users} and T "
+            field,
+            f"has shape [{users}, {length}]; expected [K, T] with K at most {most_users} and T "
             f"from K to {MAX_PILOT_LENGTH}{'. Its axes look swapped' * (length < users)}",
         )
     power = float(np.mean(np.square(to_pairs(pilot), dtype=np.float64))) * 2
     if not 1 / 30 < power < 30:
-        raise refuse("pilot", f"has mean power {power:.3g}; expected about 1, as the data have")
+        raise refuse(field, f"has mean power {power:.3g}; expected about 1, as the data have")
     return pilot
 
 

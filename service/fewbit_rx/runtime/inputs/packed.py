@@ -39,7 +39,7 @@ class PackedSamples(Samples):
                 "holds codes above 7, but the ADC has 3 bits. Each code goes in the low "
                 f"bits of its half byte; 4-bit codes need {self.remedy}",
             )
-        if 0 < depth < bits and codes.size >= ENOUGH_TO_JUDGE:
+        if self.mid_rise and 0 < depth < bits and codes.size >= ENOUGH_TO_JUDGE:
             raise refuse(
                 self.field,
                 f"spans only the negative half of a {bits}-bit ADC: these look like "

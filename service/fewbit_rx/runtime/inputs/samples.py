@@ -25,6 +25,7 @@ class Samples:
     batched: bool
     _: KW_ONLY
     remedy: str = "another model"  # for codes of another depth
+    mid_rise: bool = True  # half of its codes are for positive samples; not so with any thresholds
 
     @classmethod
     def read(cls, field: str, value: object) -> "Samples":
@@ -67,7 +68,7 @@ class Samples:
         codes = _decode(self.values, encoding, bits, unit)
         if codes is None:
             raise refuse(self.field, self._misfit(encoding, bits, step()))
-        if encoding == "offset" and bits > 1 and codes.size >= ENOUGH_TO_JUDGE:
+        if self.mid_rise and encoding == "offset" and bits > 1 and codes.size >= ENOUGH_TO_JUDGE:
             self._check_depth(codes, bits)
         return codes
 

@@ -159,7 +159,7 @@ class OfdmReceiver:
 
         self._runner.run(receive, range(blocks))
         batched = waveform.samples.batched
-        arrays = {name: a if batched else a[0] for name, a in out.arrays.items()}
+        arrays: dict[str, Any] = {name: a if batched else a[0] for name, a in out.arrays.items()}
         if "snr_db" in arrays and not batched:
             arrays["snr_db"] = arrays["snr_db"].item()
         found = one_of_each_kind(text for block in sorted(warnings) for text in warnings[block])
