@@ -4,6 +4,7 @@ import csv
 import math
 
 import numpy as np
+import pytest
 
 from commands import run
 from fewbit_rx.phy.uplink import complex_normal
@@ -16,6 +17,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_quick_evaluation_covers_every_method_and_resumes(tmp_path):
     np.save(site := tmp_path / "site.npy", complex_normal(np.random.default_rng(0), 12, 24) * 1e-6)
     out = tmp_path / "out"
@@ -42,6 +44,7 @@ def test_quick_evaluation_covers_every_method_and_resumes(tmp_path):
     assert [path.stat().st_mtime_ns for path in kept] == stamps
 
 
+@pytest.mark.slow
 def test_quick_benchmark_fills_its_tables(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     parts = "speed,scaling,slots,profile,soak,overload,load"
@@ -56,5 +59,13 @@ def test_quick_benchmark_fills_its_tables(tmp_path, monkeypatch):
             margin = (float(row["measured"]) - float(limit)) * (1 if relation == ">=" else -1)
             assert math.isfinite(margin)
             assert row["met"] == ("yes" if margin >= 0 else "NO") or margin == 0
+    assert rows_of(tmp_path / "load.csv")[0]["failures"] == "0"
     assert rows_of(tmp_path / "overload.csv")[0]["other_statuses"] == "0"
     assert all(int(row["matmul_percent"]) > 0 for row in rows_of(tmp_path / "profile.csv"))
+
+
+def test_the_benchmark_of_adcs_times_each_route_against_gain_control(tmp_path):
+    run(["bench", "--quick", "--parts", "adcs", "--out", tmp_path])
+    rows = rows_of(tmp_path / "adcs.csv")
+    assert len({(row["route"], row["adc"]) for row in rows}) == 3 * 3
+    assert {float(row["times_as_long"]) for row in rows if row["adc"] == "gain control"} == {1}

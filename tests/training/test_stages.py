@@ -84,6 +84,12 @@ def test_a_shipped_model_has_the_settings_that_its_command_would_give(model):
     manifest = receiver_of(model).model.manifest
     recorded = {**manifest.training, "layers": manifest.layers}
     wanted = Settings(manifest.users, manifest.bits, recorded["seed"]).describe()
+    if shared := recorded.get("detectors"):
+        source = Settings(shared["training"]["users"], manifest.bits).describe()
+        wanted["p-detnet"], wanted["layers"]["p-detnet"] = (
+            source["p-detnet"],
+            source["layers"]["p-detnet"],
+        )
     assert {name: recorded[name] for name in wanted} == wanted
 
 
@@ -119,11 +125,11 @@ def test_every_stage_gets_its_network_loss_and_budget(monkeypatch):
     trained, stages = rehearse(monkeypatch, settings)
     networks, front = trained.networks, trained.front_ends["learned"]
     assert networks.keys() == set(GRAPHS)
-    assert front == (networks["fbm-cenet-learned"], 2, 7, None)
+    assert front == (networks["fbm-cenet-learned"], 2, 7, None, None)
     detectors = [networks[f"p-detnet-{name}"] for name in ("qpsk", "16qam", "64qam")]
     losses = {
-        "pilot": ("trained_pilot", {"bits": 2}),
-        "fbm-cenet": ("fixed_pilot", {"bits": 2}),
+        "pilot": ("trained_pilot", {"bits": 2, "site": None}),
+        "fbm-cenet": ("fixed_pilot", {"bits": 2, "site": None}),
         "fbm-detnet": ("detection", {"front": front}),
         "b-detnet": ("detection", {"front": front}),
         "p-detnet": ("p_detnet", {"front": front}),
@@ -159,7 +165,8 @@ def test_a_kept_model_leaves_only_p_detnet_and_the_refiner_to_train(monkeypatch)
     assert {k: front[3] for k, front in trained.front_ends.items()} == kept.manifest.h_error_var
     later, other = (Kept.read(ROOT / "models" / name) for name in ("k4-b1", "k4-b2"))
     assert later.provenance()["version"] == kept.provenance()["version"] == kept.manifest.version
-    served = [kept.manifest.version, later.manifest.version]
+    served = [*later.manifest.replaces, later.manifest.version]
+    assert kept.manifest.version in served
     assert later.versions_served_by(kept.manifest.checksums) == served
     assert later.versions_served_by(other.manifest.checksums) == []
 

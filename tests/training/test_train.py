@@ -24,6 +24,7 @@ from fewbit_training.train import model_folder
 from support import RELEASED, ROOT, ber, cli, distance, uplink
 
 
+@pytest.mark.slow
 def test_quick_train_export_serve_and_detect(tmp_path):
     cli("train", "--users", 3, "--bits", 2, "--out", tmp_path, "--quick", "--seed", 7)
     assert [path.name for path in tmp_path.iterdir()] == ["k3-b2"]
@@ -56,7 +57,7 @@ def test_retraining_makes_a_released_model_fast_and_keeps_its_pilots(tmp_path, m
     old, arguments = Receiver.load(RELEASED), ["train", "--users=4", "--bits=1", "--quick"]
     run([*arguments, "--from", RELEASED, "--out", tmp_path])
     first = Receiver.load(tmp_path / "k4-b1", backend="native")
-    for name in ("pilot-learned.npy", "pilot-dft.npy", "fbm-detnet-qpsk.onnx"):
+    for name in ("pilot-learned.npy", "pilot-dft.npy"):
         assert (tmp_path / "k4-b1" / name).read_bytes() == (RELEASED / name).read_bytes()
     sent = uplink(snr_db=0)
     found, wanted = (
@@ -97,7 +98,7 @@ def test_shipped_graphs_are_standard_onnx_with_the_papers_depths():
             if path.name.startswith("fbm-"):
                 assert {"q_up", "q_low"} <= {entry.name for entry in graph.input}
                 sigmoids = sum(node.op_type == "Sigmoid" for node in graph.node)
-                assert sigmoids == layers * (1 if model == "k4-b1" else 2)
+                assert sigmoids == 2 * layers
 
 
 def test_a_resumed_stage_equals_an_uninterrupted_one(tmp_path):

@@ -101,7 +101,12 @@ def training_mix(rng: np.random.Generator, blocks: int, antennas: int, users: in
     ripple_db = rng.uniform(0, 5, kind.shape) * (rng.random(kind.shape) < 0.25)
     ripple = rng.standard_normal((blocks, antennas, 1)) + rng.standard_normal(h.shape) / 2
     h = np.where(ripple_db > 0, unit_power(h * 10 ** (ripple_db * ripple / 20)), h)
-    return spread_power(rng, crowd(rng, h, 0.25), rng.uniform(-4, 10, blocks).clip(0, 9))
+    return unequal_users(rng, crowd(rng, h, 0.25))
+
+
+def unequal_users(rng: np.random.Generator, h: Array) -> Array:
+    """Power control that is perfect in some blocks, and leaves up to ±9 dB in the others."""
+    return spread_power(rng, h, rng.uniform(-4, 10, len(h)).clip(0, 9))
 
 
 def load_positions(path: Path) -> Array:

@@ -34,14 +34,33 @@ def train(
     ofdm: Annotated[
         bool, Option("--ofdm", help="Train the OFDM receiver instead, for every ADC.")
     ] = False,
+    channels: Annotated[
+        Path | None, Option(help="Train on your own complex (positions, antennas) .npy array.")
+    ] = None,
+    pilot: Annotated[
+        Path | None, Option(help="Use this file's pilot as it is, instead of learning one.")
+    ] = None,
+    pilot_length: Annotated[
+        int | None, Option(min=1, help="Symbols in the pilot; five for each user by default.")
+    ] = None,
+    layers: Annotated[
+        int | None, Option(min=1, max=64, help="Of every network; by default 6 to 24, by K.")
+    ] = None,
+    detectors_from: Annotated[
+        Path | None, Option(help="Take P-DetNet and the refiner from this model of the same bits.")
+    ] = None,
+    any_adc: Annotated[
+        bool, Option("--any-adc", help="Train the networks that all models share for any ADC.")
+    ] = False,
 ) -> None:
     """Train and export one complete model. Run it again to resume."""
     from threadpoolctl import threadpool_limits
 
     if out is None:
         raise BadParameter("it is required", param_hint="--out")
+    of_a_model = any((users, bits, keep, channels, pilot, pilot_length, layers, detectors_from))
     if ofdm:
-        if users or bits or keep or checkpoints:
+        if of_a_model or checkpoints or any_adc:
             raise BadParameter("it takes only --out, --seed and --quick", param_hint="--ofdm")
         from fewbit_training.wideband import train as wideband
 
@@ -50,17 +69,31 @@ def train(
             written = wideband.train_ofdm(chosen, out, progress)
         print(f"wrote {written}")
         return
-    if users is None or bits is None:
+    if any_adc and of_a_model:
+        flags = "--out, --seed, --quick, --threads and --checkpoints"
+        raise BadParameter(f"it takes only {flags}", param_hint="--any-adc")
+    if not any_adc and (bits is None or not (users or pilot)):
         raise BadParameter("a model needs both", param_hint="--users and --bits")
     import torch
 
+    from fewbit_training import any_adc as shared
+    from fewbit_training.problem import Problem
     from fewbit_training.recipe import Settings
     from fewbit_training.train import train as run
 
     torch.set_num_threads(threads)
-    settings = Settings(users, bits, seed, preset.value, quick)
     with threadpool_limits(1, "blas"), common.progress_bar() as progress:
-        folder = run(settings, out, progress, checkpoints, keep)
+        if bits is None:
+            recipe = shared.Settings.quick(seed) if quick else shared.Settings(seed)
+            folder = shared.train_any_adc(recipe, out, progress, checkpoints)
+        else:
+            problem = Problem.read(channels, pilot, detectors_from)
+            given_users, given_length = (0, None) if problem.pilot is None else problem.pilot.shape
+            length = pilot_length or given_length
+            settings = Settings(
+                users or given_users, bits, seed, preset.value, quick, length, layers
+            )
+            folder = run(settings, out, progress, checkpoints, keep, problem)
     print(f"wrote {folder}")
 
 
@@ -88,7 +121,7 @@ def bench(
     out: Annotated[Path | None, Option(help="Also write CSV and PNG files here.")] = None,
     quick: Quick = False,
     parts: Annotated[
-        str, Option(help="Of speed, scaling, slots, profile, soak, overload and load, with commas.")
+        str, Option(help="Of speed, scaling, adcs, slots, profile, soak, overload and load.")
     ] = "speed,scaling,slots,profile",
     models: common.Models = None,
     provider: Annotated[str, Option(help="The execution provider.")] = "CPUExecutionProvider",

@@ -14,7 +14,8 @@ from torch import nn
 
 from fewbit_rx.errors import ModelError
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime.sessions import CPU_PROVIDER, Graph, ort
+from fewbit_rx.runtime.sessions import ANY_BOUNDS, CPU_PROVIDER, Graph, ort
+from fewbit_training import descriptions
 from fewbit_training.stages.batches import tensor
 
 OPSET = 18
@@ -48,7 +49,9 @@ def export_graph(
             opset_version=OPSET,
             dynamo=False,
         )
-    content = _simplify(traced.getvalue())
+    model = _simplify(traced.getvalue())
+    _describe(model, name, axes)
+    content = bytes(model.SerializeToString())
     for inputs in arguments:
         verify(name, content, network, inputs)
     return content
@@ -66,7 +69,21 @@ def verify(name: str, content: bytes, network: nn.Module, inputs: list[torch.Ten
             raise ModelError(f"ONNX Runtime disagrees with torch on {name}, for inputs {shapes}")
 
 
-def _simplify(content: bytes) -> bytes:
+def family_of(graph: str) -> str:
+    """The kind of a graph such as "p-detnet-qpsk": its name without the pilot or modulation."""
+    return "-".join(graph.split("-")[:2])
+
+
+def _describe(model: onnx.ModelProto, name: str, axes: dict[str, str]) -> None:
+    family = family_of(name)
+    model.graph.name = name
+    model.doc_string = model.graph.doc_string = descriptions.of_graph(name, family)
+    for value in [*model.graph.input, *model.graph.output]:
+        value.doc_string = descriptions.of_tensor(family, value.name, axes[value.name])
+    onnx.helper.set_model_props(model, dict([ANY_BOUNDS]))
+
+
+def _simplify(content: bytes) -> onnx.ModelProto:
     """Fold constants and shared subexpressions. The basic level adds no non-standard operator."""
     with tempfile.TemporaryDirectory() as folder:
         options = ort.SessionOptions()
@@ -80,7 +97,7 @@ def _simplify(content: bytes) -> bytes:
     model.opset_import.extend(standard)
     _shorten_names(model.graph)
     onnx.checker.check_model(model)
-    return bytes(model.SerializeToString())
+    return model
 
 
 def _shorten_names(graph: onnx.GraphProto) -> None:

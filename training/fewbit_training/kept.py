@@ -48,7 +48,8 @@ class Kept:
             raise ModelError(f"{name}.onnx was not exported by `fewbit-rx train`: it has no table")
         table.copy_(tensor(numpy_helper.to_array(found[0])))
         network.requires_grad_(False)
-        for example in verification_examples(name, self.manifest.users, self.manifest.bits):
+        sizes = (self.manifest.users, self.manifest.bits, self.pilot("learned").shape[1])
+        for example in verification_examples(name, *sizes):
             inputs = [tensor(example[key]) for key in SIGNATURES[family_of(name)].inputs]
             verify(name, content, network, inputs)
 

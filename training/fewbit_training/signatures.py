@@ -6,8 +6,11 @@ from fewbit_rx.phy.adc import UNIT_STEP, bin_bounds, default_step, levels, noise
 from fewbit_rx.phy.arrays import Array, pairs_to_rows, real_matrix, to_pairs, to_rows
 from fewbit_rx.phy.bussgang import b_detnet_weights
 from fewbit_rx.phy.pilots import dft_pilot, pilot_modes
+from fewbit_rx.phy.thresholds import uniform_thresholds
 from fewbit_rx.phy.uplink import complex_normal, transmit
-from fewbit_training.export import Signature
+from fewbit_training.export import Signature, family_of
+
+__all__ = ["SIGNATURES", "example_inputs", "family_of", "for_any_adc", "verification_examples"]
 
 _PER_BLOCK = dict.fromkeys(("noise_var", "step", "h_error_var"), "B")
 _SAMPLE_ROWS = dict.fromkeys(("q_up", "q_low"), "B 2N T")
@@ -38,17 +41,27 @@ SIGNATURES = {
 }
 
 
-def family_of(graph: str) -> str:
-    """The key in SIGNATURES of a graph such as "p-detnet-qpsk"."""
-    return "-".join(graph.split("-")[:2])
+def for_any_adc(signature: Signature) -> Signature:
+    """The same with the thresholds in the place of the step."""
+    renamed = {"step": ("thresholds", "P A 2 M")}
+    inputs = dict(renamed.get(name, (name, axes)) for name, axes in signature.inputs.items())
+    return Signature(inputs, signature.outputs)
 
 
 def example_inputs(
-    graph: str, bits: int, shape: tuple[int, int, int, int], snr_db: float
+    graph: str,
+    bits: int,
+    shape: tuple[int, int, int, int],
+    snr_db: float,
+    pilot_length: int | None = None,
 ) -> dict[str, Array]:
     """Inputs by name, for shape (B, N, K, T). Outer bins have infinite bounds."""
     blocks, antennas, users, times = shape
-    rng, pilot, family = np.random.default_rng(shape), dft_pilot(users), family_of(graph)
+    rng, pilot, family = (
+        np.random.default_rng(shape),
+        dft_pilot(users, pilot_length),
+        family_of(graph),
+    )
     h = complex_normal(rng, blocks, antennas, users)
     modulation = graph.rsplit("-", 1)[1] if "detnet" in graph else "qpsk"
     sent = transmit(
@@ -57,6 +70,7 @@ def example_inputs(
     noise_var, step = noise_variance(snr_db), default_step(bits, users, snr_db)
     scalars = {"snr_db": snr_db, "noise_var": noise_var, "step": step, "h_error_var": 0.02}
     inputs = {name: np.full(blocks, value) for name, value in scalars.items()}
+    inputs["thresholds"] = np.repeat(uniform_thresholds(bits, inputs["step"]), antennas, axis=1)
     if "detnet" in graph:
         rows = pairs_to_rows(sent.y_data)
         inputs |= {"h": real_matrix(h), "y": levels(rows, bits, step), "snr_db": np.array(snr_db)}
@@ -74,7 +88,9 @@ def example_inputs(
     return inputs
 
 
-def verification_examples(graph: str, users: int, bits: int) -> list[dict[str, Array]]:
+def verification_examples(
+    graph: str, users: int, bits: int, pilot_length: int | None = None
+) -> list[dict[str, Array]]:
     """Three sizes: one to trace, one with a single block and symbol time, and a wider one."""
     fewer = users if "cenet" in graph else max(1, users - 1)
     cases = [
@@ -82,4 +98,4 @@ def verification_examples(graph: str, users: int, bits: int) -> list[dict[str, A
         ((1, 4 * users + 3, users, 1), -7.0),
         ((5, 8 * users, fewer, 12), 11.0),
     ]
-    return [example_inputs(graph, bits, shape, snr_db) for shape, snr_db in cases]
+    return [example_inputs(graph, bits, shape, snr_db, pilot_length) for shape, snr_db in cases]

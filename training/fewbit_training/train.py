@@ -4,7 +4,7 @@ import contextlib
 import io
 import re
 import shutil
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -27,11 +27,12 @@ from fewbit_rx.runtime.manifest import (
 )
 from fewbit_rx.runtime.model import Model
 from fewbit_training.export import export_graph
-from fewbit_training.kept import Kept
+from fewbit_training.kept import PILOT_FILES, Kept
+from fewbit_training.problem import Problem
 from fewbit_training.recipe import Settings, Trained, train_networks
 from fewbit_training.resume import claim_folder
 from fewbit_training.signatures import SIGNATURES, family_of, verification_examples
-from fewbit_training.stages.fit import Fitter
+from fewbit_training.stages.fit import Fitter, flushed_denormals
 from fewbit_training.validation import validate
 from fewbit_training.weights import weights_file
 
@@ -44,6 +45,7 @@ def train(
     progress: Progress,
     checkpoints: Path | None = None,
     keep: Path | None = None,
+    problem: Problem | None = None,
 ) -> Path:
     """Train, export and validate a model, and return its folder.
 
@@ -53,21 +55,20 @@ def train(
     """
     folder = model_folder(out, settings)
     store = checkpoints or folder.with_name(f".{folder.name}.checkpoints")
-    replaced = _earlier_model(folder)
-    kept = Kept.read(keep) if keep else replaced if _has_settings(replaced, settings) else None
-    if kept and (kept.manifest.users, kept.manifest.bits) != (settings.users, settings.bits):
-        sizes = f"k{kept.manifest.users}-b{kept.manifest.bits}"
-        raise SetupError(f"--from holds a {sizes} model; this one is {settings.name}")
-    claim_folder(store, {**settings.describe(), "from": kept and kept.manifest.version})
-    torch.set_flush_denormal(True)
-    try:
-        fitter = Fitter(settings.seed, store, progress)
-        trained = train_networks(settings, fitter, kept)
-    finally:
-        torch.set_flush_denormal(False)
+    problem, replaced = problem or Problem(), _earlier_model(folder)
+    kept = replaced if _has_settings(replaced, asdict(settings) | problem.describe()) else None
+    if keep:
+        kept = Kept.read(keep)
+        settings = _continuing(kept, settings, problem)
+    problem.check(settings.users, settings.bits, settings.pilot_times)
+    sources = {"from": kept and kept.manifest.version, **problem.describe()}
+    claim_folder(store, settings.describe() | sources)
+    fitter = Fitter(settings.seed, store, progress)
+    with flushed_denormals():
+        trained = train_networks(settings, fitter, kept, problem)
 
     with atomic_folder(folder) as staging:
-        manifest = _export(settings, trained, kept, staging, progress)
+        manifest = _export(settings, trained, kept, problem, staging, progress)
         earlier = (m.versions_served_by(manifest.checksums) for m in (kept, replaced) if m)
         replaces = sorted(set().union(*earlier) - {manifest.version})
         manifest = manifest.model_copy(update={"replaces": replaces})
@@ -75,7 +76,10 @@ def train(
         blocks = 16 if settings.quick else 400
         figures = validate(Receiver(Model(staging, backend="auto")), settings.seed, blocks)
         manifest.model_copy(update={"validation": figures}).write(staging)
-        _plot_losses(settings.name, fitter.losses).savefig(staging / LOSS_PLOT, dpi=60)
+        if fitter.losses:
+            plot_losses(settings.name, fitter.losses).savefig(staging / LOSS_PLOT, dpi=60)
+        elif kept and ((keep or folder) / LOSS_PLOT).exists():  # nothing was left to train
+            shutil.copy((keep or folder) / LOSS_PLOT, staging)
         model_folder(folder, settings)  # the folder may have gained files while this trained
     if checkpoints is None:
         shutil.rmtree(store)
@@ -89,16 +93,24 @@ def model_folder(out: Path, settings: Settings) -> Path:
     if named and out.name != settings.name:
         raise SetupError(f"{out} is named for another model; this one is {settings.name}")
     folder = out if named or (out / MANIFEST_FILE).exists() else out / settings.name
+    check_replaceable(folder, {*REQUIRED_FILES, WEIGHTS_FILE, MANIFEST_FILE, LOSS_PLOT})
+    return folder
+
+
+def check_replaceable(folder: Path, own_files: set[str]) -> None:
+    """Raise unless the folder is absent, or holds only what training writes."""
     if folder.is_dir():
-        names = {path.name for path in folder.iterdir()}
-        if foreign := sorted(names - {*REQUIRED_FILES, WEIGHTS_FILE, MANIFEST_FILE, LOSS_PLOT}):
+        if foreign := sorted({path.name for path in folder.iterdir()} - own_files):
             raise SetupError(
                 f"{folder} would be replaced, but {foreign[0]!r} in it is no part of a model; "
                 "move it, or choose another --out"
             )
-    elif folder.exists() or (out.exists() and not out.is_dir()):
-        raise SetupError(f"{out} is a file; --out names a folder")
-    return folder
+    elif file := next((path for path in (folder, folder.parent) if path.is_file()), None):
+        raise SetupError(f"{file} is a file; --out names a folder")
+
+
+def software_versions() -> dict[str, str]:
+    return {name: version(name).split("+")[0] for name in ("fewbit-rx", "torch", "numpy")}
 
 
 def _earlier_model(folder: Path) -> Kept | None:
@@ -107,43 +119,72 @@ def _earlier_model(folder: Path) -> Kept | None:
     return None
 
 
-def _has_settings(model: Kept | None, settings: Settings) -> bool:
+def _continuing(kept: Kept, settings: Settings, problem: Problem) -> Settings:
+    """The settings with the kept model's pilot length and depth, which no flag may contradict."""
+    manifest, length = kept.manifest, kept.pilot("learned").shape[1]
+    if (manifest.users, manifest.bits) != (settings.users, settings.bits):
+        sizes = f"k{manifest.users}-b{manifest.bits}"
+        raise SetupError(f"--from holds a {sizes} model; this one is {settings.name}")
+    if problem.pilot is not None or settings.pilot_length not in (None, length):
+        raise SetupError("--from keeps that model's pilot; drop --pilot and --pilot-length")
+    if settings.depth not in (None, manifest.layers["paper"]):
+        raise SetupError(
+            f"--from keeps networks of {manifest.layers['paper']} layers; drop --layers"
+        )
+    return replace(
+        settings,
+        pilot_length=settings.pilot_length or manifest.training.get("pilot_length"),
+        depth=settings.depth or manifest.training.get("depth"),
+    )
+
+
+def _has_settings(model: Kept | None, settings: dict[str, Any]) -> bool:
     """Whether these settings made it. Other hardware would round its pilot differently."""
-    wanted = asdict(settings).items()
+    wanted = settings.items()
     return model is not None and all(model.manifest.training.get(k) == v for k, v in wanted)
 
 
 def _export(
-    settings: Settings, trained: Trained, kept: Kept | None, folder: Path, progress: Progress
+    settings: Settings,
+    trained: Trained,
+    kept: Kept | None,
+    problem: Problem,
+    folder: Path,
+    progress: Progress,
 ) -> Manifest:
-    files = {**(kept.files if kept else {}), WEIGHTS_FILE: weights_file(trained.networks)}
+    files = {name: kept.files[name] for name in PILOT_FILES} if kept else {}
+    files[WEIGHTS_FILE] = weights_file(trained.networks)
     for name in progress.track(GRAPHS, description="export"):
-        if f"{name}.onnx" not in files:
-            examples = verification_examples(name, settings.users, settings.bits)
-            signature = SIGNATURES[family_of(name)]
-            files[f"{name}.onnx"] = export_graph(name, trained.networks[name], signature, examples)
+        examples = verification_examples(name, settings.users, settings.bits, settings.pilot_times)
+        signature = SIGNATURES[family_of(name)]
+        files[f"{name}.onnx"] = export_graph(name, trained.networks[name], signature, examples)
     for kind, front in trained.front_ends.items():
         np.save(buffer := io.BytesIO(), front.pilot)
         files.setdefault(f"pilot-{kind}.npy", buffer.getvalue())
     for name, content in files.items():
         (folder / name).write_bytes(content)
-    software = {name: version(name).split("+")[0] for name in ("fewbit-rx", "torch", "numpy")}
     training: dict[str, Any] = {**settings.describe(), "threads": torch.get_num_threads()}
+    training |= problem.describe()
+    layers = training.pop("layers")
     if kept:
         training["kept"] = kept.provenance()
+    if problem.detectors:
+        training["detectors"] = problem.detectors.provenance
+        training["p-detnet"] = training["detectors"]["training"]["p-detnet"]
+        layers["p-detnet"] = problem.detectors.layers
     manifest = Manifest(
         version="",
         users=settings.users,
         bits=settings.bits,
-        layers=training.pop("layers"),
+        layers=layers,
         h_error_var={kind: front.error_var for kind, front in trained.front_ends.items()},
         checksums={name: checksum(files[name]) for name in sorted(files)},
-        training={**training, "software": software},
+        training={**training, "software": software_versions()},
     )
     return manifest.model_copy(update={"version": manifest.content_hash()})
 
 
-def _plot_losses(title: str, losses: dict[str, list[float]]) -> Figure:
+def plot_losses(title: str, losses: dict[str, list[float]]) -> Figure:
     rows = -(-len(losses) // 4)
     figure = Figure(figsize=(14, 1 + 2.4 * rows), layout="constrained")
     figure.suptitle(f"{title}: training loss, and its running mean")

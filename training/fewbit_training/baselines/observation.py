@@ -1,5 +1,6 @@
 """Channel estimation and detection as one problem: find v from codes = Q(A·v + noise)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from fewbit_rx.phy.adc import bin_bounds, default_step, levels, noise_variance
 from fewbit_rx.phy.arrays import Array, from_pairs, pairs_to_rows, real_matrix
 from fewbit_rx.phy.bussgang import linearize
 from fewbit_rx.phy.pilots import pilot_matrix
+from fewbit_rx.phy.thresholds import bounds_at
 
 PRIOR_VAR = 0.5  # of each real entry of v
 
@@ -21,24 +23,50 @@ class Observation:
     bits: int
     step: float
     noise_var: float  # of a complex sample, with any channel error
+    stated_bounds: tuple[Array, Array] | None = None  # shaped like the codes, behind thresholds
 
     @classmethod
-    def of_pilot(cls, y: Array, pilot: Array, bits: int, snr_db: float) -> "Observation":
+    def of_pilot(
+        cls, y: Array, pilot: Array, bits: int, snr_db: float, thresholds: Array | None = None
+    ) -> "Observation":
         """y [B, N, T, 2]. Every antenna of every block is a column."""
-        columns = pairs_to_rows(y).reshape(-1, 2 * y.shape[2]).T
+
+        def columns(values: Array) -> Array:
+            return pairs_to_rows(values).reshape(-1, 2 * y.shape[2]).T[None]
+
         step, noise = default_step(bits, len(pilot), snr_db), noise_variance(snr_db)
         matrix = pilot_matrix(pilot.astype(complex)).T
-        return cls(matrix[None], columns[None], bits, float(step), float(noise))
+        return cls(
+            matrix[None],
+            columns(y),
+            bits,
+            float(step),
+            float(noise),
+            _bounds(y, thresholds, columns),
+        )
 
     @classmethod
     def of_data(
-        cls, y: Array, h: Array, bits: int, snr_db: float, h_error_var: float = 0.0
+        cls,
+        y: Array,
+        h: Array,
+        bits: int,
+        snr_db: float,
+        h_error_var: float = 0.0,
+        thresholds: Array | None = None,
     ) -> "Observation":
         """y [B, N, T, 2] and h [B, N, K]. The channel's error counts as more noise."""
         users = h.shape[2]
         step, noise = default_step(bits, users, snr_db), noise_variance(snr_db)
         matrix = real_matrix(h.astype(complex))
-        return cls(matrix, pairs_to_rows(y), bits, float(step), float(noise + users * h_error_var))
+        return cls(
+            matrix,
+            pairs_to_rows(y),
+            bits,
+            float(step),
+            float(noise + users * h_error_var),
+            _bounds(y, thresholds, pairs_to_rows),
+        )
 
     @property
     def levels(self) -> Array:
@@ -46,7 +74,7 @@ class Observation:
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        upper, lower = bin_bounds(self.codes, self.bits, self.step)
+        upper, lower = self.stated_bounds or bin_bounds(self.codes, self.bits, self.step)
         return upper.astype(float), lower.astype(float)
 
     def linearized(self) -> tuple[Array, Array]:
@@ -56,6 +84,15 @@ class Observation:
         """Each row's outer product with itself, flat: [G, M, D·D]."""
         outer = self.matrix[..., :, None] * self.matrix[..., None, :]
         return np.asarray(outer.reshape(*self.matrix.shape[:2], -1))
+
+
+def _bounds(
+    y: Array, thresholds: Array | None, arrange: Callable[[Array], Array]
+) -> tuple[Array, Array] | None:
+    if thresholds is None:
+        return None
+    q_up, q_low = bounds_at(y, thresholds)
+    return arrange(q_up), arrange(q_low)
 
 
 def as_channel(solution: Array, blocks: int) -> Array:

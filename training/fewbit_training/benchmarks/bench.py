@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from fewbit_rx.cli.common import progress_bar
 from fewbit_rx.processes import check_working_folder
 from fewbit_rx.runtime.inputs.checks import choices
+from fewbit_training.benchmarks.adcs import adcs
 from fewbit_training.benchmarks.contest import contest
 from fewbit_training.benchmarks.endurance import overload, soak
 from fewbit_training.benchmarks.instruments import describe_machine
@@ -24,6 +25,7 @@ from fewbit_training.evaluation.tables import Row, cell, write_csv
 PARTS = {
     "speed": contest,
     "scaling": scaling,
+    "adcs": adcs,
     "slots": slots,
     "profile": profile,
     "soak": soak,

@@ -82,7 +82,9 @@ def _time_all(rig: Rig, server: LocalServer, load: Workload, peak: float) -> lis
         latencies = interleave(calls, 0.1 if rig.quick else 1.5)
     for name, times in latencies.items():
         low, median, high, tail = map(float, np.percentile(times, [25, 50, 75, 99]))
-        vectors = load.blocks * (5 * receiver.users if "estimate" in name else load.symbols)
+        vectors = load.blocks * (
+            receiver.pilot().pilot.shape[1] if "estimate" in name else load.symbols
+        )
         rows.append(
             {"model": load.model, "blocks": load.blocks, "contender": name}
             | {"vectors_per_s": round(vectors / median), "p50_ms": 1e3 * median}

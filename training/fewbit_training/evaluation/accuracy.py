@@ -18,10 +18,11 @@ from fewbit_rx.files import atomic_file
 from fewbit_rx.processes import check_working_folder, stop_with_parent
 from fewbit_rx.runtime.manifest import Manifest, checksum, read_folder
 from fewbit_rx.runtime.model import find_models
+from fewbit_rx.runtime.ofdm.tuning import TUNING_FILE
 from fewbit_training.baselines.sionna_peer import peer_installed
 from fewbit_training.channels import load_positions
 from fewbit_training.evaluation import plots
-from fewbit_training.evaluation.figures import RETRAINED, Panel, Study, plan
+from fewbit_training.evaluation.figures import RETRAINED, Panel, Study, plan, plan_for_models
 from fewbit_training.evaluation.points import Point, crossing_db, measure, prepare
 from fewbit_training.evaluation.tables import Row, write_csv
 from fewbit_training.wideband import evaluate as wideband
@@ -53,7 +54,7 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
     pool = ProcessPoolExecutor(jobs, get_context("spawn"), initializer=stop_with_parent)
     try:
         _measure_missing(study, files, pool, progress)
-        if _wants_slots(only):
+        if _wants_slots(study, only):
             wideband.evaluate_slots(study, out, out / PROGRESS_FOLDER, pool, progress)
     finally:
         pool.shutdown(cancel_futures=True)
@@ -74,8 +75,10 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
     return notes
 
 
-def _wants_slots(only: str) -> bool:
-    return wideband.FIGURE.startswith(only) and peer_installed()
+def _wants_slots(study: Study, only: str) -> bool:
+    """A folder of flat models alone says nothing of NR, so there the figure must be asked for."""
+    concerned = only or study.models is None or (study.models / TUNING_FILE).exists()
+    return bool(concerned) and wideband.FIGURE.startswith(only) and peer_installed()
 
 
 def _feasible(
@@ -85,11 +88,16 @@ def _feasible(
     peer, figures = peer_installed(), {}
     notes = [] if peer else ["left out Sionna and the coded figures: install fewbit-rx[peer]"]
     planned = plan(peer, antennas)
+    # The shipped models that the other figures show need no panels of their own.
+    shown = set() if study.models else {p.model for panels in planned.values() for p in panels}
+    users = {name: manifest.users for name, manifest in manifests.items() if name not in shown}
+    planned |= plan_for_models(users, antennas)
+    absent: dict[str, None] = {}
     for name, panels in planned.items():
         kept = []
         for panel in panels if name.startswith(only) else ():
             if panel.model not in manifests:
-                notes.append(f"left out the panels of {panel.model}: there is no such model")
+                absent[panel.model] = None
             elif panel.channel == "measured" and manifests[panel.model].users > min(
                 positions, panel.antennas
             ):
@@ -98,7 +106,9 @@ def _feasible(
                 kept.append(panel)
         if kept:
             figures[name] = kept
-    if not figures and not _wants_slots(only):
+    if absent:
+        notes.append(f"left out the panels of {', '.join(absent)}: there is no such model")
+    if not figures and not _wants_slots(study, only):
         reasons = "; ".join(dict.fromkeys(notes)) or f"--only takes {', '.join(planned)}, nr_bler"
         raise InvalidInputError(f"there is nothing to evaluate: {reasons}")
     return figures, list(dict.fromkeys(notes))

@@ -1,10 +1,15 @@
 """What an accuracy run measures: figures, their panels, and the methods in each."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Literal
 
+from fewbit_rx.runtime.inputs.samples import MAX_ANTENNAS
 from fewbit_training.evaluation.faults import FAULTS
+from fewbit_training.stages.paper_detection import paper_antennas
 
 SNRS_DB = tuple(range(-10, 31, 5))
 CODED_SNRS_DB = tuple(range(-9, 8))
@@ -118,3 +123,25 @@ def plan(peer: bool, measured_antennas: int | None) -> dict[str, list[Panel]]:
     if peer:
         figures["bler"] = [replace(panel, metric="bler", methods=coded) for panel in slots]
     return figures
+
+
+def plan_for_models(
+    users_by_model: Mapping[str, int], measured_antennas: int | None
+) -> dict[str, list[Panel]]:
+    """Figures that suit a model of any size, with a panel for each model."""
+    estimators = ("BMMSE", "FBM-CENet, DFT pilot", "FBM-CENet", "EP")
+    detectors = ("BMMSE", "B-DetNet", "FBM-DetNet", "P-DetNet", "EP")
+    arrays = {"rayleigh": ("", MAX_ANTENNAS)}  # each with its figures' suffix and its antennas
+    if measured_antennas:
+        arrays["measured"] = ("_measured", measured_antennas)
+    figures: dict[str, list[Panel]] = defaultdict(list)
+    for (model, users), (channel, (suffix, most)) in product(
+        users_by_model.items(), arrays.items()
+    ):
+        antennas = {name: min(paper_antennas(users, name), most) for name in ("qpsk", "16qam")}
+        panel = Panel("nmse", model, estimators, antennas["16qam"], channel=channel)
+        figures[f"models_nmse{suffix}"].append(panel)
+        for modulation, count in antennas.items():
+            panel = Panel("ber", model, detectors, count, modulation, channel)
+            figures[f"models_ber_{modulation}{suffix}"].append(panel)
+    return dict(figures)

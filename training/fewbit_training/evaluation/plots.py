@@ -55,7 +55,7 @@ def plot_curves(panels: Mapping[Panel, Sequence[Point]]) -> Figure:
     handles: dict[str, Artist] = {}
     for index, (panel, points) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(rows, columns, index, xlabel="SNR (dB)")
-        axes.set_title(panel.title, fontsize=10)
+        axes.set_title(panel.title, fontsize=10, parse_math=False)
         axes.set(ylabel=LABELS[panel.metric], yscale="linear" if panel.metric == "nmse" else "log")
         axes.grid(alpha=0.3)
         for method in panel.methods:

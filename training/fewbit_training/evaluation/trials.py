@@ -15,6 +15,7 @@ from fewbit_training import channels
 from fewbit_training.baselines.bmmse import bmmse
 from fewbit_training.baselines.bwzf import bwzf
 from fewbit_training.baselines.bzf import bzf
+from fewbit_training.baselines.calls import by_symbol
 from fewbit_training.baselines.dnn import DnnEstimator
 from fewbit_training.baselines.expectation_propagation import expectation_propagation
 from fewbit_training.baselines.maximum_likelihood import maximum_likelihood
@@ -165,7 +166,4 @@ class Trial:
         )
 
     def _margins(self, rows: Array) -> Array:
-        margins = self.constellation.margins(rows)
-        blocks, depth, _, times = margins.shape
-        arranged = margins.reshape(blocks, depth, -1, 2, times).transpose(0, 2, 4, 1, 3)
-        return arranged.reshape(blocks, -1, times, 2 * depth)
+        return by_symbol(self.constellation.margins(rows))

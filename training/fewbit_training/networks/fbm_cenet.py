@@ -43,25 +43,25 @@ class FbmCeNet(nn.Module):
         """pilot_rows: [2K, T]; with `train_pilot`, only the starting point."""
         super().__init__()
         users, length = pilot_rows.shape[0] // 2, pilot_rows.shape[1]
-        self.one_bit = bits == 1
         self.raw_pilot = nn.Parameter(pilot_rows.clone(), requires_grad=train_pilot)
         beta, width = initial_sharpness(users, bits)
-        steps = width / length * torch.linspace(1.0, 0.3, layers) * (4 / layers) ** 0.5
+        self.trains_pilot = train_pilot
+        # A given pilot may be boosted. Rounding keeps the steps of a unit-power one exact.
+        power = round(2 * float(pilot_rows.detach().square().mean()), 2)
+        energy = length * max(1.0, power)
+        steps = width / energy * torch.linspace(1.0, 0.3, layers) * (4 / layers) ** 0.5
         self.table = SnrTable(torch.cat([beta, steps], dim=1))
 
     def pilot(self) -> Tensor:
         """The pilot as real rows [2K, T]."""
-        return unit_power_pilot(self.raw_pilot)
+        return unit_power_pilot(self.raw_pilot) if self.trains_pilot else self.raw_pilot
 
     def forward(self, q_up: Tensor, q_low: Tensor, snr_db: Tensor) -> Tensor:
         """Bounds [B, N, 2T] (all I, then all Q) and snr_db [B] to h [B, N, 2K]."""
         beta, *steps = self.table(snr_db).unbind(0)
         weights = pilot_weights(self.pilot())
         transposed = weights.T
-        # Soft bounds, which pilot training uses, need both sigmoids.
-        one_bit = self.one_bit and not q_up.requires_grad
-        likelihood = BinLikelihood(q_up, q_low, lambda g: g @ transposed, one_bit)
-        likelihood.sharpen(beta)
+        likelihood = BinLikelihood(q_up, q_low, lambda g: g @ transposed, beta)
         # The state is β·h, which saves scaling P·h in every layer.
         scaled = (beta * steps[0]) * likelihood.direction(torch.zeros_like(q_up[:, :1]))
         for step in steps[1:]:

@@ -18,7 +18,7 @@ class FbmDetNet(nn.Module):
 
     def __init__(self, users: int, bits: int, layers: int, constellation: Constellation) -> None:
         super().__init__()
-        self.one_bit, self.layers, self.constellation = bits == 1, layers, constellation
+        self.layers, self.constellation = layers, constellation
         beta, width = initial_sharpness(users, bits)
         ramps = constellation.spacing / 2 * torch.linspace(1.0, 0.8, layers).expand(len(beta), -1)
         self.table = SnrTable(torch.cat([beta / 1.5, width.expand(-1, layers), ramps], dim=1))
@@ -28,8 +28,7 @@ class FbmDetNet(nn.Module):
         beta, *values = self.table(snr_db).unbind(0)
         sharp = beta * h
         transposed = h.transpose(1, 2) * (2.0 / (h.size(1) + h.size(2)))
-        likelihood = BinLikelihood(q_up, q_low, lambda g: transposed @ g, self.one_bit)
-        likelihood.sharpen(beta)
+        likelihood = BinLikelihood(q_up, q_low, lambda g: transposed @ g, beta)
         depth, spacing = self.constellation.bits_per_axis, self.constellation.spacing
         steps, ramps = values[: self.layers], values[self.layers :]
         first = steps[0] * likelihood.direction(torch.zeros_like(h[:, :, :1]))

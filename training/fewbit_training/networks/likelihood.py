@@ -7,6 +7,12 @@ from torch import Tensor
 
 LOGISTIC_SCALE = 1.702  # Φ(t) ≈ σ(1.702·t)
 CUBIC_SCALE = 0.27  # σ(t) ≈ 1/2 + smooth_step(0.27·t)
+FAR = 1e4  # stands in for an infinite bound; an ADC's input stays below a hundred
+
+
+def finite_bounds(q_up: Tensor, q_low: Tensor) -> tuple[Tensor, Tensor]:
+    """An infinite bound would make the gradient of β·bound 0·∞, which is NaN."""
+    return q_up.clamp(max=FAR), q_low.clamp(min=-FAR)
 
 
 def smooth_step(u: Tensor) -> Tensor:
@@ -19,26 +25,17 @@ class BinLikelihood:
     """For r = A·v and bins (q_low, q_up], the direction Aᵀ[σ(β(q_up - r)) - σ(β(r - q_low))].
 
     That is the gradient of Σ log[σ(β(q_up - r)) - σ(β(q_low - r))] over β. `adjoint` applies Aᵀ.
-    Bounds may be infinite, but must be finite wherever β needs a gradient.
+    The bounds may be any, and infinite.
     """
 
     def __init__(
-        self, q_up: Tensor, q_low: Tensor, adjoint: Callable[[Tensor], Tensor], one_bit: bool
+        self, q_up: Tensor, q_low: Tensor, adjoint: Callable[[Tensor], Tensor], beta: Tensor
     ) -> None:
-        self.bounds = self.scaled_bounds = (q_up, q_low)
         self.adjoint = adjoint
-        # With one threshold at zero the bracket is [sample > 0] - σ(βr): one sigmoid a layer.
-        self.positive = adjoint((q_up + q_low).clamp(0, 1)) if one_bit else None
-
-    def sharpen(self, beta: Tensor) -> None:
-        """Set β for the calls that follow."""
-        if self.positive is None:
-            self.scaled_bounds = (beta * self.bounds[0], beta * self.bounds[1])
+        self.scaled_bounds = [beta * bound for bound in finite_bounds(q_up, q_low)]
 
     def direction(self, scaled_mean: Tensor) -> Tensor:
         """The direction at β·r = scaled_mean, which broadcasts against the bounds."""
-        if self.positive is not None:
-            return self.positive - self.adjoint(scaled_mean.sigmoid())
         q_up, q_low = self.scaled_bounds
         return self.adjoint((q_up - scaled_mean).sigmoid() - (scaled_mean - q_low).sigmoid())
 
@@ -46,22 +43,20 @@ class BinLikelihood:
 class CubicLikelihood:
     """BinLikelihood with `smooth_step` for the sigmoid, so its β is CUBIC_SCALE times that one."""
 
-    def __init__(
-        self, q_up: Tensor, q_low: Tensor, adjoint: Callable[[Tensor], Tensor], one_bit: bool
-    ) -> None:
-        self.bounds, self.adjoint = (q_up, q_low), adjoint
-        self.signs = adjoint((q_up + q_low).clamp(-0.5, 0.5)) if one_bit else None
+    def __init__(self, q_up: Tensor, q_low: Tensor) -> None:
+        self.bounds = finite_bounds(q_up, q_low)
 
-    def direction(self, beta: Tensor, scaled_mean: Tensor | None = None) -> Tensor:
-        """The direction at β·r = scaled_mean, or at r = 0."""
-        if self.signs is not None:
-            if scaled_mean is None:
-                return self.signs
-            return self.signs - self.adjoint(smooth_step(scaled_mean))
+    def unclipped_share(self) -> Tensor:
+        """For bounds [B, M, T], the share [B, 1, T] of samples whose bin is closed at both ends."""
+        q_up, q_low = self.bounds
+        return (q_up - q_low < FAR / 2).to(q_up.dtype).mean(dim=1, keepdim=True)
+
+    def bracket(self, beta: Tensor, scaled_mean: Tensor | None = None) -> Tensor:
+        """Each sample's term of the direction, at β·r = scaled_mean or at r = 0."""
         upper, lower = (beta * bound for bound in self.bounds)
         if scaled_mean is not None:
             upper, lower = upper - scaled_mean, lower - scaled_mean
-        return self.adjoint(smooth_step(upper) + smooth_step(lower))
+        return smooth_step(upper) + smooth_step(lower)
 
 
 def bracket_width(beta: Tensor, step: Tensor, one_bit: bool) -> Tensor:

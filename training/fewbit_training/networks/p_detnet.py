@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from fewbit_rx.phy.constellations import Constellation
+from fewbit_training.networks.adc_models import ANY_ADC_RATIOS, AdcModel, AnyAdc, ControlledAdc
 from fewbit_training.networks.likelihood import (
     CUBIC_SCALE,
     LOGISTIC_SCALE,
     CubicLikelihood,
-    bracket_width,
     smooth_step,
 )
 from fewbit_training.networks.preconditioner import (
@@ -24,7 +24,9 @@ from fewbit_training.networks.preconditioner import (
 
 PRIOR_PRECISION = 2.0  # of one real axis of a unit-power symbol
 STAGES = 2  # preconditioners: close to LMMSE at first, then stiffer as symbols settle
-USER_FACTORS = 10
+USER_FACTORS = 10  # in each layer
+CLIPPING_FACTORS = 3  # more, in the network for any ADC
+RATIOS = 6  # that describe each user to the perceptrons
 
 
 class SoftSymbols(NamedTuple):
@@ -54,6 +56,7 @@ class PDetNet(nn.Module):
     doubt, and γ follows how settled its vector is and how well x fits z.
     """
 
+    any_adc = False
     annealing: Tensor
     edges: Tensor
     stiffness: Tensor
@@ -73,9 +76,11 @@ class PDetNet(nn.Module):
             refreshes = [layers * quarter // 4 for quarter in (1, 2, 3)]
         self.fresh_layers, self.stages = sorted({0, *refreshes}), stages
         self.stage_of = [layer * stages // layers for layer in range(layers)]
-        self.regularizer = Coefficients(6, stages + 1, hidden=16)
-        self.per_user = Coefficients(6 + stages, USER_FACTORS * layers + 2)
-        self.per_block = Coefficients(6 + stages, layers, hidden=16)
+        ratios, hidden = (RATIOS + ANY_ADC_RATIOS, 32) if self.any_adc else (RATIOS, 16)
+        self.regularizer = Coefficients(ratios, stages + 1, hidden)
+        factors = USER_FACTORS + CLIPPING_FACTORS * self.any_adc
+        self.per_user = Coefficients(ratios + stages, factors * layers + 2)
+        self.per_block = Coefficients(ratios + stages, layers, hidden)
         half = 2 ** (constellation.bits_per_axis - 1)
         self.register_buffer("edges", torch.arange(1.0 - half, half)[:, None, None])
         self.register_buffer("annealing", 0.5 * 0.3 ** torch.arange(layers))
@@ -93,12 +98,26 @@ class PDetNet(nn.Module):
         h_error_var: Tensor,
     ) -> SoftSymbols:
         """h [B, 2N, 2K], bounds [B, 2N, T]; N0, Δ and the channel's error power, each [B]."""
-        noise_var, step, h_error_var = (v[:, None, None] for v in (noise_var, step, h_error_var))
-        spacing, users = self.constellation.spacing, h.size(2) / 2
-        noise = (noise_var + users * h_error_var) / 2
-        curvature = 1 / (noise + step * step / 12)
-        transposed = h.transpose(1, 2)
-        gram = transposed @ h
+        adc = ControlledAdc(step[:, None, None], self.one_bit)
+        return self.detect(h, CubicLikelihood(q_up, q_low), adc, noise_var, h_error_var)
+
+    def detect(
+        self,
+        h: Tensor,
+        likelihood: CubicLikelihood,
+        adc: AdcModel,
+        noise_var: Tensor,
+        h_error_var: Tensor,
+    ) -> SoftSymbols:
+        """Set every layer's coefficients for these channels and this ADC, and run the layers."""
+        noise_var, h_error_var = noise_var[:, None, None], h_error_var[:, None, None]
+        spacing, users, antennas = self.constellation.spacing, h.size(2) / 2, h.size(1) // 2
+        noises = (noise_var + users * h_error_var * adc.error_share(noise_var / 2)) / 2
+        information = adc.information(noises)
+        curvature = information.mean(dim=1, keepdim=True)
+        weights = information / curvature  # of the antennas, with a mean of 1
+        noise = (weights * noises).mean(dim=1, keepdim=True)
+        gram = h.transpose(1, 2) @ (adc.by_real_row(weights, antennas) * h)
         identity = identity_like(gram)
         energy = (gram * identity).sum(dim=2, keepdim=True) + 1e-6
         total = energy.mean(dim=1, keepdim=True)
@@ -110,6 +129,7 @@ class PDetNet(nn.Module):
             noise * curvature * 3,
             noise_var / noise + 0.02,
             users / total * 4,
+            *adc.ratios(noise, users),
         )
 
         factors = self.regularizer(ratios)
@@ -123,23 +143,28 @@ class PDetNet(nn.Module):
         ratios = torch.cat([ratios, precisions / (curvature * energy + 1e-3)], dim=2)
 
         # Early layers see the other users' unknown symbols as noise, so β starts small.
-        beta = LOGISTIC_SCALE / torch.sqrt(noise + users * self.annealing)
+        beta = LOGISTIC_SCALE / torch.sqrt(noises + users * self.annealing)
         beta = beta * self.per_block(ratios.mean(dim=1, keepdim=True))
         prior, precision = priors[:, :, self.stage_of], precisions[:, :, self.stage_of]
         reach = prior / (precision + 0.05 * prior)
         slope = precision * (CUBIC_SCALE * spacing**2)
         # z and e are kept in symbol spacings.
-        gain = 0.8 * curvature * bracket_width(beta, step, self.one_bit) / spacing
+        widths = weights * adc.width(beta)
+        width = widths.mean(dim=1, keepdim=True)
+        gain = 0.8 * curvature * width / spacing
         one = torch.ones_like(prior)
         starts = [torch.where(self.fresh, gain, one), 0.8 * prior, slope, slope * reach, 0.9 * one]
         starts += [0.5 + 0.25 / (reach + 0.5), slope, 6 * one, 15 * one, 2.4 * one]
+        if self.any_adc:
+            starts += [0.15 * one, one, one]
         learned = self.per_user(ratios)
         coefficients = torch.cat(starts, dim=2) * learned[:, :, :-2]
         return self._unfold(
             h,
-            CubicLikelihood(q_up, q_low, lambda g: transposed @ g, self.one_bit),
+            likelihood,
             list(zip(inverses.unbind(1), priors.split(1, dim=2), strict=True)),
-            (CUBIC_SCALE * beta).split(1, dim=2),
+            adc.by_real_row(CUBIC_SCALE * beta, antennas).split(1, dim=2),
+            adc.by_real_row(widths / width, antennas).split(1, dim=2),
             coefficients.split(1, dim=2),
             learned[:, :, -2:],
         )
@@ -150,26 +175,40 @@ class PDetNet(nn.Module):
         likelihood: CubicLikelihood,
         stages: list[tuple[Tensor, Tensor]],
         betas: tuple[Tensor, ...],
+        row_weights: tuple[Tensor, ...],
         coefficients: tuple[Tensor, ...],
         trust: Tensor,
     ) -> SoftSymbols:
-        """stages: each one's M, and the diagonal of its Λ."""
-        spaced = h * self.constellation.spacing
-        z = offset = stages[0][0] @ (coefficients[0] * likelihood.direction(betas[0]))
+        """stages: each one's M, and the diagonal of its Λ. betas, row_weights: each layer's."""
+        spaced, transposed = h * self.constellation.spacing, h.transpose(1, 2)
+
+        def direction(layer: int, z: Tensor | None = None) -> Tensor:
+            scaled_mean = None if z is None else (betas[layer] * spaced) @ z
+            adjoint = (row_weights[layer] * h).transpose(1, 2) if self.any_adc else transposed
+            return adjoint @ likelihood.bracket(betas[layer], scaled_mean)
+
+        z = offset = stages[0][0] @ (coefficients[0] * direction(0))
         gradient = stages[0][1] * z
-        x = spread = z  # placeholders: the first layer reads neither
-        for layer, beta in enumerate(betas):
+        x = spread = move = z  # placeholders: the first layer reads none of them
+        unclipped = likelihood.unclipped_share() if self.any_adc else x
+        for layer in range(self.layers):
             own = coefficients[layer :: self.layers]
-            gain, prior, slope, reach, decay, feedback, edge, urge, caution, slack = own
+            gain, prior, slope, reach, decay, feedback, edge, urge, caution, slack, *more = own
             heat = None
             if layer:
                 miss, doubt = z - x, spread.mean(dim=1, keepdim=True)
                 heat = (1 + urge * doubt) / (1 + caution * (miss * miss).mean(dim=1, keepdim=True))
                 if layer in self.fresh_layers:
-                    gradient = likelihood.direction(beta, spaced @ (beta * z))
+                    gradient = direction(layer, z)
                 inverse, diagonal = stages[self.stage_of[layer]]
                 held = prior * offset / (1 + slack * spread)
-                move = inverse @ (gain * gradient - held)
+                if self.any_adc:
+                    momentum, stretch, temper = more
+                    gain = gain * (1 + stretch / 2) / (1 + stretch * unclipped)
+                    heat = heat * (1 + temper * unclipped) / (1 + temper / 2)
+                    move = inverse @ (gain * gradient - held) + momentum * move
+                else:
+                    move = inverse @ (gain * gradient - held)
                 z, offset, gradient = z + move, offset + move, held + diagonal * move
             logit = slope * z + reach * offset
             x, spread = self._denoise(logit, edge, heat)
@@ -195,3 +234,30 @@ class PDetNet(nn.Module):
         llr = llr if heat is None else llr * heat[:, None]
         overall, tail = trust[:, None].split(1, dim=3)
         return llr / torch.sqrt(overall + llr.abs() * (0.02 * tail))
+
+
+class AnyAdcPDetNet(PDetNet):
+    """P-DetNet for any gain and any thresholds, and for any number of users and bits.
+
+    Clipping leaves each vector with its own, smaller set of useful samples, which one
+    preconditioner cannot suit. So every layer refreshes the likelihood and has momentum, and a
+    vector with more clipped samples takes longer steps and is denoised more softly.
+    """
+
+    any_adc = True
+
+    def __init__(self, layers: int, constellation: Constellation, stages: int) -> None:
+        super().__init__(0, layers, constellation, range(layers), stages)
+
+    def forward(
+        self,
+        h: Tensor,
+        q_up: Tensor,
+        q_low: Tensor,
+        noise_var: Tensor,
+        thresholds: Tensor,
+        h_error_var: Tensor,
+    ) -> SoftSymbols:
+        """As PDetNet's, with the ADCs' thresholds [B or 1, N or 1, 2, M] in place of Δ."""
+        adc = AnyAdc.behind(h, thresholds)
+        return self.detect(h, CubicLikelihood(q_up, q_low), adc, noise_var, h_error_var)

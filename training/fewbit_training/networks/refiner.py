@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from fewbit_training.networks.adc_models import ANY_ADC_RATIOS, AdcModel, AnyAdc, ControlledAdc
 from fewbit_training.networks.fbm_cenet import pilot_weights
 from fewbit_training.networks.likelihood import (
     CUBIC_SCALE,
     LOGISTIC_SCALE,
     CubicLikelihood,
-    bracket_width,
 )
 from fewbit_training.networks.preconditioner import (
     RIDGE,
@@ -21,6 +21,7 @@ from fewbit_training.networks.preconditioner import (
 )
 
 LAYERS = 4
+RATIOS = 9  # that describe each user to the perceptrons
 
 
 class Refined(NamedTuple):
@@ -37,14 +38,16 @@ class Refiner(nn.Module):
     to leave the estimate alone where the data have little to add.
     """
 
+    any_adc = False
     annealing: Tensor
 
-    def __init__(self, bits: int) -> None:
+    def __init__(self, bits: int, layers: int = LAYERS) -> None:
         super().__init__()
-        self.one_bit = bits == 1
-        self.per_user = Coefficients(9, 4 * LAYERS + 1)
-        self.per_block = Coefficients(9, LAYERS + 4)
-        self.register_buffer("annealing", torch.linspace(0.7, 0.3, LAYERS))
+        self.one_bit, self.layers = bits == 1, layers
+        ratios = RATIOS + ANY_ADC_RATIOS * self.any_adc
+        self.per_user = Coefficients(ratios, 4 * layers + 1)
+        self.per_block = Coefficients(ratios, layers + 4)
+        self.register_buffer("annealing", torch.linspace(0.7, 0.3, layers))
 
     def forward(
         self,
@@ -62,8 +65,25 @@ class Refiner(nn.Module):
 
         Bounds are [B, N, 2(Tp + T)]: I of pilot then data, then Q likewise. The rest are [B].
         """
-        noise_var, step, h_error_var = (v[:, None, None] for v in (noise_var, step, h_error_var))
-        users = h.size(2) / 2
+        adc, likelihood = (
+            ControlledAdc(step[:, None, None], self.one_bit),
+            CubicLikelihood(q_up, q_low),
+        )
+        return self.refine(h, pilot, x, x_var, likelihood, adc, noise_var, h_error_var)
+
+    def refine(
+        self,
+        h: Tensor,
+        pilot: Tensor,
+        x: Tensor,
+        x_var: Tensor,
+        likelihood: CubicLikelihood,
+        adc: AdcModel,
+        noise_var: Tensor,
+        h_error_var: Tensor,
+    ) -> Refined:
+        noise_var, h_error_var = noise_var[:, None, None], h_error_var[:, None, None]
+        users, layers = h.size(2) / 2, self.layers
         weights = pilot_weights(torch.cat([pilot.expand(x.size(0), -1, -1), x], dim=2))
         transposed = weights.transpose(1, 2)
         gram = weights @ transposed
@@ -73,7 +93,8 @@ class Refiner(nn.Module):
         doubt = self._per_user(x_var.sum(dim=2, keepdim=True))
         mean_doubt = (doubt * power).mean(dim=1, keepdim=True) / energy.mean(dim=1, keepdim=True)
         noise = (noise_var + users * h_error_var) / 2
-        curvature = 1 / (noise_var / 2 + step * step / 12)
+        information = adc.information(noise_var / 2)
+        curvature = information.mean(dim=1, keepdim=True)
         ratios = side_by_side(
             power,
             doubt / energy * 10 + 0.01,
@@ -84,33 +105,38 @@ class Refiner(nn.Module):
             h_error_var * curvature * energy / 4 + 0.01,
             noise * curvature,
             torch.ones_like(noise) * (users / h.size(1) * 4),
+            *adc.ratios(noise_var / 2, users),
         )
         block = self.per_block(ratios.mean(dim=1, keepdim=True))
         prior = 2 / power
         inverse = ridged_inverse(curvature * gram + (prior + RIDGE * curvature * energy) * identity)
 
-        blur = users * (h_error_var * self.annealing + mean_doubt * block[:, :, -1:])
-        beta = LOGISTIC_SCALE / torch.sqrt((noise_var + blur) / 2) * block[:, :, :LAYERS]
-        gain = 0.7 * curvature * bracket_width(beta, step, self.one_bit)
-        one = torch.ones_like(energy) * torch.ones_like(gain)
-        starts = [gain * one, 0.5 * prior * one, 0.3 * curvature * doubt * one, 0.2 * one]
+        errors = h_error_var * adc.error_share(noise_var / 2)
+        blur = users * (errors * self.annealing + mean_doubt * block[:, :, -1:])
+        beta = LOGISTIC_SCALE / torch.sqrt((noise_var + blur) / 2) * block[:, :, :layers]
+        widths = adc.width(beta).split(1, dim=2)
+        one = torch.ones_like(energy) * torch.ones_like(self.annealing)
+        starts = [0.7 * one, 0.5 * prior * one, 0.3 * doubt * one, 0.2 * one]
         learned = self.per_user(ratios)
         coefficients = torch.cat(starts, dim=2) * learned[:, :, :-1]
-        gains, priors, doubts, momenta = coefficients.permute(2, 0, 1)[:, :, None].split(LAYERS)
-        likelihood = CubicLikelihood(q_up, q_low, lambda g: g @ transposed, self.one_bit)
+        gains, priors, doubts, momenta = coefficients.permute(2, 0, 1)[:, :, None].split(layers)
+        # All antennas share one inverse, so one with less information takes a longer step.
+        mean_energy, mean_prior = energy.mean(dim=1, keepdim=True), prior.mean(dim=1, keepdim=True)
+        stride = (curvature * mean_energy + mean_prior) / (information * mean_energy + mean_prior)
         move = torch.zeros_like(h)
         for layer, sharpness in enumerate((CUBIC_SCALE * beta).split(1, dim=2)):
-            pull = gains[layer] * likelihood.direction(sharpness, (sharpness * h) @ weights)
-            move = (pull - (priors[layer] + doubts[layer]) * h) @ inverse + momenta[layer] * move
+            direction = likelihood.bracket(sharpness, (sharpness * h) @ weights) @ transposed
+            pull = information * (gains[layer] * widths[layer] * direction - doubts[layer] * h)
+            move = (stride * (pull - priors[layer] * h)) @ inverse + momenta[layer] * move
             h = h + move
 
         errors = 2 * (inverse * identity).sum(dim=2, keepdim=True)
         # The fit has absorbed each symbol's own noise, which would push that symbol outwards.
         stretch = 1 + errors / power * learned[:, :, -1:]
-        error = errors.mean(dim=(1, 2)) * block[:, 0, LAYERS]
-        error = error + 0.1 * h_error_var[:, 0, 0] * block[:, 0, LAYERS + 1]
+        error = errors.mean(dim=(1, 2)) * block[:, 0, layers]
+        error = error + 0.1 * h_error_var[:, 0, 0] * block[:, 0, layers + 1]
         return Refined(
-            h, h * stretch.transpose(1, 2), error.clamp(max=1.0), block[:, 0, LAYERS + 2]
+            h, h * stretch.transpose(1, 2), error.clamp(max=1.0), block[:, 0, layers + 2]
         )
 
     @staticmethod
@@ -118,3 +144,28 @@ class Refiner(nn.Module):
         """Add each user's I and Q entries of [B, 2K, 1], and give the sum to both."""
         pairs = column.reshape(column.size(0), -1, 2)
         return pairs.sum(dim=2, keepdim=True).expand(-1, -1, 2).reshape(column.size(0), -1, 1)
+
+
+class AnyAdcRefiner(Refiner):
+    """The refiner for any gain and any thresholds, and for any number of users and bits."""
+
+    any_adc = True
+
+    def __init__(self, layers: int) -> None:
+        super().__init__(0, layers)
+
+    def forward(
+        self,
+        h: Tensor,
+        pilot: Tensor,
+        x: Tensor,
+        x_var: Tensor,
+        q_up: Tensor,
+        q_low: Tensor,
+        noise_var: Tensor,
+        thresholds: Tensor,
+        h_error_var: Tensor,
+    ) -> Refined:
+        """As Refiner's, with the ADCs' thresholds [B or 1, N or 1, 2, M] in place of the step."""
+        adc, likelihood = AnyAdc.behind(h, thresholds), CubicLikelihood(q_up, q_low)
+        return self.refine(h, pilot, x, x_var, likelihood, adc, noise_var, h_error_var)

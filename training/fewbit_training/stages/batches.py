@@ -8,10 +8,8 @@ from torch import Tensor
 
 from fewbit_rx.phy.adc import bin_bounds, default_step, noise_variance
 from fewbit_rx.phy.arrays import Array, pairs_to_rows
+from fewbit_rx.phy.thresholds import bounds_at
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
-
-# Stands in for the infinite bounds, which would make β's gradient 0·∞.
-FAR = 1e4
 
 
 def tensor(values: Array) -> Tensor:
@@ -44,6 +42,7 @@ class Adc:
     bits: int
     users: int
     snr_db: Array  # [B]
+    thresholds: Array | None = None  # [B, N or 1, 2, 2^b - 1]; by default those of gain control
 
     @property
     def noise_var(self) -> Tensor:
@@ -53,11 +52,18 @@ class Adc:
     def step(self) -> Tensor:
         return tensor(default_step(self.bits, self.users, self.snr_db))
 
+    @property
+    def description(self) -> Tensor:
+        """What P-DetNet and the refiner are told of it: the thresholds if stated, else the step."""
+        return self.step if self.thresholds is None else tensor(self.thresholds)
+
     def detector_bounds(self, codes: Array) -> list[Tensor]:
-        """Codes [B, N, T, 2] to finite (q_up, q_low), [B, 2N, T]."""
+        """Codes [B, N, T, 2] to (q_up, q_low), [B, 2N, T]."""
+        if self.thresholds is not None:
+            return [tensor(pairs_to_rows(bound)) for bound in bounds_at(codes, self.thresholds)]
         bounds = bin_bounds(pairs_to_rows(codes), self.bits, self.step.numpy()[:, None, None])
-        return [torch.from_numpy(bound).clamp_(-FAR, FAR) for bound in bounds]
+        return [torch.from_numpy(bound) for bound in bounds]
 
     def estimator_bounds(self, codes: Array) -> list[Tensor]:
-        """Codes [B, N, T, 2] to finite (q_up, q_low), [B, N, 2T]."""
+        """Codes [B, N, T, 2] to (q_up, q_low), [B, N, 2T]."""
         return [bound.reshape(*codes.shape[:2], -1) for bound in self.detector_bounds(codes)]

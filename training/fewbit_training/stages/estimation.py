@@ -5,10 +5,11 @@ import torch
 from torch import Tensor
 
 from fewbit_rx.phy.arrays import Array, from_rows, to_pairs
-from fewbit_rx.phy.uplink import complex_normal, digitize
+from fewbit_rx.phy.uplink import digitize
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
 from fewbit_training.networks.fbm_cenet import FbmCeNet, pilot_weights
 from fewbit_training.networks.soft_quantizer import soft_bounds
+from fewbit_training.site import Site, channel_rows
 from fewbit_training.stages.batches import Adc, mean_log, stratified_snr, tensor
 
 # At lower SNRs any orthogonal pilot does as well, so they would only add gradient noise.
@@ -32,25 +33,34 @@ def estimate(network: FbmCeNet, adc: Adc, y_pilot: Array) -> Tensor:
 
 
 def estimation_errors(
-    rng: np.random.Generator, network: FbmCeNet, bits: int, snr_db: Array, rows: int
+    rng: np.random.Generator,
+    network: FbmCeNet,
+    bits: int,
+    snr_db: Array,
+    rows: int,
+    site: Site | None = None,
 ) -> Tensor:
-    """Errors [len(snr_db), rows, 2K] on Rayleigh channels, through the hard quantizer."""
+    """Errors [len(snr_db), rows, 2K] through the hard quantizer."""
     pilot = pilot_of(network)
-    h = complex_normal(rng, len(snr_db), rows, len(pilot))
+    h = channel_rows(rng, site, len(snr_db), rows, len(pilot))
     codes = digitize(rng, h @ pilot, len(pilot), bits, snr_db)
     return estimate(network, Adc(bits, len(pilot), snr_db), codes) - tensor(to_pairs(h)).flatten(2)
 
 
-def fixed_pilot_loss(rng: np.random.Generator, network: FbmCeNet, rows: int, bits: int) -> Tensor:
-    errors = estimation_errors(rng, network, bits, stratified_snr(rng, 1), rows)
+def fixed_pilot_loss(
+    rng: np.random.Generator, network: FbmCeNet, rows: int, bits: int, site: Site | None = None
+) -> Tensor:
+    errors = estimation_errors(rng, network, bits, stratified_snr(rng, 1), rows, site)
     return mean_log(errors, len(SNR_GRID_DB))
 
 
-def trained_pilot_loss(rng: np.random.Generator, network: FbmCeNet, rows: int, bits: int) -> Tensor:
+def trained_pilot_loss(
+    rng: np.random.Generator, network: FbmCeNet, rows: int, bits: int, site: Site | None = None
+) -> Tensor:
     """The error through the soft quantizer, whose gradient reaches the pilot."""
     weights = pilot_weights(network.pilot())
     adc = Adc(bits, len(weights) // 2, PILOT_SNRS_DB)
-    h = tensor(to_pairs(complex_normal(rng, len(PILOT_SNRS_DB), rows, adc.users))).flatten(2)
+    h = tensor(to_pairs(channel_rows(rng, site, len(PILOT_SNRS_DB), rows, adc.users))).flatten(2)
     noise = tensor(rng.standard_normal((*h.shape[:2], weights.shape[1]), dtype=np.float32))
     analog = h @ weights + noise * torch.sqrt(adc.noise_var / 2)[:, None, None]
     step = adc.step[:, None, None]

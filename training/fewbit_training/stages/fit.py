@@ -2,7 +2,8 @@
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -17,6 +18,16 @@ from fewbit_rx.files import atomic_file
 Preset = Literal["fast", "paper"]
 Loss = Callable[[np.random.Generator], Tensor]
 CHECKPOINT_STEPS = 100
+
+
+@contextmanager
+def flushed_denormals() -> Iterator[None]:
+    """Saturated sigmoids make denormal gradients, which are thirty times as slow."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Losses of the paper's detectors: Rayleigh channels, estimated by the trained FBM-CENet."""
+"""Losses of the paper's detectors: Rayleigh or a site's channels, as FBM-CENet estimates them."""
 
 import numpy as np
 from torch import Tensor
@@ -28,7 +28,8 @@ def detection_loss(
     """The squared symbol error, on about `vectors` received vectors at each SNR."""
     snr_db = stratified_snr(rng, max(1, round(vectors / DATA_SYMBOLS)))
     modulation = network.constellation.name
-    h = complex_normal(rng, len(snr_db), paper_antennas(front.users, modulation), front.users)
+    shape = (len(snr_db), paper_antennas(front.users, modulation), front.users)
+    h = front.site.draw(rng, *shape) if front.site else complex_normal(rng, *shape)
     sent = transmit(
         rng,
         h,

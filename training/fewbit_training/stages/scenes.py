@@ -1,6 +1,7 @@
 """Simulated uplinks with their channel estimates: what the detectors train on."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -13,11 +14,15 @@ from fewbit_rx.phy.pilots import pilot_modes
 from fewbit_rx.phy.uplink import Uplink, transmit
 from fewbit_rx.runtime.inputs.samples import MAX_ANTENNAS
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
-from fewbit_training.channels import training_mix
+from fewbit_training.channels import training_mix, unequal_users
 from fewbit_training.networks.ep_estimator import EpEstimator
 from fewbit_training.networks.fbm_cenet import FbmCeNet
+from fewbit_training.site import Site
 from fewbit_training.stages.batches import Adc, tensor
 from fewbit_training.stages.estimation import estimate, estimation_errors, pilot_of
+
+MEASURED_SAMPLES = 163_840  # complex, at each SNR: they give the error power to about 1%
+SITE_SHARE = 0.7  # of the batches; the broad mix in the rest keeps other arrays and sites served
 
 
 @dataclass(frozen=True)
@@ -37,18 +42,37 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> int:
     return round(float(np.exp(rng.uniform(np.log(low), np.log(high)))))
 
 
+def random_pilot(rng: np.random.Generator, users: int) -> Array:
+    """QPSK symbols [K, T], with T from 1.5K to 8K."""
+    shape = (users, log_uniform(rng, 1.5 * users, 8 * users), 2)
+    return CONSTELLATIONS["qpsk"].modulate(rng.integers(2, size=shape))
+
+
+class SceneSource(Protocol):
+    users: int
+
+    def draw(
+        self, rng: np.random.Generator, modulation: str, data_symbols: int, samples: int
+    ) -> Scene: ...
+
+
 class FrontEnd:
     """A trained estimator, with its pilot and its measured error power at each grid SNR."""
 
     def __init__(
-        self, network: FbmCeNet, bits: int, seed: int, error_var: list[float] | None = None
+        self,
+        network: FbmCeNet,
+        bits: int,
+        seed: int,
+        error_var: list[float] | None = None,
+        site: Site | None = None,
     ) -> None:
         """error_var: as it was measured before, for an estimator that is kept."""
         self.network, self.bits, self.pilot = network, bits, pilot_of(network)
-        self.users = len(self.pilot)
+        self.users, self.site = len(self.pilot), site
         if error_var is None:
-            rng, rows = np.random.default_rng(seed), 32768 // self.users
-            errors = estimation_errors(rng, network, bits, np.array(SNR_GRID_DB), rows)
+            rng, rows = np.random.default_rng(seed), MEASURED_SAMPLES // max(self.pilot.shape[1], 5)
+            errors = estimation_errors(rng, network, bits, np.array(SNR_GRID_DB), rows, site)
             error_var = (2 * (errors * errors).mean(dim=(1, 2))).tolist()
         self.error_var: list[float] = error_var
 
@@ -70,8 +94,7 @@ class FrontEnd:
         users, pilot = self.users, self.pilot
         if own_pilot:
             users = min(users, int(rng.integers(1, int(1.5 * users) + 1)))
-            shape = (users, log_uniform(rng, 1.5 * users, 8 * users), 2)
-            pilot = CONSTELLATIONS["qpsk"].modulate(rng.integers(2, size=shape))
+            pilot = random_pilot(rng, users)
         usual = max(16, users) * (2 if modulation == "qpsk" else 4)
         if rng.random() < 0.7:
             antennas = log_uniform(rng, usual / 1.5, usual * 1.5)
@@ -81,9 +104,13 @@ class FrontEnd:
         # A large array errs only at low SNR, and LLRs are calibrated only where there are errors.
         share = rng.random(blocks) ** np.clip(antennas / usual / 2, 1, 2.5)
         snr_db = (44 * share - 12).clip(SNR_GRID_DB[0], SNR_GRID_DB[-1])
+        if self.site and rng.random() < SITE_SHARE:
+            h = unequal_users(rng, self.site.draw(rng, blocks, antennas, users))
+        else:
+            h = training_mix(rng, blocks, antennas, users)
         sent = transmit(
             rng,
-            training_mix(rng, blocks, antennas, users),
+            h,
             pilot,
             adc_bits=self.bits,
             snr_db=snr_db,

@@ -11,7 +11,7 @@ from fewbit_rx.phy.arrays import Array, to_rows
 from fewbit_training.networks.p_detnet import PDetNet, SoftSymbols
 from fewbit_training.networks.refiner import Refiner
 from fewbit_training.stages.batches import channel_matrix, tensor
-from fewbit_training.stages.scenes import FrontEnd, log_uniform
+from fewbit_training.stages.scenes import SceneSource, log_uniform
 
 DATA_SYMBOLS = 16
 ENTROPY_FLOOR = 0.008
@@ -32,7 +32,7 @@ def bit_loss(llr: Tensor, bits: Array) -> Tensor:
 
 
 def p_detnet_loss(
-    rng: np.random.Generator, network: PDetNet, samples: int, front: FrontEnd
+    rng: np.random.Generator, network: PDetNet, samples: int, front: SceneSource
 ) -> Tensor:
     scene = front.draw(rng, network.constellation.name, DATA_SYMBOLS, samples)
     # Some blocks get a better estimate, as after refinement, or the true channel.
@@ -43,7 +43,7 @@ def p_detnet_loss(
     adc = scene.adc
     bounds = adc.detector_bounds(scene.sent.y_data)
     soft = network(
-        channel_matrix(h), *bounds, adc.noise_var, adc.step, scene.h_error_var * share**2
+        channel_matrix(h), *bounds, adc.noise_var, adc.description, scene.h_error_var * share**2
     )
     return bit_loss(soft.llr, scene.sent.bits)
 
@@ -53,7 +53,7 @@ def refiner_loss(
     network: Refiner,
     samples: int,
     detectors: Sequence[PDetNet],
-    front: FrontEnd,
+    front: SceneSource,
 ) -> Tensor:
     """The bit loss and the log channel error after one to three rounds; only the last learns."""
     detector = detectors[int(rng.integers(len(detectors)))]
@@ -62,7 +62,7 @@ def refiner_loss(
     sent, adc = scene.sent, scene.adc
     data_bounds = adc.detector_bounds(sent.y_data)
     bounds = adc.estimator_bounds(np.concatenate([sent.y_pilot, sent.y_data], axis=2))
-    pilot, noise = tensor(to_rows(scene.pilot))[None], (adc.noise_var, adc.step)
+    pilot, noise = tensor(to_rows(scene.pilot))[None], (adc.noise_var, adc.description)
     h, error_var = scene.h, scene.h_error_var
     soft: SoftSymbols = detector(channel_matrix(h), *data_bounds, *noise, error_var)
     for rounds_left in reversed(range(rng.choice([1, 2, 3], p=[0.45, 0.45, 0.1]))):
