@@ -54,7 +54,7 @@ services:
     environment:
       - HOME=/tmp
       - USER=fewbit
-    command: ["train", "--users", "4", "--bits", "4", "--out", "/models"]
+    command: ["train", "--users", "6", "--bits", "3", "--out", "/models"]
     volumes:
       - ./models:/models
       - .:/work  # for the results of `evaluate` and `bench`

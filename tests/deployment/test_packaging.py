@@ -1,4 +1,5 @@
 import os
+import platform
 import re
 import subprocess
 import sys
@@ -27,7 +28,14 @@ def test_the_wheel_serves_from_any_folder_on_its_kernels_without_torch(tmp_path)
     (wheel,) = ROOT.glob("build/wheel/*.whl")
     run(tmp_path, *PIP, "--python", "env/bin/python", "install", "--no-compile", wheel)
     (package,) = tmp_path.glob("env/lib/*/site-packages/fewbit_rx")
-    assert {path.name for path in (package / "models").iterdir()} == {*SHIPPED, "ofdm.json"}
+    assert {path.name for path in (package / "models").iterdir()} == {
+        *SHIPPED,
+        "any-adc",
+        "ofdm.json",
+    }
+    if platform.machine() == "x86_64":
+        built = {path.name.partition(".")[0] for path in package.glob("kernels/*.so")}
+        assert built == {"_cpu", "_baseline", "_avx2", "_avx512"}
     assert not (package.parent / "torch").exists()
     assert run(tmp_path, "env/bin/python", "-c", SHOW_BACKEND) == "native\n"
     assert "/receive" in run(tmp_path, "env/bin/fewbit-rx", "demo", "--blocks=2", "--model=k8-b2")

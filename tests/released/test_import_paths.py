@@ -1,4 +1,4 @@
-"""Every module of the first release still imports, with each public name that it defined."""
+"""Every module of each release still imports, with each public name that it defined."""
 
 import ast
 import importlib
@@ -9,21 +9,20 @@ import pytest
 
 from support import ROOT
 
-FIRST_RELEASE = "83820db"
-
 
 def git(*arguments):
     done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True)
     return done.stdout if done.returncode == 0 else pytest.skip("needs the repository's history")
 
 
-def test_released_functions_and_classes_keep_their_paths():
+@pytest.mark.parametrize("release", ["83820db", "3f3b2ed"])
+def test_released_functions_and_classes_keep_their_paths(release):
     missing = []
-    for file in git("ls-tree", "-r", "--name-only", FIRST_RELEASE, "service", "training").split():
+    for file in git("ls-tree", "-r", "--name-only", release, "service", "training").split():
         if file.endswith(".py") and not file.endswith(("__main__.py", "ray_serve.py")):
             path = file.partition("/")[2].removesuffix(".py").removesuffix("/__init__")
             module = importlib.import_module(path.replace("/", "."))
-            tree = ast.parse(git("show", f"{FIRST_RELEASE}:{file}"))
+            tree = ast.parse(git("show", f"{release}:{file}"))
             names = (n.name for n in tree.body if isinstance(n, ast.FunctionDef | ast.ClassDef))
             missing += [f"{path}.{n}" for n in names if n[0] != "_" and not hasattr(module, n)]
     assert missing == []

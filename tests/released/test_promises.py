@@ -20,7 +20,7 @@ from fewbit_rx.serving.local import local_server
 from support import RELEASED, ROOT, ber, log_entries, receiver_of, uplink
 
 SHIPPED = json.loads(Path(__file__).with_name("shipped.json").read_text())
-FIRST_RELEASE = "83820db"
+FIRST_RELEASE, SECOND_RELEASE = "83820db", "3f3b2ed"
 PROGRAM = """
 import sys
 import numpy as np
@@ -42,6 +42,13 @@ for found in (
 """
 
 
+def unpack(release, path, folder):
+    archive = subprocess.run(["git", "archive", release, path], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip("needs the repository's history")
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+
+
 @pytest.mark.parametrize("model", SHIPPED)
 def test_shipped_pilots_and_versions_stand(model, server):
     for name, digest in SHIPPED[model]["pilots"].items():
@@ -49,7 +56,8 @@ def test_shipped_pilots_and_versions_stand(model, server):
     with Client(server.url, model) as client:
         for version in SHIPPED[model]["versions"]:
             assert client.pilot(version=version).version == receiver_of(model).version
-            assert version in client.models()[model]["replaces"]
+            listed = client.models()[model]
+            assert version in (listed["version"], *listed["replaces"])
 
 
 def test_a_folder_of_format_1_runs_on_onnx_and_the_log_says_how_to_make_it_fast(tmp_path):
@@ -67,12 +75,7 @@ def test_a_folder_of_format_1_runs_on_onnx_and_the_log_says_how_to_make_it_fast(
 
 
 def test_the_first_releases_client_works(server, tmp_path):
-    archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE, "service"], cwd=ROOT, capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip("needs the repository's history")
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=tmp_path, check=True)
+    unpack(FIRST_RELEASE, "service", tmp_path)
     path = f"{tmp_path / 'service'}:{sysconfig.get_path('purelib')}"
     command = [sys.executable, "-S", "-c", PROGRAM, server.url, SHIPPED["k4-b2"]["versions"][0]]
     printed = subprocess.check_output(command, env={**os.environ, "PYTHONPATH": path}, text=True)
@@ -91,3 +94,13 @@ def test_operators_still_take_plain_arrays():
     assert np.array_equal(refined.h, whole.h)
     llr = refined.soft.llr[:, 0, ::2] * refined.llr_scale[:, None, None]
     assert np.allclose(llr, whole.llr[..., 0])
+
+
+def test_a_folder_of_format_2_runs_on_the_kernels_as_it_did(tmp_path):
+    unpack(SECOND_RELEASE, "models/k8-b2", tmp_path)
+    old, new = Receiver.load("k8-b2", tmp_path / "models", backend="native"), receiver_of("k8-b2")
+    sent = uplink("k8-b2", 5, "16qam", symbols=40)
+    options = {"modulation": "16qam", "outputs": "llr", "version": old.version}
+    found, wanted = (rx.receive(sent.y_pilot, sent.y_data, **options) for rx in (old, new))
+    assert old.version != new.version
+    assert np.array_equal(found.llr, wanted.llr)
