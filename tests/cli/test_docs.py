@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from support import ROOT, system_tool
+from support import ROOT, eventually, metric, system_tool
 
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -23,6 +23,65 @@ def run_blocks(page, language, interpreter, server, folder):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def in_a_checkout(folder):
+    for name in ("examples", "models", "tests"):
+        (folder / name).symlink_to(ROOT / name)
+    return folder
+
+
+def test_the_readmes_python(server, tmp_path):
+    printed = run_blocks("README.md", "python", [sys.executable, "-c"], server, tmp_path)
+    assert printed.startswith("fbm-cenet p-detnet BER ")
+    assert 0 < float(printed.split()[-1]) < 0.01
+
+
+def test_the_readmes_load_test(server, http, tmp_path):
+    def answered():
+        return metric(http, "fewbit_requests_total", route="/detect", status="200")
+
+    before = answered()
+    run_blocks("README.md", "bash", ["bash", "-euc"], server, in_a_checkout(tmp_path))
+    eventually(lambda: answered() - before == 4 * 20)
+
+
+def test_recordings(server, tmp_path):
+    printed = run_blocks("docs/recordings.md", "bash", ["bash", "-euc"], server, tmp_path)
+    assert "wrote result.npz: 16 blocks" in printed
+    assert (tmp_path / "capture.png").exists()
+
+
+def test_real_adcs(server, tmp_path):
+    printed = run_blocks("docs/adcs.md", "python", [sys.executable, "-c"], server, tmp_path)
+    assert float(printed.split()[-1]) < 0.002
+
+
+def test_plain_onnxruntime(server, tmp_path):
+    folder = in_a_checkout(tmp_path)
+    printed = run_blocks("docs/research.md", "bash", ["bash", "-euc"], server, folder)
+    nmse_db, ber = map(float, re.findall(r": (\S+)", printed))
+    assert nmse_db < -7
+    assert ber < 0.002
+    assert "fewbit" not in (ROOT / "examples/plain_onnxruntime.py").read_text()
+
+
+def test_torch_modules_and_baselines(capsys):
+    page = (ROOT / "docs/research.md").read_text()
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})
+    ber = {k: float(v) for k, v in re.findall(r"(\S+) BER (\S+)", capsys.readouterr().out)}
+    assert 0 < ber["p-detnet"] < 1.3 * ber["ep"] < ber["mine"] < 0.05
+
+
+@pytest.mark.parametrize(
+    ("example", "arguments", "lines"),
+    [("real_adcs", ["2"], 7), ("site_channels", ["a.npy", "b.npy"], 2)],
+)
+def test_the_scripts_behind_the_tables(capsys, monkeypatch, tmp_path, example, arguments, lines):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [example, *arguments])
+    runpy.run_path(ROOT / f"examples/{example}.py", run_name="__main__")
+    assert len(capsys.readouterr().out.splitlines()) == lines
 
 
 def test_quick_start_in_curl(server, tmp_path):
@@ -51,9 +110,9 @@ def test_ofdm_example(server, tmp_path):
     assert int(errors) < 6
 
 
+@pytest.mark.slow
 def test_from_a_cell_to_decoded_blocks(server, tmp_path):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    printed = run_blocks("docs/nr.md", "bash", ["bash", "-euc"], server, tmp_path)
+    printed = run_blocks("docs/nr.md", "bash", ["bash", "-euc"], server, in_a_checkout(tmp_path))
     assert printed.splitlines()[0] in (ROOT / "docs/nr.md").read_text()
     assert printed.count("6 of 6 CRCs hold") == 4
 
