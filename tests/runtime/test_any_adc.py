@@ -28,6 +28,8 @@ from support import (
     uplink,
 )
 
+SCRAMBLED_CALLS = 40
+
 
 def step_at(model, snr_db, gain_db):
     rx = receiver_of(model)
@@ -275,3 +277,32 @@ def test_a_users_own_networks_for_any_adc_are_used_and_checked(models):
 def test_an_unknown_model_gets_advice(name, words):
     with pytest.raises(UnknownModelError, match=words):
         Receiver.load(name)
+
+
+@pytest.mark.parametrize("backend", ["native", "onnx"])
+def test_any_thresholds_and_any_lost_times_give_finite_results(backend):
+    rng = np.random.default_rng(0)
+    for _ in range(SCRAMBLED_CALLS):
+        rx = receiver_of(str(rng.choice(["k4-b1", "k4-b2", "k4-b4"])), backend=backend)
+        users, times = int(rng.integers(1, 5)), int(rng.choice([1, 9, 70]))
+        antennas, pilot = users + int(rng.integers(12)), complex_normal(rng, users, users + 7)
+        size = 10 ** rng.uniform(-2, 2)
+        thresholds = size * rng.normal(rng.choice([0, 2]), 1, (antennas, 2, 2**rx.bits - 1))
+        thresholds[1:][rng.random(thresholds[1:].shape) < rng.choice([0, 0.5, 1])] *= np.inf
+        thresholds.sort()
+        snr_db = float(rng.uniform(-20, 40))
+        sent = uplink(rx.name, snr_db, "qpsk", 2, antennas, times, 1, None, pilot, thresholds)
+        y = np.concatenate([sent.y_pilot, sent.y_data], axis=2)
+        start = rng.integers(y.shape[2])
+        y[0, :, start : start + rng.integers(30)] = y[0, :, start : start + 1]
+        y_pilot, y_data = np.split(y, [pilot.shape[1]], axis=2)
+        adc = {"thresholds": thresholds, "snr_db": snr_db}
+        method = str(rng.choice(["p-detnet", "fbm-detnet", "b-detnet"]))
+        outputs = "symbols,llr,sinr_db,cfo"
+        for result in (
+            rx.estimate(y_pilot, pilot=pilot, **adc),
+            rx.detect(y_data, sent.h, method=method, **adc),
+            rx.receive(y_pilot, y_data, pilot=pilot, thresholds=thresholds, outputs=outputs),
+        ):
+            numbers = (v for v in result.fields().values() if isinstance(v, np.ndarray | float))
+            assert all(np.isfinite(values).all() for values in numbers)

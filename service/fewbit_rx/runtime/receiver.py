@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fewbit_rx.errors import VersionConflictError, quoted
 from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.arrays import Array
+from fewbit_rx.runtime import work
 from fewbit_rx.runtime.backends.grid import grid_steps
 from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.detection import Detecting
@@ -49,8 +50,8 @@ from fewbit_rx.runtime.slicing import (
 
 __all__ = ["MAX_ROUNDS", "Receiver"]
 
-ANY_GAIN_PASSES, THRESHOLDS_PASSES = 4, 30  # as measured; thresholds run on ONNX Runtime
-ESTIMATES_NAME = ("fbm-cenet", "ep", "fbm-cenet,ep")
+USUAL_SNR_DB = 10.0  # it stands in, to weigh the work, until the SNR has been estimated
+ESTIMATORS_THAT_RAN = ("fbm-cenet", "ep", "fbm-cenet,ep")
 
 
 class Receiver:
@@ -128,14 +129,14 @@ class Receiver:
         blocks, antennas, users = samples.blocks, samples.antennas, len(estimator.pilot)
         step, edges = read_adc(self.bits, antennas, encoding, step, thresholds)
         at = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
-        passes = _full_ep_passes(users) if at.needs_any_adc else 1
+        passes = work.estimator_passes(at)
         (codes,) = self._decode([samples], users, passes, encoding, snr_db, step, edges)
         h, error_var = _new_channel(blocks, antennas, users), np.empty(blocks)
 
-        def work(part: slice) -> None:
+        def estimate_part(part: slice) -> None:
             h[part], error_var[part] = estimator.channel(codes[part], at[part])
 
-        self._runner.run(work, self._parts(samples, users, samples.times, SOFT_METHOD, at))
+        self._runner.run(estimate_part, self._parts(samples, users, samples.times, SOFT_METHOD, at))
         gaps = find_gaps(self.model.backend, [codes], estimator.pilot, lambda b: at[b : b + 1])
         for block, lost in gaps.items():
             one = slice(block, block + 1)
@@ -181,15 +182,11 @@ class Receiver:
         at = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
         matrices.check_channel_power(channel, at.step_ratio)
         error_var = self._error_var(h_error_var, at)
-        if (
-            isinstance(method, str)
-            and method in ESTIMATES_NAME
-            and h_error_var is not None
-            and version is not None
-        ):
-            method = SOFT_METHOD  # an estimate's reply has been passed on whole
+        passed_on = h_error_var is not None and version is not None  # an estimate's whole reply
+        if passed_on and isinstance(method, str) and method in ESTIMATORS_THAT_RAN:
+            method = SOFT_METHOD
         out = Outputs((blocks, users, times), method, modulation, outputs, llr_positive)
-        backend, passes = self.model.backend, _detector_passes(at)
+        backend, passes = self.model.backend, work.detector_passes(at)
         spans = time_slices(antennas, times, scale=backend.slice_scale(out.method, edges))
         parts = self._parts(samples, users, times // len(spans), out.method, at)
         if out.method == "b-detnet" and self.bits == 1 and edges is None:
@@ -248,10 +245,9 @@ class Receiver:
             known = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
         elif step is not None:
             steps[:] = read_step(step, blocks, default_step(self.bits, users, 0))
-        likely = known or Conditions.estimated(self.bits, users, np.full(blocks, 10), steps, edges)
-        passes = (1 + 1.5 * rounds) * _detector_passes(likely)
-        if likely.needs_any_adc:
-            passes += 3 * _full_ep_passes(users) * training.times / (training.times + data.times)
+        usual_db = np.full(blocks, USUAL_SNR_DB)
+        likely = known or Conditions.estimated(self.bits, users, usual_db, steps, edges)
+        passes = work.reception_passes(likely, rounds, training.times, data.times)
         codes = self._decode([training, data], users, passes, encoding, snr_db, step, edges)
         h = _new_channel(blocks, antennas, users)
         call = Receiving(estimator, codes[0], codes[1], known, steps, rounds, adapt, out, h, edges)
@@ -345,18 +341,6 @@ class Receiver:
     def _reply(self, samples: Samples, arrays: dict[str, Array]) -> dict[str, Any]:
         shaped = arrays if samples.batched else {name: a[0] for name, a in arrays.items()}
         return {"model": self.name, "version": self.version, **shaped}
-
-
-def _detector_passes(at: Conditions) -> float:
-    """A detector's work on one sample, where a model's own P-DetNet does 1."""
-    if at.thresholds is not None:
-        return THRESHOLDS_PASSES
-    return ANY_GAIN_PASSES if at.needs_any_adc else 1
-
-
-def _full_ep_passes(users: int) -> float:
-    """Likewise. Each sample has its own site in a 2K by 2K covariance."""
-    return 10 + 2 * users
 
 
 def _new_channel(*shape: int) -> Array:

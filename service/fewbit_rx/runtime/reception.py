@@ -9,7 +9,7 @@ import numpy as np
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.loop.harmonics import rotation_alarm
 from fewbit_rx.phy.loop.survey import WINDOW, Alarm
-from fewbit_rx.runtime import operators, slicing
+from fewbit_rx.runtime import operators, slicing, work
 from fewbit_rx.runtime.adaptive import FIRST_TIMES, AdaptiveReceiver, fitted_times
 from fewbit_rx.runtime.adaptive.receiver import Figures
 from fewbit_rx.runtime.backends.interface import Detector, Fit, Observed
@@ -40,8 +40,6 @@ IMPAIRED = [Alarm.USER_NOISE, Alarm.DC, Alarm.ROTATION, Alarm.COLOUR, Alarm.UNEV
 PROBE_MARGIN = 1.3  # later times did not fit the channel, so its error shows in them
 QUIET = 0.3  # of the noise alarm's limit: half of what the model gives
 DIAGNOSED_TIMES = 1024
-# The adaptive loop's work in each round, in passes of a detector. Acquisition counts as two rounds.
-FAULT_PASSES = 15
 Adapted = tuple[AdaptiveReceiver, dict[int, int]]  # with each block's place in it
 
 
@@ -85,15 +83,14 @@ class Receiving:
         if self.known is None:
             runner.run(self._estimate_snr, parts)
         at, pilot, gaps = self._settled(slice(0, blocks)), self.estimator.pilot, Gaps()
-        if self.clock is None:
+        if self.clock is None:  # else the gaps have been taken out already
             fields = [self.training, self.data]
             gaps = find_gaps(self._backend, fields, pilot, lambda block: at[block : block + 1])
         if gaps or at.needs_any_adc:
             kinds = at.any_adc.astype(int)
             kinds[list(gaps)] = -1
-            parts = [
-                part for part in slicing.cut_at_changes(parts, kinds) if part.start not in gaps
-            ]
+            parts = slicing.cut_at_changes(parts, kinds)
+            parts = [part for part in parts if part.start not in gaps]
         runner.run_blocks(self.begin, parts, spans)
         of_gaps = [self._receive_around(runner, block, lost) for block, lost in gaps.items()]
         warnings = [*self.diagnose(), *describe_gaps(gaps, pilot.shape[1], "y_data")]
@@ -101,16 +98,13 @@ class Receiving:
 
     def _receive_around(self, runner: slicing.Runner, block: int, lost: Array) -> list[str]:
         """One block, without the times that are `lost`: bool, for the pilot's and the data's."""
-        one, (lost_pilot, lost_data) = (
-            slice(block, block + 1),
-            np.split(lost, [self.training.times]),
-        )
+        one, length = slice(block, block + 1), self.training.times
+        lost_pilot, lost_data = lost[:length], lost[length:]
         if lost_pilot.all() or lost_data.all():
             self.out.erase(block, np.ones_like(lost_data))
             self.out.store_figures(one, Figures(*np.zeros((2, 1, self.h.shape[2]))))
-            self.h[one] = estimate_around(
-                self.estimator, self.training[one], self._settled(one), lost_pilot
-            )[0]
+            at = self._settled(one)
+            self.h[one], _ = estimate_around(self.estimator, self.training[one], at, lost_pilot)
             return []
         data = self.data[one].without(lost_data)
         inner = Receiving(
@@ -234,8 +228,8 @@ class Receiving:
         flagged = flagged[np.sum(rows.mean(axis=2) ** 2, 1) < 0.7 * np.sum(np.mean(rows**2, 2), 1)]
         if watcher := slicing.supervision.get():
             samples = 2 * self.h.shape[1] * (self.training.times + self.data.times)
-            work = FAULT_PASSES * (self.rounds + 2) * len(flagged) * samples
-            watcher.admit_work(work, " or more, with its radio faults")
+            passes = work.fault_passes(self.rounds)
+            watcher.admit_work(passes * len(flagged) * samples, " or more, with its radio faults")
         adapted: list[Adapted] = []
         times = self.training.times + fitted_times(self.data.times)
         for group in slicing.block_slices(len(flagged), self.h.shape[1], self.h.shape[2], times):
