@@ -97,7 +97,9 @@ class FrontEnd:
             pilot = random_pilot(rng, users)
         usual = max(16, users) * (2 if modulation == "qpsk" else 4)
         if rng.random() < 0.7:
-            antennas = log_uniform(rng, usual / 1.5, usual * 1.5)
+            # Four bits are fine enough for an array with few antennas to spare.
+            fewest = 1.25 * users if self.bits == 4 else usual / 1.5
+            antennas = log_uniform(rng, fewest, usual * 1.5)
         else:
             antennas = log_uniform(rng, users, MAX_ANTENNAS)
         blocks = int(np.clip(samples // (2 * antennas * max(data_symbols, users)), 4, 256))
