@@ -26,10 +26,10 @@ demo: .venv/serving
 test: .venv/testing
 	$(PYTEST) -m "not slow" --ignore=tests/deployment
 
-test-all: test test-slow test-deployment
+test-all: test test-slow
 
-test-slow: .venv/developing
-	$(PYTEST) -m slow --ignore=tests/deployment
+test-slow: .venv/developing build/wheel
+	$(PYTEST) -m slow
 
 test-deployment: .venv/developing build/wheel
 	$(PYTEST) tests/deployment

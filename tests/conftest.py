@@ -14,7 +14,16 @@ from hypothesis import HealthCheck, settings
 from fewbit_rx.serving.local import local_server
 from support import ROOT, connect
 
-LONGEST = ("test_reports", "test_own_problem", "test_docs", "test_operation", "test_limits")
+LONGEST = (
+    "test_reports",
+    "test_bench",
+    "test_ray",
+    "test_packaging",
+    "test_own_problem",
+    "test_docs",
+    "test_operation",
+    "test_limits",
+)
 
 settings.register_profile(
     "seeded",

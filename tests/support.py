@@ -1,5 +1,6 @@
 """Helpers that the tests share."""
 
+import csv
 import io
 import json
 import os
@@ -106,6 +107,11 @@ def distance(found, wanted):
     """The RMS difference, as a share of the RMS of what is wanted."""
     assert np.shape(found) == np.shape(wanted)
     return np.linalg.norm(found - wanted) / (np.linalg.norm(wanted) + 1e-9)
+
+
+def rows_of(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
 
 
 def npz(save=np.savez, **fields):

@@ -2,9 +2,12 @@
 
 import json
 
+import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from support import system_tool
+
+pytestmark = pytest.mark.slow
 
 # The browser's own background requests then reach nothing.
 LOOPBACK_ONLY = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]

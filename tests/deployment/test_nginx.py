@@ -33,6 +33,8 @@ from support import (
     uplink,
 )
 
+pytestmark = pytest.mark.slow
+
 CONFIG = (ROOT / "deploy/nginx.conf").read_text()
 (UPSTREAM,) = (line for line in CONFIG.splitlines() if "server receiver:8000" in line)
 (RESOLVER,) = (line for line in CONFIG.splitlines() if "resolver 127" in line)

@@ -5,10 +5,13 @@ import subprocess
 import sys
 import sysconfig
 
+import pytest
 import yaml
 
 from fewbit_rx.serving.local import free_port
 from support import ROOT, SHIPPED, system_tool
+
+pytestmark = pytest.mark.slow
 
 PIP = [sys.executable, "-m", "pip"]
 SHOW_BACKEND = "from fewbit_rx import Receiver; print(Receiver.load().backend)"

@@ -9,6 +9,8 @@ import pytest
 
 from support import ROOT, system_tool
 
+pytestmark = pytest.mark.slow
+
 
 def loopback_only():
     """A command prefix for new network and process namespaces; every process ends with them."""
