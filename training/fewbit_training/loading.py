@@ -1,6 +1,5 @@
 """A model folder's networks as trained torch modules, for research on them."""
 
-import io
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +12,7 @@ from fewbit_rx import Receiver
 from fewbit_rx.phy.arrays import Array, to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.any_adc import read_networks
-from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS, WEIGHTS_FILE, read_folder
+from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS, WEIGHTS_FILE, read_folder, read_weights
 from fewbit_rx.runtime.model import any_adc_folder
 from fewbit_training.kept import Kept
 from fewbit_training.networks.b_detnet import BDetNet
@@ -55,11 +54,6 @@ def load_any_adc_networks(models: Folder | None = None) -> dict[str, nn.Module]:
     """Likewise, the P-DetNets and the refiner that take `thresholds` in place of `step`."""
     folder = any_adc_folder(None if models is None else Path(models))
     return soft_networks(read_networks(folder).weights, None)
-
-
-def read_weights(content: bytes) -> dict[str, Array]:
-    with np.load(io.BytesIO(content)) as archive:
-        return dict(archive)
 
 
 def soft_networks(weights: Mapping[str, Array], bits: int | None) -> dict[str, nn.Module]:

@@ -12,9 +12,9 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.readers.pilots import read_pilot_file
 from fewbit_rx.runtime.inputs.checks import complex_array
 from fewbit_rx.runtime.inputs.matrices import MAX_PILOT_LENGTH, check_own_pilot
-from fewbit_rx.runtime.manifest import MOST_USERS, WEIGHTS_FILE, checksum, read_folder
+from fewbit_rx.runtime.manifest import MOST_USERS, WEIGHTS_FILE, checksum, read_folder, read_weights
 from fewbit_training.channels import load_positions
-from fewbit_training.loading import read_weights, soft_networks
+from fewbit_training.loading import soft_networks
 from fewbit_training.site import Site
 
 

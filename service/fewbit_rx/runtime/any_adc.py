@@ -1,6 +1,5 @@
 """The networks for any ADC. They depend on neither users nor bits, so all models share them."""
 
-import io
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,12 +8,11 @@ from pathlib import Path
 from typing import Any, Literal
 from weakref import WeakValueDictionary
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from fewbit_rx.errors import ModelError
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime.manifest import METHODS, WEIGHTS_FILE, checksum
+from fewbit_rx.runtime.manifest import METHODS, WEIGHTS_FILE, checksum, read_weights
 
 FOLDER = "any-adc"
 INDEX_FILE = "networks.json"
@@ -41,8 +39,7 @@ class AnyAdcNetworks:
 
     @cached_property
     def weights(self) -> dict[str, Array]:
-        with np.load(io.BytesIO(self.files[WEIGHTS_FILE])) as archive:
-            return dict(archive)
+        return read_weights(self.files[WEIGHTS_FILE])
 
 
 _IN_MEMORY: WeakValueDictionary[str, AnyAdcNetworks] = WeakValueDictionary()

@@ -1,14 +1,17 @@
 """The manifest of a model folder, and the names of the files beside it."""
 
 import hashlib
+import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from fewbit_rx.errors import ModelError, quoted
+from fewbit_rx.phy.arrays import Array
 
 FORMAT_VERSION = 2
 MANIFEST_FILE = "manifest.json"
@@ -86,6 +89,12 @@ class Manifest(BaseModel):
 
 def checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def read_weights(content: bytes) -> dict[str, Array]:
+    """A weights file's arrays, by names such as "refiner/per_user.last.bias"."""
+    with np.load(io.BytesIO(content)) as archive:
+        return dict(archive)
 
 
 def read_folder(folder: Path) -> tuple[Manifest, Mapping[str, bytes]]:

@@ -25,6 +25,7 @@ from fewbit_rx.runtime.manifest import (
     WEIGHTS_FILE,
     checksum,
     read_folder,
+    read_weights,
 )
 from fewbit_rx.runtime.sessions import CPU_PROVIDER, Graph, check_provider
 
@@ -54,10 +55,14 @@ def find_models(root: Path | None = None) -> dict[str, Path]:
     return {path.name: path for path in folders if path.is_dir()}
 
 
+def own_or_shipped(models: Path | None, name: str) -> Path:
+    """The file or folder of that name among a user's models, if it is there, or else ours."""
+    own = models / name if models else None
+    return own if own and own.exists() else shipped_models() / name
+
+
 def any_adc_folder(models: Path | None) -> Path:
-    """The one among a user's models, if there is one, or else the shipped one."""
-    own = models / any_adc.FOLDER if models else None
-    return own if own and own.exists() else shipped_models() / any_adc.FOLDER
+    return own_or_shipped(models, any_adc.FOLDER)
 
 
 def unknown_model(name: object, known: list[str]) -> UnknownModelError:
@@ -151,15 +156,14 @@ class Model:
             if backend == "onnx" or self.slow_reason:
                 self.backend: Backend = OnnxBackend(dict(self.graphs), self.any_adc_graphs)
             else:
-                with np.load(io.BytesIO(files[WEIGHTS_FILE])) as weights:
-                    self.backend = NativeBackend(
-                        kernels.load(instruction_set),
-                        weights,
-                        self.bits,
-                        self.pilots,
-                        OnnxBackend(self.graphs, self.any_adc_graphs),
-                        self.any_adc.weights,
-                    )
+                self.backend = NativeBackend(
+                    kernels.load(instruction_set),
+                    read_weights(files[WEIGHTS_FILE]),
+                    self.bits,
+                    self.pilots,
+                    OnnxBackend(self.graphs, self.any_adc_graphs),
+                    self.any_adc.weights,
+                )
         except SetupError:
             raise
         except Exception as error:  # ONNX Runtime's errors share no narrower base

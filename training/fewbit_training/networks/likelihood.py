@@ -25,7 +25,7 @@ class BinLikelihood:
     """For r = A·v and bins (q_low, q_up], the direction Aᵀ[σ(β(q_up - r)) - σ(β(r - q_low))].
 
     That is the gradient of Σ log[σ(β(q_up - r)) - σ(β(q_low - r))] over β. `adjoint` applies Aᵀ.
-    The bounds may be any, and infinite.
+    The bounds may have any values, including ±inf.
     """
 
     def __init__(

@@ -203,6 +203,8 @@ class PDetNet(nn.Module):
                 inverse, diagonal = stages[self.stage_of[layer]]
                 held = prior * offset / (1 + slack * spread)
                 if self.any_adc:
+                    # With more clipping, `stretch` lengthens the step and `temper` softens the
+                    # denoiser. Neither has an effect where half of the samples are clipped.
                     momentum, stretch, temper = more
                     gain = gain * (1 + stretch / 2) / (1 + stretch * unclipped)
                     heat = heat * (1 + temper * unclipped) / (1 + temper / 2)

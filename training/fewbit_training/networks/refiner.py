@@ -65,10 +65,8 @@ class Refiner(nn.Module):
 
         Bounds are [B, N, 2(Tp + T)]: I of pilot then data, then Q likewise. The rest are [B].
         """
-        adc, likelihood = (
-            ControlledAdc(step[:, None, None], self.one_bit),
-            CubicLikelihood(q_up, q_low),
-        )
+        adc = ControlledAdc(step[:, None, None], self.one_bit)
+        likelihood = CubicLikelihood(q_up, q_low)
         return self.refine(h, pilot, x, x_var, likelihood, adc, noise_var, h_error_var)
 
     def refine(

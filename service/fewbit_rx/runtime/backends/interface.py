@@ -26,6 +26,11 @@ def sample_bounds(codes: Array, bits: int, step: Array) -> tuple[Array, Array]:
     return bin_bounds(pairs_to_rows(codes), bits, step[:, None, None])
 
 
+def by_antenna(rows: Array) -> Array:
+    """[B, 2N, T] to [B, N, 2T]: each antenna's I samples, and then its Q samples."""
+    return rows.reshape(len(rows), -1, 2 * rows.shape[2])
+
+
 @dataclass(frozen=True)
 class Observed:
     """Codes, and the conditions that they were taken under."""
@@ -43,8 +48,8 @@ class Observed:
 
     @property
     def antenna_bounds(self) -> list[Array]:
-        """The same with a row for each antenna, [B, N, 2T]: all its I samples, then all its Q."""
-        return [bound.reshape(len(bound), -1, 2 * bound.shape[2]) for bound in self.bounds]
+        """The same as [B, N, 2T]."""
+        return [by_antenna(bound) for bound in self.bounds]
 
 
 class Posterior(NamedTuple):

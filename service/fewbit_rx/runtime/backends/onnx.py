@@ -26,6 +26,7 @@ from fewbit_rx.runtime.backends.interface import (
     Observed,
     Posterior,
     Propagator,
+    by_antenna,
     sample_bounds,
 )
 from fewbit_rx.runtime.inputs.checks import refuse
@@ -34,16 +35,12 @@ from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, Soft
 from fewbit_rx.runtime.sessions import Graph
 
-GLANCED_ANTENNAS = 4
+SCREENING_ANTENNAS = 4  # a run shows on every antenna, so these few rule most blocks out
 
 
 def antenna_bounds(codes: Array, bits: int, step: Array) -> list[Array]:
     """Codes [B, N, T, 2] and steps [B] to (q_up, q_low) with one row an antenna, [B, N, 2T]."""
-    return [_by_antenna(bound) for bound in sample_bounds(codes, bits, step)]
-
-
-def _by_antenna(bound: Array) -> Array:
-    return bound.reshape(len(bound), -1, 2 * bound.shape[2])
+    return [by_antenna(bound) for bound in sample_bounds(codes, bits, step)]
 
 
 @dataclass(frozen=True)
@@ -79,9 +76,8 @@ class OnnxBackend:
         return 1
 
     def blocks_with_runs(self, codes: Codes) -> list[int]:
-        # Times of a run are constant on every antenna, so a few antennas rule most blocks out.
-        glance = replace(codes, rows=codes.rows[:, :GLANCED_ANTENNAS]).unpacked()
-        suspects = np.flatnonzero(has_long_run(glance)).tolist()
+        screened = replace(codes, rows=codes.rows[:, :SCREENING_ANTENNAS]).unpacked()
+        suspects = np.flatnonzero(has_long_run(screened)).tolist()
         return [b for b in suspects if has_long_run(codes[b : b + 1].unpacked())[0]]
 
     def estimate(self, pilot_kind: str, training: Observed) -> Array:
@@ -121,7 +117,7 @@ class OnnxBackend:
     def refine(self, pilot: Array, training: Observed, data: Observed, soft: Soft, fit: Fit) -> Fit:
         assert soft.x_var is not None
         pairs = zip(training.bounds, data.bounds, strict=True)
-        bounds = (_by_antenna(np.concatenate(pair, axis=2)) for pair in pairs)
+        bounds = (by_antenna(np.concatenate(pair, axis=2)) for pair in pairs)
         rows = to_pairs(fit.h).reshape(*fit.h.shape[:2], -1)
         graph, adc = self._soft_graph("refiner", data.at)
         noise = (data.at.noise_var, adc, fit.h_error_var)

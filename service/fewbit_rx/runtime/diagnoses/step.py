@@ -15,12 +15,8 @@ TOLERANCE_DB = 1.5  # a gain that is off by so much already makes an error of -1
 FADING_DB = 13.0
 IDLE_SHARE = 0.1  # of the strongest user's power; a user below it may not be sending at all
 LEAST_EVIDENCE = 25  # nats, by which another gain must explain the codes better
-GAINS_DB = np.arange(-30, 30.1, 0.5)
-JUDGED_BLOCKS, JUDGED_TIMES, JUDGED_ANTENNAS = 32, 128, 64
-REMEDY = {
-    False: "State the ADC's true step, about {step:.3g}, in units such",
-    True: "Divide the thresholds by about {gain:.3g}, to units such",
-}
+GAINS_DB = np.arange(-30, 30.1, 0.5)  # those that are tried
+JUDGED_BLOCKS, JUDGED_TIMES, JUDGED_ANTENNAS = 32, 128, 64  # at most, to bound the cost
 
 
 def power_offset_db(h: Array, at: Conditions, h_error_var: Array | None = None) -> float:
@@ -48,7 +44,10 @@ def diagnose_estimate(
 def diagnose_step(
     codes: Codes, at: Conditions, h: Array, pilot: Array | None = None, most_db: float = math.inf
 ) -> list[str]:
-    """Ask the codes for the gain. One above `most_db` is taken to have another cause."""
+    """Estimate the gain from the codes' histogram, and warn if it is not the stated one.
+
+    An input more than `most_db` too strong is put down to interference instead.
+    """
     if at.bits == 1 and at.thresholds is None:
         return []
     some, tolerance_db = slice(None, None, -(-len(h) // JUDGED_BLOCKS)), _tolerance_db(h)
@@ -58,13 +57,16 @@ def diagnose_step(
         return []
     if gain_db < 0 and _has_idle_users(h[some], tolerance_db):
         return []
-    gain, stated = 10 ** (gain_db / 20), at.thresholds is not None
-    remedy = REMEDY[stated].format(step=float(at.step.mean()) / gain, gain=gain)
+    gain = 10 ** (gain_db / 20)
+    if at.thresholds is None:
+        step = float(at.step.mean()) / gain
+        stated, remedy = "step implies", f"State the ADC's true step, about {step:.3g}, in"
+    else:
+        stated, remedy = "thresholds imply", f"Divide the thresholds by about {gain:.3g}, to"
     return [
         f"step: the codes show an input {abs(gain_db):.1f} dB "
-        f"{'stronger' if gain_db > 0 else 'weaker'} than the "
-        f"{'thresholds imply' if stated else 'step implies'}, so the ADC's gain is off, and the "
-        f"result with it. {remedy} that a user has power 1 at an antenna"
+        f"{'stronger' if gain_db > 0 else 'weaker'} than the {stated}, so the ADC's gain is off, "
+        f"and the result with it. {remedy} units such that a user has power 1 at an antenna"
     ]
 
 
@@ -86,7 +88,7 @@ def _likeliest_gain(codes: Codes, at: Conditions, symbol_power: float) -> tuple[
 
 
 def _has_idle_users(h: Array, tolerance_db: float) -> bool:
-    """They weaken the input behind a fixed gain, and the step is right all the same."""
+    """Whether silent users explain a weak input: the others have power 1, so the step is right."""
     power = np.mean(abs(h) ** 2, axis=1)
     sending = power > IDLE_SHARE * power.max(axis=1, keepdims=True)
     if not sending.any():

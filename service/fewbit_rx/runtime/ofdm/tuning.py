@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from fewbit_rx.errors import ModelError
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.runtime.manifest import checksum
-from fewbit_rx.runtime.model import shipped_models
+from fewbit_rx.runtime.model import own_or_shipped
 
 TUNING_FILE = "ofdm.json"
 Factor = Annotated[float, Field(gt=0.05, lt=20)]
@@ -52,9 +52,7 @@ class Tunings(BaseModel):
 
 
 def tuning_file(models: Path | None) -> Path:
-    """The one among a user's models, if there is one, or else the shipped one."""
-    own = models / TUNING_FILE if models else None
-    return own if own and own.exists() else shipped_models() / TUNING_FILE
+    return own_or_shipped(models, TUNING_FILE)
 
 
 def read_tunings(path: Path) -> Tunings:
