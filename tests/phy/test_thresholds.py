@@ -3,7 +3,7 @@ import pytest
 
 from fewbit_rx.phy.arrays import pairs_to_rows, real_matrix, to_pairs, to_rows
 from fewbit_rx.phy.bussgang import linearize_at
-from fewbit_rx.phy.loop.noise import learn_covariance
+from fewbit_rx.phy.loop.noise import learn_full_covariance
 from fewbit_rx.phy.thresholds import bin_centroids, bin_chances, bounds_at, look_up, quantize_at
 from fewbit_rx.phy.uplink import complex_normal
 
@@ -36,6 +36,6 @@ def test_a_long_block_shows_noise_whose_eigenvalues_fall_without_a_floor():
     rng, antennas, times = np.random.default_rng(0), 32, 2000
     root = np.linalg.qr(complex_normal(rng, antennas, antennas))[0] * np.geomspace(1, 0.1, antennas)
     residual = (root @ complex_normal(rng, antennas, times))[None].astype("c8")
-    learned = learn_covariance(residual, times, np.full((1, antennas), 0.01, "f4"))
+    learned = learn_full_covariance(residual, times, np.full((1, antennas), 0.01, "f4"))
     whitened = np.linalg.eigvalsh(root.conj().T @ learned.solve(root[None])[0])
     assert 0.6 < whitened.min() < whitened.max() < 1.6

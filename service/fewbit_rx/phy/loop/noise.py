@@ -73,18 +73,18 @@ def learn_covariance(residual: Array, freedom: float, guess: Array) -> Covarianc
     moved = moved[:, :, : max(1, strong.sum(axis=1).max())]
     excess, turn = np.linalg.eigh(moved.conj().mT @ moved)
     directions = moved @ turn / np.sqrt(np.maximum(excess, 1e-6))[:, None]
-    found = Covariance(floor.astype("f4"), directions.astype("c8"), excess.clip(0).astype("f4"))
-    if freedom < LONG_BLOCK * antennas:
-        return found
-    return _towards_sample_covariance(found, residual, freedom)
+    return Covariance(floor.astype("f4"), directions.astype("c8"), excess.clip(0).astype("f4"))
 
 
-def _towards_sample_covariance(model: Covariance, residual: Array, freedom: float) -> Covariance:
-    """Add the share of the sample covariance's departure from the model that is not chance.
+def learn_full_covariance(residual: Array, freedom: float, guess: Array) -> Covariance:
+    """`learn_covariance`, shrunk towards the sample covariance where the block is long enough.
 
-    This is the linear shrinkage of Ledoit and Wolf (J. Multivariate Anal. 88, 2004), with the
-    model as its target. It finds noise whose eigenvalues fall smoothly, without a floor.
+    This is the linear shrinkage of Ledoit and Wolf (J. Multivariate Anal. 88, 2004). It finds
+    noise whose eigenvalues fall smoothly, without a floor, so its excess may be negative.
     """
+    model = learn_covariance(residual, freedom, guess)
+    if freedom < LONG_BLOCK * residual.shape[1]:
+        return model
     antennas, directions = residual.shape[1], model.directions
     scaled, identity = residual / np.sqrt(model.floor * freedom)[:, :, None], np.eye(antennas)
     modelled = identity + (directions * model.excess[:, None]) @ directions.conj().mT

@@ -8,7 +8,7 @@ import numpy as np
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.loop import carrier
 from fewbit_rx.phy.loop.dequantize import Linearized
-from fewbit_rx.phy.loop.noise import Covariance, learn_covariance
+from fewbit_rx.phy.loop.noise import Covariance, learn_full_covariance
 
 CLEAR_OFFSET = 5  # standard errors
 
@@ -78,7 +78,7 @@ def fit_pilot(
         h = samples @ turned.conj().mT @ inverse
         left = samples - h @ turned
         if length - users >= 4:
-            noise = learn_covariance(left, length - users, floor)
+            noise = learn_full_covariance(left, length - users, floor)
         link = Link(h, dc, cfo, error, noise)
         if turns_left:
             errors = link.weights @ left
@@ -134,4 +134,4 @@ def refit_noise(
     left = [link.residual(samples, turned), link.h @ doubt]
     thermal = np.maximum(np.median(link.noise.floor - error_var, axis=1, keepdims=True), 0)
     guess = error_var + np.minimum(thermal, noise_var[:, None])
-    return replace(link, noise=learn_covariance(np.concatenate(left, axis=2), freedom, guess))
+    return replace(link, noise=learn_full_covariance(np.concatenate(left, axis=2), freedom, guess))
