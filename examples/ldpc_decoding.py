@@ -5,7 +5,7 @@ import torch
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 from fewbit_rx import Receiver
-from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.sim.flat import complex_normal, transmit
 
 BLOCKS, ANTENNAS, USERS, SYMBOLS, BITS_PER_SYMBOL, SNR_DB = 8, 64, 8, 168, 4, -4.0
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fewbit_rx.phy.ofdm import multipath
+from fewbit_rx.nr.coding.transport import TransportCode
 from fewbit_rx.recordings.nr.cell_file import read_cell
-from fewbit_rx.recordings.nr.transport import TransportCode
 from fewbit_rx.recordings.writing import write_stream
+from fewbit_rx.sim import multipath
 
 cell, rng = read_cell(Path(sys.argv[1])), np.random.default_rng(0)
 code = TransportCode(cell.pusch, cell.coding)

@@ -10,7 +10,7 @@ import numpy as np
 from fewbit_rx import Receiver
 from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.thresholds import uniform_thresholds
-from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.sim.flat import complex_normal, transmit
 from fewbit_training import baselines
 
 BLOCKS = int(sys.argv[1]) if len(sys.argv) > 1 else 400

@@ -20,8 +20,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from fewbit_rx import Receiver
 from fewbit_rx.phy.adc import default_step, quantize
-from fewbit_rx.phy.arrays import to_pairs
-from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.phy.arrays import complex_normal, to_pairs
+from fewbit_rx.sim.flat import transmit
 
 ROOT = Path(__file__).parent.parent
 SHIPPED = tuple(f"k{users}-b{bits}" for users in (4, 8, 16) for bits in (1, 2, 3, 4))

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 
 from fewbit_rx import OfdmReceiver
-from fewbit_rx.phy.ofdm import multipath
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.inputs.frames import read_frame
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.inputs import read_frame
+from fewbit_rx.sim import multipath
 
 CELL = {"carrier_prbs": 12, "fft_size": 256, "dmrs_ports": [0, 1, 2], "carrier_hz": 3.5e9}
 CELL |= {"dmrs_additional_position": 1}

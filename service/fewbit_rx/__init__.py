@@ -3,15 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fewbit_rx.compat.paths import keep_released_paths
 from fewbit_rx.errors import FewbitError
-from fewbit_rx.moved import keep_paths
 
 if TYPE_CHECKING:
     from fewbit_rx.client import Client
+    from fewbit_rx.flat.receiver import Receiver
     from fewbit_rx.phy.packing import pack_codes
-    from fewbit_rx.runtime.ofdm.receiver import OfdmReceiver
-    from fewbit_rx.runtime.receiver import Receiver
     from fewbit_rx.runtime.results import Detection, Estimate, OfdmReception, Pilot, Reception
+    from fewbit_rx.uplink.receiver import OfdmReceiver
 
 __all__ = [
     "Client",
@@ -25,17 +25,14 @@ __all__ = [
     "Reception",
     "pack_codes",
 ]
-_MODULES = {"Client": "client", "Receiver": "runtime.receiver", "pack_codes": "phy.packing"}
-_MODULES |= {"OfdmReceiver": "runtime.ofdm.receiver"}
+_MODULES = {
+    "Client": "client",
+    "OfdmReceiver": "uplink.receiver",
+    "Receiver": "flat.receiver",
+    "pack_codes": "phy.packing",
+}
 
-keep_paths("fewbit_rx.http", "fewbit_rx.client", "connection")
-keep_paths(
-    "fewbit_rx.http", "fewbit_rx.formats", "json_arrays json_format npz_format stored_zip tensors"
-)
-keep_paths(
-    "fewbit_rx.http", "fewbit_rx.serving", "admission local logs metrics ray_serve server settings"
-)
-keep_paths("fewbit_rx.runtime", "fewbit_rx.runtime.inputs", "checks conditions matrices samples")
+keep_released_paths(__name__)
 
 
 def __getattr__(name: str) -> Any:

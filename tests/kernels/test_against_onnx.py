@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from fewbit_rx import Receiver, pack_codes
+from fewbit_rx.compat import operators
 from fewbit_rx.phy.adc import default_step
-from fewbit_rx.phy.uplink import complex_normal, transmit
-from fewbit_rx.runtime import operators
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.model import Model
+from fewbit_rx.sim.flat import transmit
 from support import ROOT, distance
 
 # The likelihood is in 16-bit fixed point, and the rest in float32.

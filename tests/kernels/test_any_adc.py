@@ -5,15 +5,15 @@ import pytest
 
 from fewbit_rx import Receiver, kernels, pack_codes
 from fewbit_rx.phy.adc import default_step
-from fewbit_rx.phy.arrays import pairs_to_rows
+from fewbit_rx.phy.arrays import complex_normal, pairs_to_rows
 from fewbit_rx.phy.full_ep import full_ep
 from fewbit_rx.phy.packing import CODE_WIDTH
 from fewbit_rx.phy.pilots import pilot_matrix
 from fewbit_rx.phy.repeats import has_long_run
 from fewbit_rx.phy.thresholds import bounds_at, uniform_thresholds
-from fewbit_rx.phy.uplink import complex_normal, digitize
 from fewbit_rx.runtime.backends.native import kernel_full_ep
 from fewbit_rx.runtime.model import Model
+from fewbit_rx.sim.flat import digitize
 from support import ROOT, distance, receiver_of, uplink
 
 SNR_DB = np.array([-5.0, 6.0, 14.0])

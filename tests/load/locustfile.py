@@ -18,9 +18,10 @@ from locust import FastHttpUser, events, tag, task
 from locust.exception import StopUser
 
 from fewbit_rx import pack_codes
-from fewbit_rx.phy.ofdm import multipath
-from fewbit_rx.phy.uplink import complex_normal, transmit
-from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.sim import multipath
+from fewbit_rx.sim.flat import transmit
 
 SNR_DB, ANTENNAS, SYMBOLS = 10.0, 32, 168
 WORST_BER, WORST_NMSE = 0.02, 0.25

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from fewbit_rx.errors import InvalidInputError, UnreadableError
+from fewbit_rx.nr.coding.transport import Coding
+from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.recordings.nr.batches import receive_slots
 from fewbit_rx.recordings.nr.cell_file import read_cell
-from fewbit_rx.recordings.nr.slots import Slot
 from fewbit_rx.recordings.nr.sources import Row
-from fewbit_rx.recordings.nr.transport import Coding
-from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.uplink.finding import Slot
 from wideband import CELL
 
 HEAD = "carrier_prbs = 12\nfft_size = 256\ncell_id = 77\ndmrs_ports = [0, 2]\nadc_bits = 3\n"

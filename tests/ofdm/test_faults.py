@@ -7,16 +7,16 @@ from hypothesis import strategies as st
 
 from fewbit_rx import OfdmReceiver
 from fewbit_rx.errors import AbandonedError, InvalidInputError, ModelError, TooLargeError
-from fewbit_rx.phy.ofdm.multipath import digitize
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.inputs import read_frame
+from fewbit_rx.ofdm.tuning import Tuning, read_tunings, tuning_file
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.inputs.frames import read_frame
-from fewbit_rx.runtime.ofdm.receiver import frame_work
-from fewbit_rx.runtime.ofdm.tuning import Tuning, read_tunings, tuning_file
 from fewbit_rx.runtime.outputs import OFDM_OUTPUTS
 from fewbit_rx.runtime.slicing import Supervision, supervision
 from fewbit_rx.serving.settings import Settings
+from fewbit_rx.sim.multipath import digitize
+from fewbit_rx.uplink.receiver import frame_work
 from fewbit_training.wideband.scenes import draw_scene
 from wideband import lan, lan_layout, slot, wideband
 

@@ -6,9 +6,10 @@ import weakref
 import numpy as np
 import pytest
 
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.inputs.frames import read_frame
-from fewbit_rx.runtime.ofdm.layout import KEPT_SLOTS, Bins, layout_of, slot_frame
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.inputs import read_frame
+from fewbit_rx.ofdm.layout import Bins, layout_of
+from fewbit_rx.uplink.slots import KEPT_SLOTS, slot_frame
 from wideband import CELL, lan_layout, slot, wideband
 
 

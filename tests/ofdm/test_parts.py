@@ -6,14 +6,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from fewbit_rx.phy.ofdm.multipath import scattered_paths
-from fewbit_rx.phy.uplink import complex_normal
-from fewbit_rx.runtime.backends.grid import grid_steps
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.ofdm.channel import GridChannel
-from fewbit_rx.runtime.ofdm.matched import Matched
-from fewbit_rx.runtime.ofdm.noise import GridNoise
-from fewbit_rx.runtime.ofdm.tuning import Tuning
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm.channel import GridChannel
+from fewbit_rx.ofdm.matched import Matched
+from fewbit_rx.ofdm.noise import GridNoise
+from fewbit_rx.ofdm.tuning import Tuning
+from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.sim.multipath import scattered_paths
 from support import distance
 from wideband import CELL
 

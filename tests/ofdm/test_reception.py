@@ -6,16 +6,15 @@ import numpy as np
 import pytest
 
 from fewbit_rx import pack_codes
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm import matched
+from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm.inputs import read_frame
+from fewbit_rx.ofdm.loop import Loop
+from fewbit_rx.ofdm.spectrum import Spectrum
 from fewbit_rx.phy.adc import UNIT_STEP, levels, quantize
-from fewbit_rx.phy.arrays import to_pairs
-from fewbit_rx.phy.ofdm.multipath import digitize
-from fewbit_rx.phy.uplink import complex_normal
-from fewbit_rx.runtime.backends.grid import grid_steps
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.inputs.frames import read_frame
-from fewbit_rx.runtime.ofdm import matched
-from fewbit_rx.runtime.ofdm.loop import Loop
-from fewbit_rx.runtime.ofdm.spectrum import Spectrum
+from fewbit_rx.phy.arrays import complex_normal, to_pairs
+from fewbit_rx.sim.multipath import digitize
 from support import distance, information, llr_scale, receiver_of
 from wideband import CELL, lan, lan_layout, send, slot, wideband
 

@@ -11,11 +11,11 @@ from scipy.io import savemat
 
 from commands import run, sigmf
 from fewbit_rx import FewbitError, pack_codes
-from fewbit_rx.phy.ofdm.multipath import digitize
-from fewbit_rx.phy.uplink import complex_normal
-from fewbit_rx.recordings.nr.slots import SlotFinder
-from fewbit_rx.recordings.nr.transport import Coding, TransportCode
-from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.nr.coding.transport import Coding, TransportCode
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.sim.multipath import digitize
+from fewbit_rx.uplink.finding import SlotFinder
 from support import cli
 from wideband import CELL, send
 

@@ -8,9 +8,9 @@ import torch
 from sionna.phy import nr
 
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.recordings.nr.code_blocks import CodeBlocks, base_graph
-from fewbit_rx.recordings.nr.transport import Coding, TransportCode, _scheme, block_size
-from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.nr.coding.code_blocks import CodeBlocks, base_graph
+from fewbit_rx.nr.coding.transport import Coding, TransportCode, _scheme, block_size
+from fewbit_rx.nr.rules import read_pusch
 from fewbit_training.wideband.sionna_receiver import sionna_configs
 from wideband import CELL
 

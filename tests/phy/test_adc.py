@@ -3,9 +3,15 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from fewbit_rx.phy import adc
-from fewbit_rx.phy.arrays import from_rows, pairs_to_rows, real_matrix, to_pairs, to_rows
+from fewbit_rx.phy.arrays import (
+    complex_normal,
+    from_rows,
+    pairs_to_rows,
+    real_matrix,
+    to_pairs,
+    to_rows,
+)
 from fewbit_rx.phy.pilots import dft_pilot, pilot_matrix
-from fewbit_rx.phy.uplink import complex_normal
 
 BITS = [1, 2, 3, 4]
 MAX_1960_DISTORTION = {1: 0.3634, 2: 0.1188, 3: 0.03744, 4: 0.01154}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from sionna.phy.mapping import qam
 
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.uplink import complex_normal
 
 
 @pytest.mark.parametrize("constellation", CONSTELLATIONS.values(), ids=CONSTELLATIONS)

@@ -6,15 +6,13 @@ import numpy as np
 import pytest
 from scipy.stats import beta, truncnorm
 
-from fewbit_rx.phy import correlation
+from fewbit_rx.phy import carrier_offset, correlation
 from fewbit_rx.phy.adc import UNIT_STEP, bin_bounds, quantize
-from fewbit_rx.phy.arrays import from_rows, to_pairs
+from fewbit_rx.phy.arrays import complex_normal, from_rows, to_pairs
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.loop import carrier
-from fewbit_rx.phy.loop.dequantize import bin_scores, dequantize, surprise
-from fewbit_rx.phy.loop.equalize import bit_llr, equalize
-from fewbit_rx.phy.loop.noise import learn_covariance
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.phy.covariance import learn_covariance
+from fewbit_rx.phy.dequantize import bin_scores, dequantize, surprise
+from fewbit_rx.phy.equalize import bit_llr, equalize
 from support import distance
 
 STEP = np.ones(1, np.float32)
@@ -108,10 +106,12 @@ def test_the_search_finds_each_users_offset(modulation, noise):
     rng, constellation = np.random.default_rng(0), CONSTELLATIONS[modulation]
     cfo, lags = np.array([[1e-3, -6e-4, 0]]), np.arange(10.0, 200)
     bits = rng.integers(2, size=(1, 3, len(lags), constellation.bits_per_symbol))
-    values = constellation.modulate(bits) * carrier.phasors(cfo, lags)
+    values = constellation.modulate(bits) * carrier_offset.phasors(cfo, lags)
     values += complex_normal(rng, *values.shape) * noise**0.5
-    spread = np.full((1, 3), carrier.EXPECTED)
-    found = carrier.search_data(values, np.full((1, 3), noise, "f4"), lags, spread, constellation)
+    spread = np.full((1, 3), carrier_offset.EXPECTED)
+    found = carrier_offset.search_data(
+        values, np.full((1, 3), noise, "f4"), lags, spread, constellation
+    )
     assert abs(found - cfo).max() < 1.1e-4
 
 
@@ -164,7 +164,7 @@ def test_harmonic_weights_are_the_mean_of_cos_4_phase_at_each_size(name, noise_v
     values = constellation.modulate(rng.integers(2, size=(200_000, constellation.bits_per_symbol)))
     values = values + complex_normal(rng, len(values)) * noise_var**0.5
     values = values[np.argsort(abs(values))].reshape(20, -1)
-    weights = carrier.harmonic_weights(abs(values), np.float32(noise_var), constellation)
+    weights = carrier_offset.harmonic_weights(abs(values), np.float32(noise_var), constellation)
     assert np.allclose(weights.mean(axis=1), np.cos(4 * np.angle(values)).mean(axis=1), atol=0.05)
 
 
@@ -172,14 +172,14 @@ def test_harmonic_weights_are_the_mean_of_cos_4_phase_at_each_size(name, noise_v
 def test_refined_offsets_miss_by_the_errors_that_they_state(length):
     """Offsets come from the prior, which counts for much with the short pilot."""
     rng, times = np.random.default_rng(0), np.arange(length)
-    true, h = rng.normal(0, carrier.EXPECTED, (400, 3)), complex_normal(rng, 400, 6, 3)
+    true, h = rng.normal(0, carrier_offset.EXPECTED, (400, 3)), complex_normal(rng, 400, 6, 3)
     pilot, cfo = complex_normal(rng, 3, length), true * 0.8
-    y = h @ (pilot * carrier.phasors(true, times)) + complex_normal(rng, 400, 6, length)
+    y = h @ (pilot * carrier_offset.phasors(true, times)) + complex_normal(rng, 400, 6, length)
     for _ in range(3):
-        turned = pilot * carrier.phasors(cfo, times)
+        turned = pilot * carrier_offset.phasors(cfo, times)
         fitted = y @ np.linalg.pinv(turned)
         gram, errors = fitted.conj().mT @ fitted, fitted.conj().mT @ (y - fitted @ turned)
-        cfo, error = carrier.refine_offsets(cfo, turned, times, gram, errors)
+        cfo, error = carrier_offset.refine_offsets(cfo, turned, times, gram, errors)
     assert np.std((cfo - true) / error) == pytest.approx(1, abs=0.08)
 
 
@@ -189,8 +189,8 @@ def test_the_search_keeps_to_no_offset_or_a_common_one_on_weak_evidence():
     noise, noise_var = complex_normal(rng, *values.shape) * 0.5**0.5, np.full((200, 6), 0.5, "f4")
 
     def found(cfo, spread):
-        seen = values * carrier.phasors(np.array(cfo), lags) + noise
-        return carrier.search_data(seen, noise_var, lags, np.full((200, 6), spread), qpsk)
+        seen = values * carrier_offset.phasors(np.array(cfo), lags) + noise
+        return carrier_offset.search_data(seen, noise_var, lags, np.full((200, 6), spread), qpsk)
 
     assert np.mean(found(0, 1e-3) == 0) > 0.97
     assert np.mean(abs(found(1e-3, 1e-3) - 1e-3) < 2.5e-4) > 0.85

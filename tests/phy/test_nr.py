@@ -10,10 +10,10 @@ from sionna.phy.mapping import qam
 from sionna.phy.nr.utils import generate_prng_seq
 
 from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.nr import numerology, sequences
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-from fewbit_rx.phy.nr import numerology, sequences
-from fewbit_rx.phy.uplink import complex_normal
-from fewbit_rx.runtime.inputs.cells import read_pusch
 from fewbit_training.wideband.sionna_receiver import sionna_configs
 
 with warnings.catch_warnings(action="ignore"):

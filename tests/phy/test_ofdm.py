@@ -5,15 +5,15 @@ import itertools
 import numpy as np
 import pytest
 
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm import delays, phases, pilots, smoothing, steps
+from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm.inputs import read_frame
+from fewbit_rx.ofdm.smoothing import Smoother
+from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.phy.carrier_offset import harmonic_weights
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-from fewbit_rx.phy.loop.carrier import harmonic_weights
-from fewbit_rx.phy.ofdm import delays, phases, pilots, smoothing, steps
-from fewbit_rx.phy.ofdm.multipath import Paths, scattered_paths, transmit
-from fewbit_rx.phy.ofdm.smoothing import Smoother
-from fewbit_rx.phy.uplink import complex_normal
-from fewbit_rx.runtime.backends.grid import grid_steps
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.inputs.frames import read_frame
+from fewbit_rx.sim.multipath import Paths, scattered_paths, transmit
 from support import distance
 from wideband import CELL, lan_layout
 

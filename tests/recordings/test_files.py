@@ -14,8 +14,7 @@ from commands import as_stream, receive, run, sigmf
 from fewbit_rx import pack_codes
 from fewbit_rx.errors import FewbitError
 from fewbit_rx.phy.adc import default_step, quantize
-from fewbit_rx.phy.arrays import from_pairs, to_pairs
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.phy.arrays import complex_normal, from_pairs, to_pairs
 from support import ber, receiver_of, uplink
 
 OCTAVE = Path(__file__).with_name("octave")

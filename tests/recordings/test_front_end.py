@@ -7,8 +7,7 @@ import pytest
 
 from commands import receive, run, sigmf
 from fewbit_rx.phy.adc import default_step, quantize
-from fewbit_rx.phy.arrays import to_pairs
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.recordings.frontend import pilot_strength, requantize
 from fewbit_rx.recordings.stated import stray_step
 from support import ber, nmse_db, receiver_of, uplink

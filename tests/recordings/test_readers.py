@@ -10,10 +10,10 @@ from scipy.io import savemat
 
 from commands import sigmf
 from fewbit_rx.errors import FewbitError, InvalidInputError, UnreadableError
+from fewbit_rx.nr.coding.transport import Coding
 from fewbit_rx.recordings.arrays import by_antenna, load_variable
 from fewbit_rx.recordings.nr.cell_file import read_cell
 from fewbit_rx.recordings.nr.sources import _arranged
-from fewbit_rx.recordings.nr.transport import Coding
 from fewbit_rx.recordings.readers.pilots import parse_pilot_csv, read_pilot_file
 from fewbit_rx.recordings.recording import Layout
 from fewbit_rx.recordings.sigmf_files import sigmf_streams

@@ -12,8 +12,7 @@ from sigmf import SigMFCollection, SigMFFile
 
 from commands import receive, run
 from fewbit_rx.errors import FewbitError
-from fewbit_rx.phy.arrays import from_pairs, to_pairs
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.phy.arrays import complex_normal, from_pairs, to_pairs
 from support import ber, receiver_of, uplink
 
 SENT = uplink("k4-b2", 5, blocks=4, antennas=8, symbols=30)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.recordings.readers.axes import arrange
 from fewbit_rx.recordings.recording import Layout
 from fewbit_rx.recordings.streams import raw_stretch

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_training import channels
 from fewbit_training.evaluation import faults, points
 from fewbit_training.evaluation.accuracy import _coding_gains, crossing_db

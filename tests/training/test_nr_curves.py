@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from rich.progress import Progress
 
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.ofdm.tuning import read_tunings, tuning_file
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.tuning import read_tunings, tuning_file
 from fewbit_training.evaluation.figures import Study
 from fewbit_training.evaluation.points import Point
 from fewbit_training.wideband import block_errors as link

@@ -11,10 +11,11 @@ import torch
 from commands import receive, run
 from fewbit_rx import Receiver
 from fewbit_rx.errors import FewbitError, InvalidInputError
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.thresholds import uniform_thresholds
-from fewbit_rx.phy.uplink import complex_normal, transmit
 from fewbit_rx.runtime.sessions import Graph
+from fewbit_rx.sim.flat import transmit
 from fewbit_training import baselines
 from fewbit_training.loading import load_any_adc_networks, load_networks
 from fewbit_training.networks.adc_models import AnyAdc

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from commands import run
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_training.evaluation.plots import STYLES
 from support import rows_of
 

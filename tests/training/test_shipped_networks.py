@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import torch
 
-from fewbit_rx.phy.arrays import to_rows
+from fewbit_rx.phy.arrays import complex_normal, to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.uplink import complex_normal, transmit
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_rx.sim.flat import transmit
 from fewbit_training.baselines import retrained
 from fewbit_training.export import verify
 from fewbit_training.kept import Kept

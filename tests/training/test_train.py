@@ -9,10 +9,11 @@ from rich.progress import Progress
 from commands import run
 from fewbit_rx import Client, Receiver
 from fewbit_rx.errors import ModelError, SetupError
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.uplink import complex_normal, transmit
 from fewbit_rx.runtime.sessions import Graph
 from fewbit_rx.serving.local import local_server
+from fewbit_rx.sim.flat import transmit
 from fewbit_training.export import export_graph, verify
 from fewbit_training.networks.fbm_detnet import FbmDetNet
 from fewbit_training.recipe import Settings

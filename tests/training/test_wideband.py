@@ -6,9 +6,9 @@ from rich.progress import Progress
 
 from commands import run
 from fewbit_rx import OfdmReceiver
-from fewbit_rx.runtime.backends.grid import grid_steps
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.ofdm.tuning import Tuning, read_tunings, tuning_file
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm.tuning import Tuning, read_tunings, tuning_file
 from fewbit_training.wideband import train
 from fewbit_training.wideband.scenes import draw_scene
 from fewbit_training.wideband.sionna_receiver import SionnaReceiver, linearized

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from fewbit_rx.phy.uplink import complex_normal
-from fewbit_rx.runtime.backends.grid import grid_steps
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.ofdm.tuning import Tuning
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm.tuning import Tuning
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_training.wideband import scenes
 from fewbit_training.wideband.train import receive
 from wideband import CELL

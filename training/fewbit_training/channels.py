@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.phy.arrays import Array, from_pairs
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.phy.arrays import Array, complex_normal, from_pairs
 
 
 def few_path(rng: np.random.Generator, blocks: int, antennas: int, users: int) -> Array:

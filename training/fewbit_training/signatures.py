@@ -3,11 +3,18 @@
 import numpy as np
 
 from fewbit_rx.phy.adc import UNIT_STEP, bin_bounds, default_step, levels, noise_variance
-from fewbit_rx.phy.arrays import Array, pairs_to_rows, real_matrix, to_pairs, to_rows
+from fewbit_rx.phy.arrays import (
+    Array,
+    complex_normal,
+    pairs_to_rows,
+    real_matrix,
+    to_pairs,
+    to_rows,
+)
 from fewbit_rx.phy.bussgang import b_detnet_weights
 from fewbit_rx.phy.pilots import dft_pilot, pilot_modes
 from fewbit_rx.phy.thresholds import uniform_thresholds
-from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.sim.flat import transmit
 from fewbit_training.export import Signature, family_of
 
 __all__ = ["SIGNATURES", "example_inputs", "family_of", "for_any_adc", "verification_examples"]

@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.uplink import complex_normal
+from fewbit_rx.phy.arrays import Array, complex_normal
 from fewbit_training.channels import measured, unit_power
 
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from fewbit_rx import Receiver
-from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.runtime.manifest import METHODS, PILOT_KINDS, SNR_GRID_DB, BerFigure, Validation
+from fewbit_rx.sim.flat import transmit
 from fewbit_training.stages.paper_detection import paper_antennas
 
 SNRS_DB = {"qpsk": (-5.0, 0.0), "16qam": (0.0, 10.0), "64qam": (10.0,)}

@@ -13,14 +13,14 @@ from fewbit_rx import Client, Receiver
 from fewbit_rx.cli import common
 from fewbit_rx.cli.transmit import simulate_uplink
 from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS, OFDM_CONSTELLATIONS
-from fewbit_rx.phy.ofdm import multipath
-from fewbit_rx.runtime.inputs.cells import read_pusch
 from fewbit_rx.runtime.inputs.checks import choice
 from fewbit_rx.runtime.manifest import METHODS
 from fewbit_rx.runtime.model import DEFAULT_MODEL
 from fewbit_rx.serving.local import local_server
+from fewbit_rx.sim import multipath
 
 
 def demo(

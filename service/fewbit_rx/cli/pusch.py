@@ -16,19 +16,19 @@ from fewbit_rx import Client, OfdmReceiver
 from fewbit_rx.cli import common
 from fewbit_rx.cli.receive import check_targets
 from fewbit_rx.errors import InvalidInputError, SetupError, printable
+from fewbit_rx.nr.coding.transport import TransportCode, decoder_installed
+from fewbit_rx.ofdm.inputs import read_modulations
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.nr.batches import SlotSummary, read_slot, receive_slots
 from fewbit_rx.recordings.nr.cell_file import Cell, read_cell
-from fewbit_rx.recordings.nr.slots import FEWEST_PRBS, Slot, SlotFinder
-from fewbit_rx.recordings.nr.sources import Source, open_sources
-from fewbit_rx.recordings.nr.transport import TransportCode, decoder_installed
+from fewbit_rx.recordings.nr.sources import open_sources
 from fewbit_rx.recordings.recording import Layout
 from fewbit_rx.recordings.stated import converter
 from fewbit_rx.recordings.writing import ResultFile
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
 from fewbit_rx.runtime.inputs.checks import choice, numeric_array
-from fewbit_rx.runtime.inputs.frames import read_modulations
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, PACKED
+from fewbit_rx.uplink.finding import FEWEST_PRBS, Slot, SlotFinder, Source
 
 NO_DECODER = "transport blocks need pip install 'fewbit-rx[nr]'"
 

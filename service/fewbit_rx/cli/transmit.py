@@ -10,13 +10,13 @@ import typer
 from fewbit_rx import Receiver
 from fewbit_rx.cli import common
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import Array, complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.uplink import Uplink, complex_normal, transmit
 from fewbit_rx.recordings.reading import holds_arrays, is_sigmf
 from fewbit_rx.recordings.writing import pilot_csv, write_named, write_pilot, write_stream
 from fewbit_rx.runtime.inputs.checks import choice
 from fewbit_rx.runtime.model import DEFAULT_MODEL
+from fewbit_rx.sim.flat import Uplink, transmit
 
 
 def pilot(

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fewbit_rx.client.connection import Connection
 from fewbit_rx.errors import TooLargeError
-from fewbit_rx.phy.nr.numerology import slots_per_frame
+from fewbit_rx.nr.numerology import slots_per_frame
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import choice, choices, numeric_array
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, PACKED

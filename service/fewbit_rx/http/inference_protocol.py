@@ -8,6 +8,7 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 
 from fewbit_rx.errors import InvalidInputError, UnknownModelError, quoted
+from fewbit_rx.flat.receiver import Receiver
 from fewbit_rx.formats import tensors
 from fewbit_rx.http import bodies
 from fewbit_rx.http.model_metadata import OPERATIONS, TENSORS, configuration, metadata
@@ -16,10 +17,9 @@ from fewbit_rx.http.schemas import WIDEBAND
 from fewbit_rx.http.service import Service
 from fewbit_rx.runtime.inputs.checks import choice
 from fewbit_rx.runtime.manifest import METHODS
-from fewbit_rx.runtime.ofdm.receiver import OfdmReceiver
 from fewbit_rx.runtime.outputs import SOFT_METHOD, SOFT_OUTPUTS
-from fewbit_rx.runtime.receiver import Receiver
 from fewbit_rx.runtime.slicing import Supervision
+from fewbit_rx.uplink.receiver import OfdmReceiver
 
 __all__ = ["OPERATIONS", "TENSORS", "add_protocol_routes"]
 

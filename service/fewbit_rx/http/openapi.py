@@ -7,17 +7,18 @@ import orjson
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
+from fewbit_rx.flat.receiver import Receiver
 from fewbit_rx.formats import json_format
 from fewbit_rx.formats.tensors import InferRequest
 from fewbit_rx.http import problems
 from fewbit_rx.http.bodies import JSON, NPZ
 from fewbit_rx.http.schemas import REQUESTS, nested
 from fewbit_rx.http.service import Service
-from fewbit_rx.phy.ofdm import multipath
-from fewbit_rx.phy.uplink import complex_normal, transmit
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.inputs.frames import read_frame
-from fewbit_rx.runtime.receiver import Receiver
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.inputs import read_frame
+from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.sim import multipath
+from fewbit_rx.sim.flat import transmit
 
 _NPZ_BODY = {
     "type": "string",

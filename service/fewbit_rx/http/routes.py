@@ -7,11 +7,11 @@ from fastapi import FastAPI, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from fewbit_rx.errors import OverloadedError
+from fewbit_rx.flat.receiver import Receiver
 from fewbit_rx.http import bodies
 from fewbit_rx.http.service import Service
 from fewbit_rx.phy.constellations import CONSTELLATIONS, OFDM_CONSTELLATIONS
 from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS, SNR_GRID_DB
-from fewbit_rx.runtime.receiver import Receiver
 from fewbit_rx.runtime.slicing import Supervision
 
 POSTS = {

@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
 
 from fewbit_rx.errors import InvalidInputError, quoted
+from fewbit_rx.flat.reception import IMPAIRMENTS
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS
 from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, OFDM_OUTPUTS
-from fewbit_rx.runtime.reception import IMPAIRMENTS
 
 ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data", "pilot", "data_mask", "thresholds"}
 PER_BLOCK_FIELDS = {"snr_db", "step", "h_error_var"}

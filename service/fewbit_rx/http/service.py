@@ -4,16 +4,16 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from fewbit_rx.flat.receiver import Receiver
 from fewbit_rx.http.schemas import WIDEBAND, check_fields
 from fewbit_rx.runtime.diagnoses import kind_of
-from fewbit_rx.runtime.ofdm.receiver import OfdmReceiver
-from fewbit_rx.runtime.receiver import Receiver
-from fewbit_rx.runtime.registry import Registry
 from fewbit_rx.runtime.results import Result
 from fewbit_rx.runtime.slicing import Supervision, supervision
 from fewbit_rx.serving.admission import Admission
 from fewbit_rx.serving.metrics import Metrics
+from fewbit_rx.serving.registry import Registry
 from fewbit_rx.serving.settings import Settings
+from fewbit_rx.uplink.receiver import OfdmReceiver
 
 
 class Service:

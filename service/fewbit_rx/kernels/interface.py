@@ -130,7 +130,7 @@ class Kernels(Protocol):
         samples: Array,
         error_var: Array,
     ) -> None:
-        """The twin of `phy.loop.dequantize.dequantize`."""
+        """The twin of `phy.dequantize.dequantize`."""
 
     def long_runs(self, codes: HeldCodes, found: Array) -> int:
         """The twin of `phy.repeats.has_long_run`, into uint8 found [B]. Returns their sum."""
@@ -138,7 +138,7 @@ class Kernels(Protocol):
     def surprise(
         self, codes: HeldCodes, step: Array, mean: Array, variance: Array, out: Array
     ) -> None:
-        """The twin of `phy.loop.dequantize.surprise`."""
+        """The twin of `phy.dequantize.surprise`."""
 
     def equalize(
         self,
@@ -150,7 +150,7 @@ class Kernels(Protocol):
         means: Array,
         variances: Array,
     ) -> None:
-        """The twin of `phy.loop.equalize.equalize`, for `depth` bits an axis.
+        """The twin of `phy.equalize.equalize`, for `depth` bits an axis.
 
         means [2, B, K, T] gets values and mean; variances, likewise, noise_var and variance.
         """
@@ -158,18 +158,18 @@ class Kernels(Protocol):
     def products(
         self, left: Array, right: Array, base: Array | None, conjugate: bool, out: Array
     ) -> None:
-        """The twin of `phy.ofdm.steps.products`. Only the inputs' last axis must be contiguous."""
+        """The twin of `ofdm.steps.products`. Only the inputs' last axis must be contiguous."""
 
     def change_basis(
         self, values: Array, shapes: Array, turns: Array, first: int, expanding: bool, out: Array
     ) -> None:
-        """The twin of `phy.ofdm.delays.Band.project`, or of `expand`, on rows [R, ...].
+        """The twin of `ofdm.delays.Band.project`, or of `expand`, on rows [R, ...].
 
         The band starts at subcarrier `first`; shapes and turns are its own.
         """
 
     def invert(self, matrices: Array, out: Array) -> None:
-        """The twin of `phy.ofdm.steps.invert`."""
+        """The twin of `ofdm.steps.invert`."""
 
     def equalize_grid(
         self,
@@ -185,7 +185,7 @@ class Kernels(Protocol):
         means: Array,
         variances: Array,
     ) -> None:
-        """The twin of `phy.ofdm.steps.equalize_grid`, for int32 depths [K].
+        """The twin of `ofdm.steps.equalize_grid`, for int32 depths [K].
 
         means and variances are [2, K, M, F], and hold what those of `equalize` do.
         """
@@ -193,10 +193,10 @@ class Kernels(Protocol):
     def subtract_residual(
         self, whole: Array, residual: Array, bins: Array, weights: Array, gain: Array
     ) -> None:
-        """The twin of `phy.ofdm.steps.subtract_residual`; bins are int64."""
+        """The twin of `ofdm.steps.subtract_residual`; bins are int64."""
 
     def demap(self, values: Array, noise_var: Array, depth: int, tail: float, llr: Array) -> None:
-        """The twin of `phy.ofdm.steps.demap`. llr [R, Q] gets zeros beyond the depth's bits."""
+        """The twin of `ofdm.steps.demap`. llr [R, Q] gets zeros beyond the depth's bits."""
 
     def harmonics(
         self,
@@ -207,7 +207,7 @@ class Kernels(Protocol):
         sums: Array,
         energy: Array,
     ) -> None:
-        """The twin of `phy.loop.harmonics.fourth_harmonics`."""
+        """The twin of `phy.harmonics.fourth_harmonics`."""
 
     def survey(
         self,
@@ -221,7 +221,7 @@ class Kernels(Protocol):
         stride: int,
         figures: Array,
     ) -> float:
-        """The twin of `phy.loop.survey.survey`, on every stride-th block; gives the highest alarm.
+        """The twin of `phy.survey.survey`, on every stride-th block; gives the highest alarm.
 
         figures [⌈B/stride⌉, alarms + 2K] gets the alarms, the SINRs and the offsets.
         """

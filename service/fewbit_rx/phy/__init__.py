@@ -1,1 +1,1 @@
-"""The physical layer as plain functions on arrays."""
+"""Signal processing that the receivers share, as plain functions on arrays."""

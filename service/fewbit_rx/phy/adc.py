@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fewbit_rx.compat.paths import keep_function
 from fewbit_rx.phy.arrays import Array
 
 # Least-distortion steps for a real Gaussian input of unit variance (Max, 1960).
@@ -68,10 +69,4 @@ def bin_bounds(codes: Array, bits: int, step: ArrayLike) -> tuple[Array, Array]:
     return q_up, q_low
 
 
-def saturated_count(codes: Array, bits: int) -> int:
-    """How many of the codes [B, ...] lie in the two outermost bins. At one bit, all do."""
-    if bits == 1:
-        return codes.size
-    pieces = np.array_split(codes, min(len(codes), 1 + (codes.size >> 18)))
-    # Subtracting 1 wraps code 0 round to 255.
-    return sum(int(np.count_nonzero(piece - np.uint8(1) >= 2**bits - 2)) for piece in pieces)
+keep_function(__name__, "saturated_count")

@@ -73,3 +73,8 @@ def real_matrix(h: Array) -> Array:
 def inner(first: Array, second: Array, axis: int) -> Array:
     """The sum of conj(first)·second along one axis."""
     return np.asarray(np.vecdot(np.moveaxis(first, axis, -1), np.moveaxis(second, axis, -1)))
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> Array:
+    """Unit-power circular Gaussian values; with shape (B, N, K), a Rayleigh channel."""
+    return from_pairs(rng.standard_normal((*shape, 2), dtype=np.float32) * np.float32(0.5**0.5))

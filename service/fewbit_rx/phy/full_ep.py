@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.loop.dequantize import scores_between
+from fewbit_rx.phy.dequantize import scores_between
 
 PRIOR_PRECISION = 2.0  # of one real axis of a unit-power channel entry
 ITERATIONS, NOISE_ITERATIONS = 8, 16  # with the noise given, and with the noise to learn

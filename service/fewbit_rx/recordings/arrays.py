@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fewbit_rx.compat.paths import keep_function
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.readers.axes import arrange
@@ -17,10 +18,6 @@ from fewbit_rx.runtime.inputs.samples import Samples
 SAMPLES = ("y_pilot", "y_data")
 OPTIONS = ("model", "version", "modulation", "snr_db", "encoding", "step", "thresholds", "pilot")
 WANTED = (*SAMPLES, *OPTIONS, "bits", "times")
-
-
-def open_arrays(path: Path, layout: Layout) -> Recording:
-    return as_recording(read_arrays([path], layout), layout, None)
 
 
 def read_arrays(paths: Sequence[Path], layout: Layout) -> dict[str, Any]:
@@ -143,3 +140,6 @@ def _simplified(name: str, array: Array) -> Any:
         value = value.decode(errors="replace") if isinstance(value, bytes) else value
         return value.strip(" \0") if isinstance(value, str) else value
     return np.squeeze(array) if name in ("snr_db", "step") else array  # MATLAB has no 1-D arrays
+
+
+keep_function(__name__, "open_arrays")

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fewbit_rx.compat.paths import keep_function
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.phy import correlation
 from fewbit_rx.phy.adc import UNIT_STEP, quantize
-from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.values import zero_level
 from fewbit_rx.runtime.inputs.checks import numeric_array
 
@@ -31,15 +31,4 @@ def digitize(samples: Array, bits: int, zero: float | None = None) -> Array:
     return quantize(analog / rms, bits, UNIT_STEP[bits])
 
 
-def pilot_strength(y_pilot: Array, pilot: Array) -> Array:
-    """[B]: the samples' power in the span of the pilot [K, T], over what noise would put there.
-
-    It is infinite for a pilot too short to tell.
-    """
-    users, length = pilot.shape
-    if 3 * users > length:
-        return np.full(len(y_pilot), np.inf)
-    values = y_pilot.astype(np.float32)
-    received = from_pairs(values - values.mean(axis=(1, 2, 3), keepdims=True))
-    share = correlation.share_in_span(received, correlation.pilot_span(pilot))
-    return np.asarray(share * length / users)
+keep_function(__name__, "pilot_strength")

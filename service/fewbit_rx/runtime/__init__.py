@@ -1,1 +1,1 @@
-"""Model folders, ONNX Runtime sessions and the Receiver. Nothing here knows of HTTP."""
+"""What the receivers share: input checks, model folders, back ends, threads and limits."""

@@ -8,8 +8,9 @@ from rich.progress import Progress
 
 from fewbit_rx import Receiver
 from fewbit_rx.phy.adc import default_step
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.thresholds import uniform_thresholds
-from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.sim.flat import transmit
 from fewbit_training.benchmarks.instruments import Call, interleave
 from fewbit_training.benchmarks.workloads import WORKLOADS, Rig, Workload
 from fewbit_training.evaluation.tables import Row

@@ -10,9 +10,9 @@ import numpy as np
 from rich.progress import Progress
 
 from fewbit_rx.formats import npz_format
+from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.ofdm import multipath
-from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.sim import multipath
 from fewbit_training.baselines.sionna_peer import peer_installed
 from fewbit_training.benchmarks.instruments import Call, PeakMemory, interleave, post, resident_mb
 from fewbit_training.benchmarks.workloads import Rig

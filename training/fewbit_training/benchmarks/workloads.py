@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from fewbit_rx import Receiver, pack_codes
-from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.runtime.manifest import METHODS
 from fewbit_rx.serving.local import LocalServer, local_server
+from fewbit_rx.sim.flat import transmit
 
 SNR_DB = 10.0
 DISTINCT_BLOCKS = 16  # larger batches repeat them; time does not depend on the values

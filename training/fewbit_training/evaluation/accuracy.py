@@ -15,10 +15,10 @@ from rich.progress import Progress
 from fewbit_rx import Receiver
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.files import atomic_file
+from fewbit_rx.ofdm.tuning import TUNING_FILE
 from fewbit_rx.processes import check_working_folder, stop_with_parent
 from fewbit_rx.runtime.manifest import Manifest, checksum, read_folder
 from fewbit_rx.runtime.model import find_models
-from fewbit_rx.runtime.ofdm.tuning import TUNING_FILE
 from fewbit_training.baselines.sionna_peer import peer_installed
 from fewbit_training.channels import load_positions
 from fewbit_training.evaluation import plots

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.uplink import Uplink, complex_normal, digitize
+from fewbit_rx.phy.arrays import Array, complex_normal
+from fewbit_rx.sim.flat import Uplink, digitize
 
 INTERFERENCE = 1.0  # at each antenna, as a share of one user's power
 DC_DBC = -6.0

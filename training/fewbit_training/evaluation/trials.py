@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from fewbit_rx import Estimate, Receiver
-from fewbit_rx.phy.arrays import Array, to_rows
+from fewbit_rx.phy.arrays import Array, complex_normal, to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS, Constellation
-from fewbit_rx.phy.uplink import Uplink, complex_normal, transmit
+from fewbit_rx.sim.flat import Uplink, transmit
 from fewbit_training import channels
 from fewbit_training.baselines.bmmse import bmmse
 from fewbit_training.baselines.bwzf import bwzf

@@ -7,17 +7,17 @@ import numpy as np
 
 from fewbit_rx import kernels
 from fewbit_rx.phy.adc import default_step, noise_variance
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import Array, complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.full_ep import ChannelPosterior, full_ep
 from fewbit_rx.phy.pilots import dft_pilot, pilot_matrix
 from fewbit_rx.phy.thresholds import uniform_thresholds
-from fewbit_rx.phy.uplink import complex_normal, transmit
 from fewbit_rx.runtime.backends.choice import obstacle
 from fewbit_rx.runtime.backends.native import kernel_full_ep
 from fewbit_rx.runtime.inputs.samples import MAX_ANTENNAS
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
+from fewbit_rx.sim.flat import transmit
 from fewbit_training.channels import spread_power, training_mix
 from fewbit_training.stages.batches import Adc, tensor
 from fewbit_training.stages.scenes import Scene, log_uniform, random_pilot

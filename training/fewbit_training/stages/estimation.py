@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from fewbit_rx.phy.arrays import Array, from_rows, to_pairs
-from fewbit_rx.phy.uplink import digitize
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_rx.sim.flat import digitize
 from fewbit_training.networks.fbm_cenet import FbmCeNet, pilot_weights
 from fewbit_training.networks.soft_quantizer import soft_bounds
 from fewbit_training.site import Site, channel_rows

@@ -4,10 +4,10 @@ import numpy as np
 from torch import Tensor
 
 from fewbit_rx.phy.adc import levels
-from fewbit_rx.phy.arrays import pairs_to_rows, to_rows
+from fewbit_rx.phy.arrays import complex_normal, pairs_to_rows, to_rows
 from fewbit_rx.phy.bussgang import b_detnet_weights
-from fewbit_rx.phy.uplink import complex_normal, transmit
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_rx.sim.flat import transmit
 from fewbit_training.networks.b_detnet import BDetNet
 from fewbit_training.networks.fbm_detnet import FbmDetNet
 from fewbit_training.stages.batches import channel_matrix, mean_log, stratified_snr, tensor

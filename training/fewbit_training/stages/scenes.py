@@ -11,9 +11,9 @@ from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array, to_pairs
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.pilots import pilot_modes
-from fewbit_rx.phy.uplink import Uplink, transmit
 from fewbit_rx.runtime.inputs.samples import MAX_ANTENNAS
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_rx.sim.flat import Uplink, transmit
 from fewbit_training.channels import training_mix, unequal_users
 from fewbit_training.networks.ep_estimator import EpEstimator
 from fewbit_training.networks.fbm_cenet import FbmCeNet

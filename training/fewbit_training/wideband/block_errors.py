@@ -9,19 +9,18 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from fewbit_rx.nr.coding.transport import Coding, TransportCode
+from fewbit_rx.nr.numerology import SYMBOLS
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm.loop import Loop
+from fewbit_rx.ofdm.outputs import FrameOutputs
+from fewbit_rx.ofdm.spectrum import Spectrum
+from fewbit_rx.ofdm.tuning import read_tunings, tuning_file
 from fewbit_rx.phy.adc import UNIT_STEP
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import Array, complex_normal
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-from fewbit_rx.phy.nr.numerology import SYMBOLS
-from fewbit_rx.phy.ofdm.multipath import digitize
-from fewbit_rx.phy.uplink import complex_normal
-from fewbit_rx.recordings.nr.transport import Coding, TransportCode
-from fewbit_rx.runtime.backends.grid import grid_steps
-from fewbit_rx.runtime.inputs.cells import read_pusch
-from fewbit_rx.runtime.ofdm.loop import Loop
-from fewbit_rx.runtime.ofdm.outputs import FrameOutputs
-from fewbit_rx.runtime.ofdm.spectrum import Spectrum
-from fewbit_rx.runtime.ofdm.tuning import read_tunings, tuning_file
+from fewbit_rx.sim.multipath import digitize
 from fewbit_training.wideband.sionna_receiver import SionnaReceiver, linearized
 from fewbit_training.wideband.standard_paths import CARRIER_HZ, standard_paths
 from fewbit_training.wideband.train import information

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from rich.progress import Progress
 
 from fewbit_rx.files import atomic_file
-from fewbit_rx.runtime.ofdm.tuning import read_tunings, tuning_file
+from fewbit_rx.ofdm.tuning import read_tunings, tuning_file
 from fewbit_training.evaluation.figures import Study
 from fewbit_training.evaluation.plots import save
 from fewbit_training.evaluation.points import Point, crossing_db, summarize

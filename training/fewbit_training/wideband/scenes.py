@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.phy.arrays import Array, complex_normal
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS, Constellation
-from fewbit_rx.phy.ofdm.frame import Frame
-from fewbit_rx.phy.ofdm.multipath import Paths, digitize
-from fewbit_rx.phy.uplink import complex_normal
-from fewbit_rx.runtime.inputs.cells import read_pusch
+from fewbit_rx.phy.frame import Frame
+from fewbit_rx.sim.multipath import Paths, digitize
 
 CLUSTERS = 14
 # The SINR at which each modulation carries about two thirds of its bits.

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.phy import bussgang
 from fewbit_rx.phy.adc import UNIT_STEP, levels
 from fewbit_rx.phy.arrays import Array, from_pairs
-from fewbit_rx.phy.nr.pusch import Pusch
-from fewbit_rx.phy.ofdm.frame import Frame
+from fewbit_rx.phy.frame import Frame
 
 
 def sionna_configs(pusch: Pusch, mcs: int, mcs_table: int = 1) -> list[Any]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fewbit_rx.phy.nr.numerology import SYMBOLS
-from fewbit_rx.phy.nr.pusch import Pusch
-from fewbit_rx.phy.ofdm.multipath import Paths
+from fewbit_rx.nr.numerology import SYMBOLS
+from fewbit_rx.nr.pusch import Pusch
+from fewbit_rx.sim.multipath import Paths
 
 CARRIER_HZ = 3.5e9
 

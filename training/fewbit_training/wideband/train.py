@@ -12,13 +12,13 @@ import numpy as np
 from rich.progress import Progress
 
 from fewbit_rx.files import atomic_file
+from fewbit_rx.ofdm.backends import GridSteps, grid_steps
+from fewbit_rx.ofdm.loop import Loop
+from fewbit_rx.ofdm.outputs import FrameOutputs
+from fewbit_rx.ofdm.spectrum import Spectrum
+from fewbit_rx.ofdm.tuning import TUNING_FILE, Tuning, Tunings
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime.backends.grid import GridSteps, grid_steps
-from fewbit_rx.runtime.ofdm.loop import Loop
-from fewbit_rx.runtime.ofdm.outputs import FrameOutputs
-from fewbit_rx.runtime.ofdm.spectrum import Spectrum
-from fewbit_rx.runtime.ofdm.tuning import TUNING_FILE, Tuning, Tunings
 from fewbit_training.resume import claim_folder
 from fewbit_training.wideband.scenes import Scene, draw_scene
 

@@ -98,7 +98,7 @@ struct Computing {
 };
 
 void bind_flat(nb::module_& module);
-void bind_loop(nb::module_& module);
-void bind_grid(nb::module_& module);
+void bind_steps(nb::module_& module);
+void bind_ofdm(nb::module_& module);
 
 } // namespace fewbit

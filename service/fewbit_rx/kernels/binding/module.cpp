@@ -12,8 +12,8 @@ void bind(nb::module_& module) {
         .def(nb::init<const HeldCodes::Rows&, Index, int, int>(), nb::arg("rows").noconvert(),
              nb::arg("times"), nb::arg("bits"), nb::arg("width"));
     bind_flat(module);
-    bind_loop(module);
-    bind_grid(module);
+    bind_steps(module);
+    bind_ofdm(module);
 }
 
 } // namespace

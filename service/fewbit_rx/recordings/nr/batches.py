@@ -8,15 +8,15 @@ import numpy as np
 
 from fewbit_rx import Client, OfdmReceiver
 from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.nr.coding.transport import TransportCode
+from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.nr.pusch import Pusch
 from fewbit_rx.recordings.batches import BATCH_VALUES, in_terms_of_flags
-from fewbit_rx.recordings.nr.slots import Slot
-from fewbit_rx.recordings.nr.transport import TransportCode
 from fewbit_rx.recordings.writing import ResultFile
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import choices, whole_number
 from fewbit_rx.runtime.outputs import OFDM_OUTPUTS
+from fewbit_rx.uplink.finding import Slot
 
 SHOWN = ("equalized", "h")  # of the first slot
 

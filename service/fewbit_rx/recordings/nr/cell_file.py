@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError, UnreadableError, quoted
+from fewbit_rx.nr.coding.transport import Coding
+from fewbit_rx.nr.pusch import Pusch
+from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.phy.adc import UNIT_STEP
-from fewbit_rx.phy.nr.pusch import Pusch
-from fewbit_rx.recordings.nr.transport import Coding
 from fewbit_rx.recordings.readers.text import decode_text
-from fewbit_rx.runtime.inputs.cells import read_pusch
 from fewbit_rx.runtime.inputs.checks import integers, one_of, refuse
 
 GRID = tuple(inspect.signature(read_pusch).parameters)

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fewbit_rx.files import atomic_file
+from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.phy.constellations import Constellation
-from fewbit_rx.phy.nr.pusch import Pusch
 from fewbit_rx.recordings.nr.batches import SlotSummary
 
 MOST_POINTS = 3500

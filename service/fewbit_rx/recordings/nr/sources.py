@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
@@ -16,17 +15,7 @@ from fewbit_rx.recordings.reading import is_array_file, open_stretches
 from fewbit_rx.recordings.recording import Layout
 from fewbit_rx.runtime.inputs.checks import numeric_array
 from fewbit_rx.runtime.inputs.packed import read_bytes
-
-
-class Source(Protocol):
-    @property
-    def position(self) -> int: ...  # of its first sample, from the start of the file
-    @property
-    def times(self) -> int: ...
-    @property
-    def warnings(self) -> tuple[str, ...]: ...
-    def read(self, first: int, count: int) -> Array:
-        """[count, N, 2]."""
+from fewbit_rx.uplink.finding import Source
 
 
 @dataclass(frozen=True)

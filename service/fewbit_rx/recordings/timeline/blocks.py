@@ -7,11 +7,11 @@ from itertools import pairwise, zip_longest
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.flat.diagnoses.pilots import rival_pilots
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.recording import Recording
 from fewbit_rx.recordings.streams import Stretch
 from fewbit_rx.recordings.timeline.finding import Finder
-from fewbit_rx.runtime.diagnoses.pilots import rival_pilots
 
 OPENING_VALUES = 1 << 18
 TRIAL_BLOCKS = 12  # in which another hypothesis is looked for

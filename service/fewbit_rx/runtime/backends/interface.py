@@ -10,11 +10,11 @@ from typing import NamedTuple, Protocol
 
 from fewbit_rx.phy.adc import bin_bounds
 from fewbit_rx.phy.arrays import Array, pairs_to_rows
+from fewbit_rx.phy.dequantize import Linearized
+from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.phy.full_ep import ChannelPosterior
-from fewbit_rx.phy.loop.dequantize import Linearized
-from fewbit_rx.phy.loop.equalize import Equalized
-from fewbit_rx.phy.loop.harmonics import Harmonics
-from fewbit_rx.phy.loop.survey import Survey
+from fewbit_rx.phy.harmonics import Harmonics
+from fewbit_rx.phy.survey import Survey
 from fewbit_rx.phy.thresholds import bounds_at
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
@@ -127,7 +127,7 @@ class Backend(Protocol):
         """Every stride-th block, on the first of its times: those that `soft` has."""
 
     def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
-        """See `phy.loop.harmonics`."""
+        """See `phy.harmonics`."""
 
     def dequantize(
         self,
@@ -137,9 +137,9 @@ class Backend(Protocol):
         variance: Array,
         thresholds: Array | None = None,
     ) -> Linearized:
-        """See `phy.loop.dequantize`."""
+        """See `phy.dequantize`."""
 
     def equalize(
         self, gram: Array, matched: Array, turns: Array, modulation: str, iterations: int
     ) -> Equalized:
-        """See `phy.loop.equalize`."""
+        """See `phy.equalize`."""

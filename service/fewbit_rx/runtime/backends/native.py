@@ -9,12 +9,12 @@ from fewbit_rx.kernels import Kernels, interface
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.dequantize import Linearized
+from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.phy.full_ep import ChannelPosterior
-from fewbit_rx.phy.loop.dequantize import Linearized
-from fewbit_rx.phy.loop.equalize import Equalized
-from fewbit_rx.phy.loop.harmonics import SEGMENT, Harmonics, ring_weights
-from fewbit_rx.phy.loop.survey import Alarm, Survey
+from fewbit_rx.phy.harmonics import SEGMENT, Harmonics, ring_weights
 from fewbit_rx.phy.pilots import pilot_matrix
+from fewbit_rx.phy.survey import Alarm, Survey
 from fewbit_rx.runtime.backends.interface import (
     Backend,
     Detector,

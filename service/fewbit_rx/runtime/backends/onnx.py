@@ -12,13 +12,13 @@ from fewbit_rx.phy.adc import UNIT_STEP, levels
 from fewbit_rx.phy.arrays import Array, from_pairs, pairs_to_rows, real_matrix, to_pairs, to_rows
 from fewbit_rx.phy.bussgang import b_detnet_weights, linearize_at, scaled_weights
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.dequantize import Linearized, dequantize
+from fewbit_rx.phy.equalize import Equalized, equalize
 from fewbit_rx.phy.full_ep import ChannelPosterior, full_ep
-from fewbit_rx.phy.loop.dequantize import Linearized, dequantize
-from fewbit_rx.phy.loop.equalize import Equalized, equalize
-from fewbit_rx.phy.loop.harmonics import Harmonics, fourth_harmonics, harmonics_of, ring_weights
-from fewbit_rx.phy.loop.survey import Survey, survey
+from fewbit_rx.phy.harmonics import Harmonics, fourth_harmonics, harmonics_of, ring_weights
 from fewbit_rx.phy.pilots import pilot_matrix, pilot_modes
 from fewbit_rx.phy.repeats import has_long_run
+from fewbit_rx.phy.survey import Survey, survey
 from fewbit_rx.phy.thresholds import look_up, uniform_thresholds
 from fewbit_rx.runtime.backends.interface import (
     Detector,

@@ -6,11 +6,10 @@ from functools import cache
 import numpy as np
 
 from fewbit_rx.phy.adc import levels, quantize
-from fewbit_rx.phy.arrays import Array, from_pairs, real_matrix, to_pairs
+from fewbit_rx.phy.arrays import Array, complex_normal, from_pairs, real_matrix, to_pairs
 from fewbit_rx.phy.bussgang import linearize_at
 from fewbit_rx.phy.constellations import CONSTELLATIONS, OFDM_CONSTELLATIONS
 from fewbit_rx.phy.thresholds import look_up, quantize_at
-from fewbit_rx.phy.uplink import complex_normal
 from fewbit_rx.runtime.inputs.conditions import Conditions
 
 EDGES = np.linspace(-2.4, 2.4, 97)  # of a histogram of one axis, at unit symbol power

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fewbit_rx.compat.paths import keep_function
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array, to_pairs
 from fewbit_rx.runtime.inputs.checks import choice, complex_array, refuse
@@ -37,13 +38,6 @@ def choose_pilot(model: Model, value: object) -> tuple[str | None, Array]:
     """The pilot's kind (None for the caller's own) and its complex [K, T]."""
     kind = choice("pilot", value, PILOT_KINDS) if isinstance(value, str) else None
     return kind, model.pilots[kind] if kind else _own_pilot(model, value)
-
-
-def read_pilot(model: Model, value: object, y: Samples) -> tuple[str | None, Array]:
-    """`choose_pilot`, for samples that must be of that pilot."""
-    kind, pilot = choose_pilot(model, value)
-    check_pilot_samples(model, kind, pilot, y)
-    return kind, pilot
 
 
 def check_pilot_samples(model: Model, kind: str | None, pilot: Array, y: Samples) -> None:
@@ -128,3 +122,6 @@ def check_channel_power(h: Array, step_ratio: Array) -> None:
         f"{np.mean(step_ratio[picked] ** 2):.2g}. Does it {cause}? Scale it to mean power 1 per "
         "antenna and user",
     )
+
+
+keep_function(__name__, "read_pilot")

@@ -1,0 +1,1 @@
+"""Import paths of earlier releases, and the functions that only their callers need."""

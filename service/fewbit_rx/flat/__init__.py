@@ -1,0 +1,1 @@
+"""The paper's receiver, for flat block fading: estimate, detect and receive."""

@@ -1,0 +1,1 @@
+"""Why the result of a flat block is probably wrong."""

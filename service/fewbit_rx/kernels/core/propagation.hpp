@@ -1,0 +1,65 @@
+// Expectation propagation in K dimensions. Each lane is a problem with a Cholesky factor of its
+// own.
+#pragma once
+
+#include "core/pairs.hpp"
+
+namespace fewbit {
+
+constexpr Index MOST_DEPTH = 4; // bits an axis
+
+// Where the results go: see `Equalized` in phy/equalize.py.
+struct Equalized {
+    Complex* values;
+    float* noise_var;
+    Complex* mean;
+    float* variance;
+};
+
+class Propagation {
+  public:
+    struct User {
+        Pair matched, turn;
+        Index depth;
+        float noise_scale; // on the equalised noise, where it is more than the Gram matrix says
+        Pair value, mean;  // these four are the results
+        Lanes noise_var, variance;
+
+        // Its first `count` lanes, from `place` on.
+        void write(const Equalized& to, Index place, Index count) const {
+            value.write(to.values + place, count);
+            mean.write(to.mean + place, count);
+            store_first(to.noise_var + place, count, noise_var);
+            store_first(to.variance + place, count, variance);
+        }
+    };
+
+    Propagation(Index users, float damping)
+        : users_(users), damping_(damping), gram_(users * users), factor_(users * users),
+          state_(users), sites_(users) {}
+
+    // Only the lower triangle is read.
+    Pair& gram(Index row, Index column) { return gram_[row * users_ + column]; }
+    User& user(Index index) { return state_[index]; }
+
+    void run(Index iterations);
+
+  private:
+    struct Site {
+        Pair mean, pulled, whitened, cavity;
+        Lanes variance, precision, per_noise;
+    };
+
+    Pair& at(Index row, Index column) { return factor_[row * users_ + column]; }
+    void invert_factor();
+    void find_cavities();
+    void update_site(const User& user, Site& site) const;
+
+    Index users_;
+    float damping_;
+    Buffer<Pair> gram_, factor_;
+    Buffer<User> state_;
+    Buffer<Site> sites_;
+};
+
+} // namespace fewbit

@@ -1,0 +1,1 @@
+"""The channel coding of TS 38.212."""

@@ -1,0 +1,70 @@
+"""The PUSCH's demodulation reference signal (TS 38.211, 6.4.1.1), without frequency hopping."""
+
+import numpy as np
+
+from fewbit_rx.nr.numerology import SYMBOLS
+from fewbit_rx.nr.sequences import gold_sequence
+from fewbit_rx.phy.arrays import Array
+
+CDM_GROUPS = {1: 2, 2: 3}  # by configuration type
+# Tables 6.4.1.1.3-3 and -4, by mapping type and DMRS length. For each duration from a key on, the
+# positions that follow the first, with dmrs-AdditionalPosition 1, 2 and 3.
+FURTHER_POSITIONS: dict[tuple[str, int], dict[int, list[tuple[int, ...]]]] = {
+    ("A", 1): {
+        4: [(), (), ()],
+        8: [(7,), (7,), (7,)],
+        10: [(9,), (6, 9), (6, 9)],
+        12: [(9,), (6, 9), (5, 8, 11)],
+        13: [(11,), (7, 11), (5, 8, 11)],
+    },
+    ("B", 1): {
+        1: [(), (), ()],
+        5: [(4,), (4,), (4,)],
+        8: [(6,), (3, 6), (3, 6)],
+        10: [(8,), (4, 8), (3, 6, 9)],
+        12: [(10,), (5, 10), (3, 6, 9)],
+    },
+    ("A", 2): {4: [()], 10: [(8,)], 13: [(10,)]},
+    ("B", 2): {5: [()], 8: [(5,)], 10: [(7,)], 12: [(9,)]},
+}
+
+
+def positions(mapping_type: str, length: int, first: int, additional: int, duration: int) -> Array:
+    """The DMRS's symbols [positions, length], counted from the allocation's first.
+
+    >>> positions("A", 2, first=2, additional=1, duration=14).tolist()
+    [[2, 3], [10, 11]]
+    """
+    table = FURTHER_POSITIONS[mapping_type, length]
+    row = table[max(least for least in table if least <= duration)]
+    return np.add.outer([first, *(row[additional - 1] if additional else ())], np.arange(length))
+
+
+def cdm_group(dmrs_type: int, port: Array) -> Array:
+    return np.asarray(port // 2 % CDM_GROUPS[dmrs_type])
+
+
+def subcarrier_layout(dmrs_type: int, subcarrier: Array) -> tuple[Array, Array]:
+    """The CDM group that each subcarrier belongs to, and its index 2n + k' in the sequence."""
+    if dmrs_type == 1:
+        return subcarrier % 2, subcarrier // 2
+    return subcarrier % 6 // 2, subcarrier // 6 * 2 + subcarrier % 2
+
+
+def covers(dmrs_type: int, length: int, ports: Array, subcarrier: Array) -> Array:
+    """w_t(l')·w_f(k') of each port, [K, length, F]; 0 outside its CDM group."""
+    group, index = subcarrier_layout(dmrs_type, subcarrier)
+    own = group == cdm_group(dmrs_type, ports)[:, None]
+    in_frequency = own * (1 - 2 * (ports[:, None] & index & 1))
+    in_time = 1 - 2 * np.outer(ports >= 2 * CDM_GROUPS[dmrs_type], np.arange(length))
+    return np.asarray(in_time[:, :, None] * in_frequency[:, None], np.float32)
+
+
+def pseudo_random(
+    slot: int, symbols: Array, identity: int | Array, n_scid: int, length: int
+) -> Array:
+    """r(n) [..., length] of the slot's symbols [...], for CP-OFDM."""
+    count = SYMBOLS * slot + symbols.astype(np.int64) + 1
+    seeds = (2**17 * count * (2 * identity + 1) + 2 * identity + n_scid) % 2**31
+    signs = 1 - 2 * gold_sequence(seeds, 2 * length).astype(np.float32)
+    return np.asarray((signs * np.float32(0.5**0.5)).view(np.complex64))

@@ -1,0 +1,1 @@
+"""The wideband engine, for any CP-OFDM frame. It knows nothing of NR; see docs/algorithms.md."""

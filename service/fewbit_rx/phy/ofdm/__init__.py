@@ -1,1 +1,0 @@
-"""CP-OFDM: frames, channels with delay, and the estimates that are made on a grid."""

@@ -1,1 +1,0 @@
-"""The OFDM receiver: the flat receiver's loop, across the FFT."""

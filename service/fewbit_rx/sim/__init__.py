@@ -1,0 +1,1 @@
+"""Simulated transmitters and channels."""

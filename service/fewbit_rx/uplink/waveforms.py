@@ -1,0 +1,80 @@
+"""The samples of OFDM frames, checked against the length that the frame has."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fewbit_rx.nr.pusch import Pusch
+from fewbit_rx.phy.adc import UNIT_STEP
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.frame import Frame
+from fewbit_rx.phy.packing import CODE_WIDTH, packed_size
+from fewbit_rx.runtime.inputs import packed
+from fewbit_rx.runtime.inputs.checks import choice, one_of, refuse
+from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.runtime.inputs.samples import MAX_ANTENNAS, Samples
+
+
+@dataclass(frozen=True)
+class Waveform:
+    samples: Samples
+    bits: int
+    encoding: str
+
+    @classmethod
+    def of_frames(cls, y: object, adc_bits: object, encoding: object, frame: Frame) -> "Waveform":
+        waveform = cls._read(y, adc_bits, encoding)
+        source = f"{len(frame.starts)} symbols of fft_size {frame.fft_size} with their prefixes"
+        return waveform._sized(frame.users, [frame.end], source)
+
+    @classmethod
+    def of_slots(cls, y: object, adc_bits: object, encoding: object, pusch: Pusch) -> "Waveform":
+        """From 60 kHz on, some slots are longer; the rest may be padded at their end to match."""
+        waveform, spacing = cls._read(y, adc_bits, encoding), pusch.subcarrier_spacing_khz
+        lengths = [pusch.slot_samples(later) for later in range(spacing // 15)]
+        allowed = [max(lengths[: waveform.samples.blocks]), max(lengths)]
+        source = f"slot {pusch.slot_number} at {spacing} kHz and fft_size {pusch.fft_size}"
+        if lengths[0] != allowed[0]:
+            source = f"the longest of these slots at {spacing} kHz and fft_size {pusch.fft_size}"
+        return waveform._sized(len(pusch.dmrs_ports), allowed, source)
+
+    @classmethod
+    def _read(cls, y: object, adc_bits: object, encoding: object) -> "Waveform":
+        bits = one_of("adc_bits", adc_bits, UNIT_STEP.keys())
+        name = choice("encoding", encoding, packed.ALL_ENCODINGS)
+        if name == packed.PACKED:
+            samples: Samples = packed.PackedSamples("y", *packed.read_bytes("y", y), 0)
+        else:
+            samples = Samples.read("y", y)
+        return cls(replace(samples, remedy="another adc_bits"), bits, name)
+
+    def _sized(self, users: int, lengths: list[int], source: str) -> "Waveform":
+        samples, unit = self.samples, "samples"
+        sizes = {length: length for length in lengths}
+        if isinstance(samples, packed.PackedSamples):
+            sizes, unit = {packed_size(n, CODE_WIDTH[self.bits]): n for n in lengths}, "bytes"
+        if (size := samples.values.shape[2]) not in sizes:
+            hint = "; the antennas' axis comes first" * (samples.antennas in sizes)
+            raise refuse(
+                "y",
+                f"has {size} {unit} an antenna; expected {next(iter(sizes))}, for {source}{hint}",
+            )
+        if not users <= samples.antennas <= MAX_ANTENNAS:
+            raise refuse(
+                "y",
+                f"has {samples.antennas} antennas; expected from {users}, one a user, to "
+                f"{MAX_ANTENNAS}",
+            )
+        if isinstance(samples, packed.PackedSamples):
+            samples = packed.check_padding(replace(samples, length=sizes[size]), self.bits)
+        return replace(self, samples=samples)
+
+    def codes(self) -> Codes:
+        return self.samples.checked(self.encoding, self.bits, self._step)
+
+    def _step(self) -> Array | None:
+        """No step is sent, but each block's smallest level is half of one."""
+        if self.encoding == packed.PACKED:
+            return None
+        values = self.samples.values
+        return np.array([max(2 * abs(block.astype("f4")).min(), 1e-20) for block in values])

@@ -1,0 +1,157 @@
+"""Each kernel on an OFDM grid, in every instruction set, against its NumPy twin."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from fewbit_rx import kernels
+from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm.backends import GridSteps, KernelGridSteps
+from fewbit_rx.ofdm.delays import bands
+from fewbit_rx.phy.adc import quantize
+from fewbit_rx.phy.arrays import complex_normal, to_pairs
+from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
+from fewbit_rx.runtime.inputs.codes import Codes
+from support import distance
+
+ALL = list(OFDM_CONSTELLATIONS.values())
+WIDTHS = [1, 15, 17, 71]
+
+
+@pytest.fixture
+def both(instruction_set):
+    return KernelGridSteps(kernels.load(instruction_set)), GridSteps()
+
+
+@pytest.mark.parametrize("width", [*WIDTHS, 1031])
+@pytest.mark.parametrize(("rows", "inner", "columns"), [(1, 1, 1), (3, 7, 5), (4, 33, 14)])
+def test_products(both, rows, inner, columns, width):
+    rng = np.random.default_rng(0)
+    left = complex_normal(rng, inner, rows, width + 2).swapaxes(0, 1)[..., 1:-1]
+    right, base = (
+        complex_normal(rng, inner, columns, width)[::-1],
+        complex_normal(rng, rows, columns, width),
+    )
+    for options in ({}, {"conjugate": True}, {"base": base}, {"base": base, "conjugate": True}):
+        assert distance(*(steps.products(left, right, **options) for steps in both)) < 1e-5
+    assert distance(both[1].products(left, right), np.einsum("ijf,jlf->ilf", left, right)) < 1e-5
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("users", [1, 5])
+def test_equalize(both, users, width):
+    rng, constellations = np.random.default_rng(0), (2 * ALL)[:users]
+    h = complex_normal(rng, 2, users, 9, width) * 2
+    grams, mix = np.einsum("pknf,pjnf->pkjf", h.conj(), h), rng.uniform(0.3, 1, (2, 3)).astype("f4")
+    turns = np.exp(1j * rng.uniform(0, 6, (users, 3))).astype("c8")
+    matched = np.einsum("pkjf,pm,jmf->kmf", grams, mix, complex_normal(rng, users, 3, width))
+    some, noise_scale = np.array([True, False, True]), rng.uniform(1, 2, users).astype("f4")
+    problem = (grams, mix, matched, turns, some, constellations, noise_scale)
+    for found, wanted in zip(*(steps.equalize(*problem, 3, 0.8) for steps in both), strict=True):
+        assert distance(found, wanted) < 2e-3
+        assert np.array_equal(found[:, 1], wanted[:, 1])
+        assert np.isin(found[:, 1], (0, 1)).all()
+
+
+@pytest.mark.parametrize("rows", [1, 2, 5])
+@pytest.mark.parametrize("prbs", [1, 7, 106])
+def test_project_and_expand(both, prbs, rows):
+    frame = read_pusch(carrier_prbs=106, prbs=prbs, fft_size=2048, dmrs_ports=[0]).frame()
+    values = complex_normal(np.random.default_rng(0), rows, 12 * prbs)
+    for band in bands(frame):
+        found, wanted = (steps.project(band, values) for steps in both)
+        assert distance(found, wanted) < 1e-5
+        wholes = np.stack([values] * 2)
+        for steps, whole in zip(both, wholes, strict=True):
+            steps.expand(band, wanted, whole)
+        assert distance(*wholes) < 1e-5 < 0.1 < distance(wholes[0], values)
+
+
+@pytest.mark.parametrize("size", [1, 15, 17, 60])
+def test_invert(both, size):
+    factors = complex_normal(np.random.default_rng(0), 3, size, 1 + size // 2)
+    matrices = factors @ factors.conj().mT
+    for steps in both:
+        assert np.allclose(
+            steps.invert(matrices) @ (matrices + np.eye(size)), np.eye(size), atol=1e-4
+        )
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("bits", [1, 2, 4])
+def test_surprise_and_dequantizing_in_place(both, bits, width):
+    rng, step = np.random.default_rng(0), np.array([0.4, 0.9], np.float32)
+    longer, variance = (
+        complex_normal(rng, 2, 3, width + 5),
+        rng.uniform(0.2, 1, (2, 3)).astype("f4"),
+    )
+    mean = longer[..., :width].copy()
+    analog = to_pairs(mean + 0.6 * complex_normal(rng, *mean.shape))
+    codes = Codes.of(quantize(analog, bits, step[:, None, None, None]), bits)
+    assert distance(*(steps.surprise(codes, step, longer, variance) for steps in both)) < 2e-3
+    apart, wanted = (steps.dequantize(codes, step, mean, variance) for steps in both)
+    assert np.array_equal(mean, longer[..., :width])
+    found = both[0].dequantize(codes, step, mean, variance, overwrite=True)
+    assert found.samples is mean
+    assert np.array_equal(found.samples, apart.samples)
+    assert distance(found.samples, wanted.samples) < 2e-3
+    assert distance(found.error_var, wanted.error_var) < 2e-3
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("constellation", ALL, ids=lambda each: each.name)
+def test_demap(both, constellation, width):
+    rng, found = np.random.default_rng(0), np.full((2, width, 8), np.nan, np.float32)
+    values, noise_var = 2 * complex_normal(rng, width), np.geomspace(5, 1e-3, width, dtype="f4")
+    for steps, out in zip(both, found, strict=True):
+        steps.demap(values, noise_var, constellation, 20, out)
+    assert np.allclose(*found, atol=2e-3)
+
+
+@pytest.mark.parametrize("bins", [[3], [0, 1, 2, 14, 15, 16], [9, 4, 5, 7]])
+def test_subtract_residual(both, bins):
+    rng = np.random.default_rng(0)
+    wholes = np.stack([complex_normal(rng, 3, 2, 17)] * 2)
+    factors = (rng.random(17, "f4"), rng.random((3, 2), "f4"))
+    residual = complex_normal(rng, 3, 2, len(bins))
+    for steps, whole in zip(both, wholes, strict=True):
+        steps.subtract_residual(whole, residual, np.array(bins), *factors)
+    assert distance(*wholes) < 1e-6
+
+
+def test_what_does_not_fit_is_refused(both):
+    steps, cube, ones = both[0], np.ones((2, 2, 4), np.complex64), np.ones((2, 2), np.float32)
+    with pytest.raises(ValueError, match="factors' shapes"):
+        steps.products(cube, cube[:1])
+    with pytest.raises(ValueError, match="contiguous"):
+        steps.products(cube[..., ::2], cube[..., :2])
+    for bins in ([0, 1, 2, 4], [-1, 0, 1, 2]):
+        with pytest.raises(ValueError, match="within the spectrum"):
+            steps.subtract_residual(cube.copy(), cube, np.array(bins), ones.ravel(), ones)
+    with pytest.raises(ValueError, match="room for each bit"):
+        steps.demap(cube[0, 0], ones.ravel(), ALL[1], 20, np.empty((4, 2), np.float32))
+    problem, wanted = (cube[None], ones[:1], cube, ones.astype("c8")), ones[0] > 0
+    with pytest.raises(ValueError, match=r"depths must have shape \[2\]"):
+        steps.equalize(*problem, wanted, ALL[:1], ones[0], 1, 1)
+    with pytest.raises(ValueError, match=r"wanted must have shape \[2\]"):
+        steps.equalize(*problem, wanted[:1], ALL[:2], ones[0], 1, 1)
+    with pytest.raises(ValueError, match="matrices must have shape"):
+        steps.invert(cube)
+    with pytest.raises(ValueError, match="a value for each code"):
+        steps.surprise(Codes.of(np.zeros((2, 2, 5, 2), np.uint8), 1), ones[0], cube, ones)
+
+
+def test_a_band_must_lie_within_its_arrays(both):
+    (band,) = bands(read_pusch(carrier_prbs=2, fft_size=128, dmrs_ports=[0]).frame())
+    steps, rows = both[0], np.zeros((2, 24), np.complex64)
+    coefficients = steps.project(band, rows)
+    for start in (-1, 1):
+        with pytest.raises(ValueError, match="within the subcarriers"):
+            steps.project(replace(band, span=slice(start, None)), rows)
+    with pytest.raises(ValueError, match="within the subcarriers"):
+        steps.expand(band, coefficients, rows[:, 1:].copy())
+    with pytest.raises(ValueError, match="out must have shape"):
+        steps.expand(band, coefficients, rows[:1])
+    with pytest.raises(ValueError, match="values must have shape"):
+        steps.expand(band, rows, rows.copy())
