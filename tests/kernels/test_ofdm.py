@@ -7,16 +7,22 @@ import pytest
 
 from fewbit_rx import kernels
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm.backends import GridSteps, KernelGridSteps
-from fewbit_rx.ofdm.delays import bands
+from fewbit_rx.ofdm.native import KernelGridSteps
+from fewbit_rx.ofdm.plan import plan_frame
+from fewbit_rx.ofdm.steps import GridSteps, Mixture
 from fewbit_rx.phy.adc import quantize
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
+from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.runtime.inputs.codes import Codes
 from support import distance
 
 ALL = list(OFDM_CONSTELLATIONS.values())
 WIDTHS = [1, 15, 17, 71]
+
+
+def bands(frame):
+    return plan_frame(frame, ALL[:1]).bands(5)
 
 
 @pytest.fixture
@@ -41,17 +47,23 @@ def test_products(both, rows, inner, columns, width):
 @pytest.mark.parametrize("width", WIDTHS)
 @pytest.mark.parametrize("users", [1, 5])
 def test_equalize(both, users, width):
-    rng, constellations = np.random.default_rng(0), (2 * ALL)[:users]
-    h = complex_normal(rng, 2, users, 9, width) * 2
+    rng, shape = np.random.default_rng(0), (users, 3, width + 2)
+    h = complex_normal(rng, 2, users, 9, width + 2) * 2
     grams, mix = np.einsum("pknf,pjnf->pkjf", h.conj(), h), rng.uniform(0.3, 1, (2, 3)).astype("f4")
-    turns = np.exp(1j * rng.uniform(0, 6, (users, 3))).astype("c8")
-    matched = np.einsum("pkjf,pm,jmf->kmf", grams, mix, complex_normal(rng, users, 3, width))
-    some, noise_scale = np.array([True, False, True]), rng.uniform(1, 2, users).astype("f4")
-    problem = (grams, mix, matched, turns, some, constellations, noise_scale)
-    for found, wanted in zip(*(steps.equalize(*problem, 3, 0.8) for steps in both), strict=True):
+    phasors = (rng.uniform(0.7, 1.4, shape[:2]) * np.exp(6j * rng.random(shape[:2]))).astype("c8")
+    matched = np.einsum("pkjf,pm,jmf->kmf", grams, mix, complex_normal(rng, *shape))
+    priors = 0.3 * complex_normal(rng, *shape), rng.choice(np.float32([0, 0.3, 1]), shape)
+    own = np.int32([2, 0, 1, 3, 4][:users]), rng.uniform(1, 2, users).astype("f4")
+    results = [Equalized(*(np.zeros(shape, kind) for kind in ("c8", "f4") * 2)) for _ in both]
+    for steps, out in zip(both, results, strict=True):
+        steps.equalize(
+            Mixture(grams, mix, matched, *priors, phasors, *own), slice(1, width + 1), 3, 0.8, out
+        )
+    for found, wanted in zip(*results, strict=True):
         assert distance(found, wanted) < 2e-3
-        assert np.array_equal(found[:, 1], wanted[:, 1])
-        assert np.isin(found[:, 1], (0, 1)).all()
+        assert not found[..., [0, -1]].any()
+    known = priors[1][..., 1:-1] == 0
+    assert np.array_equal(results[0].mean[..., 1:-1][known], priors[0][..., 1:-1][known])
 
 
 @pytest.mark.parametrize("rows", [1, 2, 5])
@@ -80,7 +92,7 @@ def test_invert(both, size):
 
 @pytest.mark.parametrize("width", WIDTHS)
 @pytest.mark.parametrize("bits", [1, 2, 4])
-def test_surprise_and_dequantizing_in_place(both, bits, width):
+def test_innovation_and_dequantizing_in_place(both, bits, width):
     rng, step = np.random.default_rng(0), np.array([0.4, 0.9], np.float32)
     longer, variance = (
         complex_normal(rng, 2, 3, width + 5),
@@ -89,12 +101,9 @@ def test_surprise_and_dequantizing_in_place(both, bits, width):
     mean = longer[..., :width].copy()
     analog = to_pairs(mean + 0.6 * complex_normal(rng, *mean.shape))
     codes = Codes.of(quantize(analog, bits, step[:, None, None, None]), bits)
-    assert distance(*(steps.surprise(codes, step, longer, variance) for steps in both)) < 2e-3
-    apart, wanted = (steps.dequantize(codes, step, mean, variance) for steps in both)
-    assert np.array_equal(mean, longer[..., :width])
-    found = both[0].dequantize(codes, step, mean, variance, overwrite=True)
+    assert distance(*(steps.innovation(codes, step, longer, variance) for steps in both)) < 2e-3
+    wanted, found = (steps.dequantize(codes, step, mean, variance) for steps in both[::-1])
     assert found.samples is mean
-    assert np.array_equal(found.samples, apart.samples)
     assert distance(found.samples, wanted.samples) < 2e-3
     assert distance(found.error_var, wanted.error_var) < 2e-3
 
@@ -131,15 +140,22 @@ def test_what_does_not_fit_is_refused(both):
             steps.subtract_residual(cube.copy(), cube, np.array(bins), ones.ravel(), ones)
     with pytest.raises(ValueError, match="room for each bit"):
         steps.demap(cube[0, 0], ones.ravel(), ALL[1], 20, np.empty((4, 2), np.float32))
-    problem, wanted = (cube[None], ones[:1], cube, ones.astype("c8")), ones[0] > 0
-    with pytest.raises(ValueError, match=r"depths must have shape \[2\]"):
-        steps.equalize(*problem, wanted, ALL[:1], ones[0], 1, 1)
-    with pytest.raises(ValueError, match=r"wanted must have shape \[2\]"):
-        steps.equalize(*problem, wanted[:1], ALL[:2], ones[0], 1, 1)
+    grid, depths = cube.real.copy(), np.int32([1, 1])
+    mixture = Mixture(cube[None], ones[:1], cube, cube, grid, ones.astype("c8"), depths, ones[0])
+    out = Equalized(cube.copy(), grid.copy(), cube.copy(), grid.copy())
+    for change, span, words in [
+        ({"depths": depths[:1]}, slice(0, 4), r"depths must have shape \[2\]"),
+        ({"depths": 5 * depths}, slice(0, 4), "0 to 4"),
+        ({"prior_var": grid[:1]}, slice(0, 4), "prior_var must have shape"),
+        ({}, slice(0, 5), "within the subcarriers"),
+        ({}, slice(-1, 4), "within the subcarriers"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            steps.equalize(mixture._replace(**change), span, 1, 1, out)
     with pytest.raises(ValueError, match="matrices must have shape"):
         steps.invert(cube)
     with pytest.raises(ValueError, match="a value for each code"):
-        steps.surprise(Codes.of(np.zeros((2, 2, 5, 2), np.uint8), 1), ones[0], cube, ones)
+        steps.innovation(Codes.of(np.zeros((2, 2, 5, 2), np.uint8), 1), ones[0], cube, ones)
 
 
 def test_a_band_must_lie_within_its_arrays(both):

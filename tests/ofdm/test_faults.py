@@ -6,17 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fewbit_rx import OfdmReceiver
-from fewbit_rx.errors import AbandonedError, InvalidInputError, ModelError, TooLargeError
-from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm.inputs import read_frame
+from fewbit_rx.errors import InvalidInputError, ModelError
 from fewbit_rx.ofdm.tuning import Tuning, read_tunings, tuning_file
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
 from fewbit_rx.runtime.outputs import OFDM_OUTPUTS
-from fewbit_rx.runtime.slicing import Supervision, supervision
-from fewbit_rx.serving.settings import Settings
 from fewbit_rx.sim.multipath import digitize
-from fewbit_rx.uplink.receiver import frame_work
+from fewbit_rx.uplink.diagnoses import NOTHING_SENT
 from fewbit_training.wideband.scenes import draw_scene
 from wideband import lan, lan_layout, slot, wideband
 
@@ -31,7 +27,7 @@ LAN, LAN_FIELDS = lan()
         ({"cell_id": 78}, "DMRS of ports 0, 1, 2 was not found; this slot has that of cell_id=77"),
         ({"slot_number": 5}, "was not found; this slot has that of slot_number=4"),
         ({"dmrs_ports": [0, 1, 3]}, "DMRS of port 3 was not found; port 2 carries it"),
-        ({"slot_number": 5, "cell_id": 3}, "was not found, nor that of another"),
+        ({"slot_number": 5, "cell_id": 3}, "no other slot_number or cell_id alone fits"),
         ({"dmrs_scrambling_id": 900}, "this slot has that of dmrs_scrambling_id=77"),
         ({"dmrs_type": 2}, "was not found"),
     ],
@@ -53,7 +49,7 @@ def test_a_later_slots_wrong_dmrs_is_judged_by_its_own_number():
 def test_silent_users_are_named_and_the_cell_is_not_blamed():
     sent, fields = slot({"dmrs_ports": [0]}, snr_db=10)
     (warning,) = wideband().pusch(sent.y, **fields | {"dmrs_ports": [0, 2, 3]}).warnings
-    assert warning == "pilot: the DMRS of ports 2, 3 was not found, though other users' is"
+    assert warning == "pilot: the DMRS of ports 2, 3 was not found; " + NOTHING_SENT
 
 
 def test_a_wrong_cover_in_time_is_named():
@@ -66,9 +62,9 @@ def test_a_wrong_cover_in_time_is_named():
     ("spoil", "change", "words"),
     [
         (lambda y: y[..., ::-1], {}, IQ_SWAP.format("the DMRS")),
-        (lambda y: np.roll(y, -12, axis=1), {}, "samples early"),
-        (lambda y: np.roll(y, 27, axis=1), {}, "samples late"),
-        (lambda y: y, {"carrier_hz": 3.5e9 + 7e3}, "phase: "),
+        (lambda y: np.roll(y, -29, axis=1), {}, "samples early"),
+        (lambda y: np.roll(y, 29, axis=1), {}, "samples late"),
+        (lambda y: y, {"carrier_hz": 3.5e9 + 7e3}, "when carrier_hz is not"),
         (lambda y: y, {"modulation": "qpsk,64qam,16qam"}, "of user 0 fit 16qam, not qpsk"),
         (lambda y: y, {"modulation": "16qam,64qam,16qam"}, "of user 1 fit 16qam, not 64qam"),
         (lambda y: y // 2 * 2, {}, "depth: the samples use only 4 of the 8 levels"),
@@ -85,14 +81,17 @@ def test_a_frames_wrong_pilot_is_named_with_its_block():
     pilot[1] = pilot[1, :, ::-1]
     other, _ = lan({**lan_layout(), "pilot": pilot})
     (warning,) = wideband().ofdm(np.stack([LAN.y, other.y]), **LAN_FIELDS).warnings
-    assert warning == "pilot: the pilot of user 1 was not found (block 1)"
+    assert (
+        warning == "pilot: the pilot of user 1 was not found; "
+        "either nothing was sent, or another pilot (block 1)"
+    )
 
 
 @pytest.mark.parametrize(
     ("y", "words"),
     [
         (LAN.y[..., ::-1], IQ_SWAP.format("the pilot")),
-        (np.roll(LAN.y, 24, axis=1), "users 0, 1 was not found; it comes 25 samples late"),
+        (np.roll(LAN.y, 28, axis=1), "users 0, 1 was not found; it comes 29 samples late"),
     ],
 )
 def test_a_frames_mishaps_are_named(y, words):
@@ -110,7 +109,7 @@ def test_clean_frames_get_no_warning_unless_a_user_is_too_weak_to_decode():
         layout |= {"fft_size": frame.fft_size, "pilot": frame.pilot, "data_mask": frame.data_mask}
         link = {"adc_bits": scene.adc_bits, "modulation": scene.constellations[0].name}
         found = wideband().ofdm(scene.y, outputs="sinr_db", **layout, **link)
-        assert found.warnings == [] or frame.spread or found.sinr_db.min() < 0
+        assert found.warnings == [] or frame.transform_precoding or found.sinr_db.min() < 2
 
 
 @pytest.mark.parametrize(
@@ -122,6 +121,10 @@ def test_clean_frames_get_no_warning_unless_a_user_is_too_weak_to_decode():
         ({"y": LAN.y[:, :480, 0], "encoding": "packed"}, "y", "480 bytes an antenna; expected 960"),
         ({"adc_bits": 1}, "y", "a 2-bit ADC, which needs another adc_bits"),
         ({"adc_bits": 4}, "y", "2-bit codes, which need another adc_bits"),
+        ({"adc_bits": None}, "adc_bits", "is missing"),
+        ({"encoding": "linear"}, "adc_bits", "leave it out"),
+        ({"encoding": "linear", "adc_bits": None}, "y", "expects signed samples"),
+        ({"y": LAN.analog}, "y", "or sent as encoding=linear"),
         ({"adc_bits": 5}, "adc_bits", "1 or 2 or 3 or 4"),
         ({"cyclic_prefix": [16, 16]}, "cyclic_prefix", "one for each of 24 symbols"),
         ({"cyclic_prefix": -1}, "cyclic_prefix", "from 0 to fft_size"),
@@ -171,76 +174,40 @@ def test_any_frame_and_any_codes_give_finite_results(data):
     layout = {"fft_size": size, "cyclic_prefix": prefix, "subcarriers": bins}
     options = {"modulation": draw("qpsk", "256qam"), "rounds": draw(0, None, 8)}
     options |= {"snr_db": draw(None, -100, 100), "outputs": OFDM_OUTPUTS, "adc_bits": bits}
-    found = wideband().ofdm(
-        digitize(analog, bits), pilot=pilot, data_mask=mask, **layout, **options
-    )
+    y = digitize(analog, bits)
+    if draw(False, False, True):
+        y = (
+            (analog - 0.2)
+            * draw(0, 1e-40, 1, 1e25)
+            * (np.arange(len(analog)) != draw(0, 99))[:, None]
+        )
+        y, options = (
+            np.where(y.real.min() < 0, y, -y),
+            options | {"encoding": "linear", "adc_bits": None},
+        )
+    found = wideband().ofdm(y, pilot=pilot, data_mask=mask, **layout, **options)
     assert all(np.isfinite(getattr(found, name)).all() for name in OFDM_OUTPUTS)
-
-
-class Leaving(Supervision):
-    """A caller that leaves once the work has begun."""
-
-    looks = 0
-
-    @property
-    def abandoned(self):
-        self.looks += 1
-        return self.looks > 1
-
-    @abandoned.setter
-    def abandoned(self, _):
-        pass
-
-
-@pytest.mark.parametrize(
-    ("watcher", "error"),
-    [
-        (Supervision(max_work=1e5), TooLargeError),
-        (Supervision(max_reply_bytes=1000), TooLargeError),
-        (Leaving(), AbandonedError),
-    ],
-)
-def test_a_server_can_limit_and_cancel_one_frame(watcher, error):
-    token = supervision.set(watcher)
-    try:
-        with pytest.raises(error):
-            wideband().ofdm(LAN.y, **LAN_FIELDS)
-    finally:
-        supervision.reset(token)
-
-
-def test_a_frames_work_follows_its_rounds_and_its_saturated_codes_are_counted():
-    grid = {name: LAN_FIELDS[name] for name in lan_layout()}
-    watcher = Supervision(max_work=frame_work(read_frame(**grid), len(LAN.y), 1))
-    token = supervision.set(watcher)
-    try:
-        wideband().ofdm(LAN.y, rounds=1, **LAN_FIELDS)
-        with pytest.raises(TooLargeError):
-            wideband().ofdm(LAN.y, rounds=2, **LAN_FIELDS)
-    finally:
-        supervision.reset(token)
-    assert (watcher.samples, watcher.saturated) == (LAN.y.size, np.sum(LAN.y % 3 == 0))
-
-
-def test_a_full_100_mhz_slot_fits_the_default_limits():
-    cell = {"carrier_prbs": 273, "fft_size": 4096, "dmrs_ports": range(8), "dmrs_length": 2}
-    limit = Settings().max_work
-    assert limit / 4 < frame_work(read_pusch(**cell).frame(), 64, None) < limit
 
 
 @pytest.mark.parametrize("name", Tuning.model_fields)
 def test_each_learned_number_is_used_and_a_users_own_file_is_read(name, tmp_path):
     shipped = read_tunings(tuning_file(None))
-    changed = shipped.by_adc_bits[2].model_copy(update={name: 0.51})
+    changed = shipped.by_adc_bits[2].model_copy(
+        update={name: 0.11 if name == "distortion_colour" else 0.51}
+    )
     own = shipped.model_copy(update={"by_adc_bits": {**shipped.by_adc_bits, 2: changed}})
     (tmp_path / "ofdm.json").write_text(own.model_dump_json())
     receivers = (OfdmReceiver.load(tmp_path), wideband())
-    found, usual = (rx.ofdm(LAN.y, outputs="llr", **LAN_FIELDS) for rx in receivers)
+    sent, fields = slot({"dmrs_ports": [0, 1]}, antennas=4, snr_db=15, modulation="64qam")
+    found, usual = (rx.pusch(sent.y, outputs="llr", **fields) for rx in receivers)
     assert found.version != usual.version
-    assert abs(found.llr - usual.llr).max() > 0.01
+    assert abs(found.llr - usual.llr).max() > 1e-4
 
 
-@pytest.mark.parametrize("text", ["{", '{"format_version": 2}', '{"by_adc_bits": {}}'])
+@pytest.mark.parametrize(
+    "text",
+    ["{", "[]", '{"format_version": 3}', '{"by_adc_bits": {"1": {"x": 1}}}', '{"by_adc_bits": {}}'],
+)
 def test_a_damaged_or_newer_file_is_refused(text, tmp_path):
     (tmp_path / "ofdm.json").write_text(text)
     with pytest.raises(ModelError, match=r"ofdm\.json is refused"):

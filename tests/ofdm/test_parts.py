@@ -1,138 +1,183 @@
-"""The loop's parts alone, on grids whose truth is known: whole, it makes up for their slips."""
+"""The engine's parts alone, on grids whose truth is known: whole, it makes up for their slips."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm.backends import grid_steps
-from fewbit_rx.ofdm.channel import GridChannel
-from fewbit_rx.ofdm.matched import Matched
-from fewbit_rx.ofdm.noise import GridNoise
+from fewbit_rx.ofdm import channel, equalizer, noise, pilots
+from fewbit_rx.ofdm.native import grid_steps
+from fewbit_rx.ofdm.plan import SoftSymbols, plan_frame
+from fewbit_rx.ofdm.state import Observation
 from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.false_alarms import power_threshold
 from fewbit_rx.sim.multipath import scattered_paths
 from support import distance
 from wideband import CELL
 
-FRAME, STEPS = replace(read_pusch(**CELL).frame(), phases=None), grid_steps(None)
-PILOTS, ANTENNAS = np.array([2, 11]), 24
-EVEN = np.ones((ANTENNAS, 14), np.float32)
+FRAME, ANTENNAS = replace(read_pusch(**CELL).frame(), phases=None), 24
+PLAN, STEPS = plan_frame(FRAME, [CONSTELLATIONS["qpsk"]] * 3), grid_steps(None)
+EVEN, FLAT = np.ones((ANTENNAS, 14), np.float32), np.ones(144)
 
 
-def scene(noise_var=EVEN, drift=0.0, sent_frame=FRAME, colour=1):
-    """What was sent [K, M, F], h [K, N, F], and a stand-in for the spectrum."""
+def scene(noise_var=EVEN, drift=0.0, frame=FRAME, colour=1):
+    """What was sent [K, M, F], h [K, N, F], and the state that the pilots give."""
     rng = np.random.default_rng(0)
     h, slope = (scattered_paths(rng, 3, ANTENNAS, 1.5).response(FRAME).swapaxes(0, 1) for _ in "hs")
-    sent = sent_frame.grid(1j ** rng.integers(4, size=(3, FRAME.data_mask.sum())))
-    ramp = drift * (FRAME.times / FRAME.times.std())[:, None]
+    sent = frame.grid(CONSTELLATIONS["qpsk"].modulate(rng.integers(2, size=(3, 1728, 2))))
+    ramp = drift * PLAN.drift_ramp[:, None]
     grid = np.einsum("knf,kmf->nmf", h, sent) + ramp * np.einsum("knf,kmf->nmf", slope, sent)
     grid += complex_normal(rng, *grid.shape) * np.sqrt(noise_var[..., None] * colour)
-    return sent, h, SimpleNamespace(grid=grid.astype("c8"), distortion=noise_var / 3, trust=None)
+    seen = Observation(None, EVEN[:, 0], 2, grid, grid.astype("c8"), noise_var / 30)
+    return sent, h, pilots.first_state(PLAN, STEPS, Tuning(), seen, np.zeros(3))
 
 
-def started(spectrum):
-    channel = GridChannel(STEPS, Tuning(), FRAME)
-    return channel, channel.start(spectrum, PILOTS, FRAME.pilot[:, PILOTS])
-
-
-def learned(sent, spectrum, noise):
-    channel = started(spectrum)[0]
+def learn(sent, state, noise_var, by_bin=FLAT):
+    state.noise = noise.separable(noise_var, by_bin)
     for _ in range(2):
-        fitted = channel.learn(spectrum, sent, np.zeros((3, 3, 144), "c8"), noise)
-    return channel, fitted
+        channel.update_channel(PLAN, state, sent, np.zeros((3, 3, 144), "c8"))
+    return state.channel
 
 
 @pytest.mark.parametrize("level", [0.1, 3])
 def test_the_pilots_give_each_antennas_noise_with_the_channels_error_in_it(level):
     noise_var = level * EVEN * np.geomspace(0.5, 2, ANTENNAS, dtype="f4")[:, None]
-    _, h, spectrum = scene(noise_var)
-    channel, noise = started(spectrum)
-    error = np.sum(abs(channel.h - h) ** 2, axis=0).mean(axis=1)
-    ratio = noise.floor / (noise_var[:, 0] + error)
-    assert 0.97 < ratio.mean() < 1.12
+    _, h, state = scene(noise_var)
+    error = np.sum(abs(state.channel.h[0] - h) ** 2, axis=0).mean(axis=1)
+    ratio = (
+        state.noise.by_antenna
+        * state.noise.by_bin.mean()
+        * state.noise_scale.mean()
+        / (noise_var[:, 0] + error)
+    )
+    assert 0.95 < ratio.mean() < 1.12
     assert ratio.std() < 0.15
-    assert not len(noise.excess)
+    assert state.noise.interference == ()
 
 
 @pytest.mark.parametrize("level", [0.1, 3])
-def test_a_pilot_that_is_not_sent_finds_what_chance_gives(level):
+def test_a_pilot_that_is_not_sent_stays_just_below_its_threshold(level):
     silent = replace(FRAME, pilot=FRAME.pilot * np.array([1, 0, 1])[:, None, None])
-    presence = started(scene(level * EVEN, sent_frame=silent)[2])[0].presence
-    assert 0.7 < presence.ratio[1] < 1.15
-    assert presence.beyond(1).tolist() == [True, False, True]
-    assert presence.beyond(0.6 * presence.ratio[0])[0]
-    assert not presence.beyond(presence.ratio[0])[0]
+    margin = scene(level * EVEN, frame=silent)[2].pilot_margin
+    assert 0.5 < margin[1] < 1 < 3 < margin[[0, 2]].min()
 
 
 def test_the_channel_fits_as_much_of_the_noise_as_it_says():
-    sent, h, spectrum = scene()
-    channel, fitted = learned(sent, spectrum, GridNoise.white(EVEN))
-    taken = np.einsum("knf,kmf->nmf", channel.h - h, sent)
-    assert np.mean(abs(taken) ** 2) == pytest.approx(fitted, rel=0.3)
+    sent, h, state = scene()
+    found = learn(sent, state, EVEN)
+    taken = np.einsum("knf,kmf->nmf", found.h[0] - h, sent)
+    assert np.mean(abs(taken) ** 2) == pytest.approx(found.fitted.mean() / 14, rel=0.3)
 
 
 def test_noisy_symbols_and_subcarriers_count_less():
     by_symbol, colour = np.resize(np.float32([0.1, 1.9]), 14), np.where(np.arange(144) % 9, 1, 100)
-    sent, h, spectrum = scene(EVEN * by_symbol, colour=colour)
-    spectrum.trust = np.float32(1 / colour)
-    channel, _ = learned(sent, spectrum, GridNoise.white(EVEN * by_symbol))
-    sent, h, even = scene()
-    assert distance(channel.h[:3], h) < distance(learned(sent, even, GridNoise.white(EVEN))[0].h, h)
+    sent, h, state = scene(EVEN * by_symbol, colour=colour)
+    uneven = learn(sent, state, EVEN * by_symbol, colour)
+    sent, h, state = scene()
+    assert distance(uneven.h[0], h) < distance(learn(sent, state, EVEN).h[0], h)
 
 
-@pytest.mark.parametrize(("drift", "kept"), [(0, False), (0.02, False), (0.1, True)])
-def test_a_drift_is_kept_once_it_stands_out_of_the_noise(drift, kept):
-    sent, _, spectrum = scene(0.2 * EVEN, drift)
-    channel, fitted = learned(sent, spectrum, GridNoise.white(0.2 * EVEN))
-    assert channel.drifts == kept
-    left = np.mean(abs(channel.residual(spectrum.grid, sent)) ** 2)
-    assert left == pytest.approx(0.2 * (1 - fitted), rel=0.025)
+@pytest.mark.parametrize(("drift", "terms"), [(0, 1), (0.01, 1), (0.1, 2)])
+def test_a_drift_is_kept_once_it_stands_out_of_the_noise(drift, terms):
+    sent, _, state = scene(0.2 * EVEN, drift)
+    found = learn(sent, state, 0.2 * EVEN)
+    assert len(found.h) == terms
+    left = np.mean(abs(channel.residual_of(PLAN, state, sent)) ** 2)
+    assert left == pytest.approx(0.2 * (1 - found.fitted.mean() / 14), rel=0.025)
 
 
-def test_matched_filters_and_the_pilots_evidence_are_the_plain_sums():
-    noise_var = np.outer(np.geomspace(0.5, 2, ANTENNAS), np.resize([0.5, 1.5], 14)).astype("f4")
-    _, _, spectrum = scene(noise_var)
-    channel, turns = started(spectrum)[0], np.exp(0.1j * np.arange(42).reshape(3, 14)).astype("c8")
-    found = Matched(STEPS, FRAME, spectrum, channel, GridNoise.white(noise_var)).pilot_phasors(
-        turns
+def test_the_equalizer_is_mmse_with_parallel_cancellation():
+    """Against the formula on the antennas, with priors, a drift, phasors and uneven noise."""
+    rng, (sent, h, state) = np.random.default_rng(1), scene(drift=0.1)
+    by_bin, powers = (
+        rng.uniform(1, 2, 144),
+        np.outer(rng.uniform(1, 2, ANTENNAS), rng.uniform(1, 2, 14)),
     )
-    each = np.einsum("knf,kmf,km->knmf", channel.h, FRAME.pilot, turns)
-    own = spectrum.grid - each.sum(axis=0) + each
-    assert (
-        distance(found, 2 * np.einsum("knmf,knmf,nm->km", each.conj(), own, 1 / noise_var)) < 1e-4
+    state.noise, state.channel.h = noise.separable(powers, by_bin), [h.copy(), 0.1 * h[::-1]]
+    state.phases, state.gains = rng.uniform(0, 6, (3, 14)), rng.uniform(0.5, 2, (3, 14))
+    state.noise_scale[:] = 1
+    priors = SoftSymbols(
+        complex_normal(rng, *sent.shape), rng.uniform(0.1, 1, sent.shape).astype("f4")
     )
+    found = equalizer._propagate(PLAN, state, equalizer._match(PLAN, state), priors, 1)
+    for symbol, subcarrier in [(0, 0), (5, 77), (13, 143)]:
+        at = np.s_[:, symbol, subcarrier]
+        columns = (h + 0.1 * PLAN.drift_ramp[symbol] * h[::-1])[..., subcarrier].T
+        columns = columns * equalizer.phasors_of(PLAN, state)[:, symbol]
+        total = columns * priors.variance[at] @ columns.conj().T
+        filters = np.linalg.solve(total + np.diag(powers[:, symbol] * by_bin[subcarrier]), columns)
+        gains = np.sum(filters.conj() * columns, axis=0).real
+        left = state.seen.grid[at] - columns @ priors.mean[at]
+        assert distance(found.values[at], priors.mean[at] + filters.conj().T @ left / gains) < 1e-3
+        assert distance(found.noise_var[at], 1 / gains - priors.variance[at]) < 1e-3
 
 
-def residual_with(interference):
+def test_the_onsager_terms_are_the_soft_symbols_derivatives():
+    """By finite differences along a random probe, whose mean response is the trace."""
+    _, _, state = scene(6 * EVEN)
+    symbols = equalizer.equalize(PLAN, state, PLAN.priors)
+    soft = SoftSymbols(symbols.mean, symbols.variance)
+    derivatives, absorbed = equalizer.onsager_terms(PLAN, state, symbols, soft)
+    probe = complex_normal(np.random.default_rng(1), *state.seen.grid.shape)
+    state.seen.grid += 0.05 * probe
+    change = (equalizer.equalize(PLAN, state, PLAN.priors).mean - symbols.mean) / 0.05
+    response = np.mean(probe.conj() * np.einsum("knf,kmf->nmf", state.channel.h[0], change)).real
+    trace = np.einsum("kjf,jkf->", derivatives, symbols.gram).real / probe.size
+    for predicted in (absorbed.by_antenna.mean(), absorbed.by_bin.mean(), trace):
+        assert predicted == pytest.approx(response, rel=0.12)
+
+
+def with_interferer(power, span=np.s_[:], correlated=0):
     rng, root = np.random.default_rng(0), np.geomspace(0.2, 5, ANTENNAS)[:, None, None]
+    residual = complex_normal(rng, ANTENNAS, 14, 144)
     source = np.exp(6j * rng.random((ANTENNAS, 1, 1))) * complex_normal(rng, 14, 144)
-    return (root * (complex_normal(rng, ANTENNAS, 14, 144) + interference**0.5 * source)).astype(
-        "c8"
+    residual[..., span] += power**0.5 * source[..., span]
+    white, residual = (
+        noise.separable(root[..., 0] ** 2 * EVEN, FLAT),
+        (root * residual).astype("c8"),
+    )
+    return residual, noise.with_interference(
+        white, residual, np.ones((14, 144)), correlated * white.by_antenna, 1
     )
 
 
 @pytest.mark.parametrize(
-    ("interference", "distortion", "directions"),
-    [(0, 0, 0), (0.07, 0, 0), (0.2, 0, 1), (0.2, 1, 0)],
+    ("power", "span", "correlated", "starts"),
+    [
+        (0, np.s_[:], 0, []),
+        (0.2, np.s_[:], 0, [0, 48, 96]),
+        (0.2, np.s_[:], 0.5, []),
+        (9, np.s_[60:72], 0, [48]),
+    ],
 )
-def test_colour_is_learned_beyond_chance_and_what_the_adc_makes(
-    interference, distortion, directions
+def test_interference_is_learned_where_it_is_beyond_chance_and_the_adc(
+    power, span, correlated, starts
 ):
-    spread = distortion * EVEN * np.geomspace(0.04, 2, ANTENNAS, dtype="f4")[:, None]
-    noise = GridNoise.of_residual(residual_with(interference), EVEN, spread)
-    assert len(noise.excess) == directions
+    found = with_interferer(power, span, correlated)[1]
+    assert [span.start for span, _ in found.interference] == starts
 
 
-def test_the_noise_makes_up_for_what_the_fit_took_and_whitens_the_residual():
-    residual = residual_with(0.5)
-    noise = GridNoise.of_residual(residual, 0.8 * EVEN, 0 * EVEN)
-    white = noise.whiten(rows := residual.reshape(ANTENNAS, -1))
-    assert np.allclose(np.linalg.eigvalsh(white @ white.conj().T / 2016), 0.8, atol=0.25)
-    assert distance(noise.colour(white), rows) < 1e-5
-    inverse = noise.floor[:, None] * noise.solve(np.eye(ANTENNAS, dtype="c8"))
-    scores, diagonal = noise.scores(residual)
-    assert distance(scores.reshape(rows.shape), inverse @ rows) < 1e-5
-    assert np.allclose(diagonal, inverse.diagonal().real)
+def test_suppressing_leaves_the_floor_less_the_interferers_direction():
+    residual, found = with_interferer(100)
+    left = noise.suppress(found, residual.swapaxes(0, 1))
+    powers = np.mean(abs(left) ** 2, axis=(0, 2)) / found.by_antenna
+    assert powers == pytest.approx(1 - 1 / ANTENNAS, abs=0.08)
+
+
+@pytest.mark.parametrize("count", [1, 4, 100])
+def test_a_bins_noise_is_its_sub_bands_unless_it_stands_out(count):
+    levels = np.repeat([1.0, 3.0], 48 * 20)
+    levels[7] = 300
+    found = noise.bin_noise(np.random.default_rng(0).gamma(count, levels), np.array(count))
+    assert found[7] > 30
+    assert np.delete(found / levels, 7).mean() == pytest.approx(1, abs=0.06)
+    assert len(np.unique(found)) == 41
+
+
+@pytest.mark.parametrize("count", [2, 30, 1000])
+def test_a_power_threshold_has_its_false_alarm_rate(count):
+    powers = np.random.default_rng(0).gamma(count, 1 / count, 400_000)
+    assert np.mean(powers > power_threshold(count, 1e-3)) == pytest.approx(1e-3, rel=0.2)

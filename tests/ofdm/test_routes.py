@@ -78,6 +78,6 @@ def test_the_work_limit_holds_and_a_retrained_file_is_taken_up(models):
         connect(own) as http,
     ):
         assert_problem(http.post("/pusch", content=npz(y=sent.y, **fields)), 413, "units of work")
-        text = (ROOT / "models/ofdm.json").read_text().replace('"caution": ', '"caution": 1')
-        (models / "ofdm.json").write_text(text.replace('"caution": 10', '"caution": 1'))
+        text = (ROOT / "models/ofdm.json").read_text().replace('"smoothing": ', '"smoothing": 1')
+        (models / "ofdm.json").write_text(text)
         eventually(lambda: http.get("/models").json()["ofdm"]["version"] != wideband().version)

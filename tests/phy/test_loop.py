@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from scipy.stats import beta, truncnorm
 
+from fewbit_rx.compat.functions import bit_llr
 from fewbit_rx.phy import carrier_offset, correlation
 from fewbit_rx.phy.adc import UNIT_STEP, bin_bounds, quantize
 from fewbit_rx.phy.arrays import complex_normal, from_rows, to_pairs
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.covariance import learn_covariance
-from fewbit_rx.phy.dequantize import bin_scores, dequantize, surprise
-from fewbit_rx.phy.equalize import bit_llr, equalize
+from fewbit_rx.phy.dequantize import bin_scores, dequantize, innovation
+from fewbit_rx.phy.equalize import equalize
 from support import distance
 
 STEP = np.ones(1, np.float32)
@@ -43,11 +44,13 @@ def test_dequantized_samples_are_the_input_plus_an_independent_error(bits, unkno
 
 
 @pytest.mark.parametrize("bits", [1, 3])
-def test_codes_are_a_surprise_of_1_just_where_the_prior_is_right(bits):
+def test_codes_are_a_innovation_of_1_just_where_the_prior_is_right(bits):
     rng, step = np.random.default_rng(0), STEP * UNIT_STEP[bits] * 0.5**0.5
     mean = complex_normal(rng, 1, 1, 20_000).repeat(3, axis=1)
     codes = quantize(to_pairs(mean + 0.4 * complex_normal(rng, *mean.shape)), bits, step[0])
-    bold, right, timid = surprise(codes, bits, step, mean, np.array([[0.08, 0.16, 0.32]], "f4"))[0]
+    bold, right, timid = innovation(codes, bits, step, mean, np.array([[0.08, 0.16, 0.32]], "f4"))[
+        0
+    ]
     assert right == pytest.approx(1, abs=0.04)
     assert timid < 0.8 < 1.3 < bold
 

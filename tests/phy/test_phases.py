@@ -11,14 +11,14 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 TIMES = (np.arange(14) - 6.5) * 1.07
 
 
-def test_the_likeliest_path_is_the_best_of_all():
+def test_thelikeliest_path_is_the_best_of_all():
     rng, states = np.random.default_rng(0), phases.STATES
     first, fourth = 12 * complex_normal(rng, 2, 6, 3)
     paths = np.stack(np.meshgrid(states, states, states), axis=-1).reshape(-1, 3)
     gaps = np.angle(np.exp(1j * np.diff(paths)))
     costs = (phases.JUMP_NATS * np.log1p((gaps / phases.JUMP) ** 2) + gaps**2).sum(axis=1)
     nats = (first @ np.exp(-1j * paths.T) + fourth @ np.exp(-4j * paths.T)).real - costs
-    found = phases._likeliest_path(first, fourth)
+    found = phases.likeliest_path(first, fourth)
     assert np.allclose(np.exp(1j * found), np.exp(1j * paths[nats.argmax(axis=1)]))
 
 
@@ -28,7 +28,7 @@ def test_a_ramp_with_a_jump_is_acquired(pilot_symbols):
     true = ramps + np.outer([0.3, -0.25, 0.3], np.arange(14) >= 11)
     first, start = np.zeros(true.shape, complex), 0.01 * TIMES
     first[:, pilot_symbols] = 3000 * np.exp(1j * true[:, pilot_symbols])
-    found = phases.acquire(first, 100 * np.exp(4j * true), TIMES, start)
+    found = phases.search_phases(first, 100 * np.exp(4j * true), TIMES, start)
     errors = abs(found - start - true)
     assert np.median(errors) < 0.001
     assert errors.max() < 0.05  # a random walk rounds the jump off

@@ -17,10 +17,10 @@ from fewbit_rx.errors import ModelError
 from fewbit_rx.runtime import operators
 from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.serving.local import local_server
+from releases import FIRST_RELEASE, SECOND_RELEASE, unpack
 from support import RELEASED, ROOT, ber, log_entries, receiver_of, uplink
 
 SHIPPED = json.loads(Path(__file__).with_name("shipped.json").read_text())
-FIRST_RELEASE, SECOND_RELEASE = "83820db", "3f3b2ed"
 PROGRAM = """
 import sys
 import numpy as np
@@ -40,13 +40,6 @@ for found in (
 ):
     print((found.bits != sent.bits).sum())
 """
-
-
-def unpack(release, path, folder):
-    archive = subprocess.run(["git", "archive", release, path], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip("needs the repository's history")
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
 
 
 @pytest.mark.parametrize("model", SHIPPED)

@@ -7,7 +7,7 @@ from rich.progress import Progress
 from commands import run
 from fewbit_rx import OfdmReceiver
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm.native import grid_steps
 from fewbit_rx.ofdm.tuning import Tuning, read_tunings, tuning_file
 from fewbit_training.wideband import train
 from fewbit_training.wideband.scenes import draw_scene
@@ -30,7 +30,7 @@ def test_the_command_repeats_itself_and_resumes(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         train.train_ofdm(settings, tmp_path / "resumed", Progress(disable=True))
     written = train.train_ofdm(settings, tmp_path / "resumed", Progress(disable=True))
-    assert fitted == [1, 2, 3, 3, 4]
+    assert fitted == [1, 2, 3, 3, 4, None]
     assert OfdmReceiver.load(tmp_path / "whole").version == read_tunings(written).version
     assert read_tunings(written).by_adc_bits[1] != Tuning()
     assert read_tunings(written).settings["seed"] == 3
@@ -40,13 +40,15 @@ def test_the_command_repeats_itself_and_resumes(tmp_path, monkeypatch):
 def test_the_search_climbs_to_a_known_peak(monkeypatch):
     def information_of(steps, tuning, scene, rounds):
         return (
-            0.9 - 0.3 * np.log(tuning.llr_scale / 0.7) ** 2 - 0.3 * np.log(tuning.noise / 1.3) ** 2
+            0.9
+            - 0.3 * np.log(tuning.llr_scale / 0.7) ** 2
+            - 0.3 * np.log(tuning.later_noise / 1.3) ** 2
         )
 
     monkeypatch.setattr(train, "receive", information_of)
     monkeypatch.setattr(train, "draw_scene", lambda *_: None)
     found = train._fit(None, 1, train.Settings(steps=400), Progress(disable=True))
-    assert (found.llr_scale, found.noise) == pytest.approx((0.7, 1.3), rel=0.05)
+    assert (found.llr_scale, found.later_noise) == pytest.approx((0.7, 1.3), rel=0.05)
 
 
 def test_a_scene_is_received_with_the_rounds_that_were_drawn():

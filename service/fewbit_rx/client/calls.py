@@ -1,5 +1,6 @@
 """The Client: it pins versions, and splits long batches."""
 
+import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -7,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from fewbit_rx.client.connection import Connection
 from fewbit_rx.errors import TooLargeError
-from fewbit_rx.nr.numerology import slots_per_frame
+from fewbit_rx.nr.carrier import Carrier
+from fewbit_rx.nr.fields import read_fields
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import choice, choices, numeric_array
-from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, PACKED
+from fewbit_rx.runtime.inputs.packed import PACKED, WIDEBAND_ENCODINGS
 from fewbit_rx.runtime.inputs.samples import Samples
 from fewbit_rx.runtime.outputs import ALL_OUTPUTS, OFDM_OUTPUTS, RECEIVE_OUTPUTS
 from fewbit_rx.runtime.results import Detection, Estimate, OfdmReception, Pilot, Reception
@@ -110,7 +112,7 @@ class Client:
             if fields.get("version") is None:
                 fields["version"] = self._pins.get(fields["model"])
         first = next(iter(fields))
-        if choice("encoding", fields.get("encoding") or "offset", ALL_ENCODINGS) == PACKED:
+        if choice("encoding", fields.get("encoding") or "offset", WIDEBAND_ENCODINGS) == PACKED:
             batched = fields[first].ndim == 3
         else:
             batched = Samples.read(first, fields[first]).batched
@@ -155,10 +157,10 @@ class Client:
 
 
 def _later_slot(fields: dict[str, Any], later: int) -> int:
-    """The server has taken these two fields by now."""
-    stated = (fields.get("slot_number") or 0, fields.get("subcarrier_spacing_khz") or 30)
-    first, spacing = (int(float(np.asarray(value).item())) for value in stated)
-    return (first + later) % slots_per_frame(spacing)
+    """The server has taken the carrier's fields by now."""
+    stated = {each.name: fields.get(each.name) for each in dataclasses.fields(Carrier)}
+    numbers = {name: float(np.asarray(v).item()) for name, v in stated.items() if v is not None}
+    return Carrier(**read_fields(Carrier, numbers)).later(later).slot_number
 
 
 def _join(replies: list[dict[str, Any]]) -> dict[str, Any]:

@@ -1,16 +1,34 @@
-"""Functions of the first release that the receiver itself no longer calls."""
+"""Functions of earlier releases that the receiver itself no longer calls."""
 
 from pathlib import Path
 
 import numpy as np
 
 from fewbit_rx.phy import correlation
-from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
+from fewbit_rx.phy.constellations import Constellation
+from fewbit_rx.phy.dequantize import innovation
 from fewbit_rx.recordings.arrays import as_recording, read_arrays
 from fewbit_rx.recordings.recording import Layout, Recording
 from fewbit_rx.runtime.inputs.matrices import check_pilot_samples, choose_pilot
 from fewbit_rx.runtime.inputs.samples import Samples
 from fewbit_rx.runtime.model import Model
+
+surprise = innovation
+
+
+def level_logits(values: Array, noise_var: Array, constellation: Constellation) -> Array:
+    """Log-likelihoods [levels, ..., 2] of each axis's levels, for complex values [...]."""
+    levels = constellation.levels.astype(np.float32).reshape(-1, *[1] * (values.ndim + 1))
+    return np.asarray(-((to_pairs(values) - levels) ** 2) / noise_var[..., None])
+
+
+def bit_llr(values: Array, noise_var: Array, constellation: Constellation) -> Array:
+    """Max-log ln P(0)/P(1) as real rows [B, Q/2, 2K, T], from values and noise_var [B, K, T]."""
+    logits = level_logits(values, noise_var, constellation)
+    ones = constellation.margins(constellation.levels[None, None])[0, :, 0] < 0
+    llr = np.stack([logits[~one].max(axis=0) - logits[one].max(axis=0) for one in ones], axis=1)
+    return np.asarray(llr.swapaxes(3, 4).reshape(*llr.shape[:2], -1, llr.shape[3]))
 
 
 def saturated_count(codes: Array, bits: int) -> int:

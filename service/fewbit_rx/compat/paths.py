@@ -17,7 +17,6 @@ MOVES = (
     ("phy.loop", "phy", "dequantize equalize harmonics survey"),
     ("phy.nr", "nr", "dmrs numerology pusch sequences"),
     ("phy.nr", "uplink", "detection:dmrs_search"),
-    ("phy.ofdm", "ofdm", "delays phases pilots presence smoothing steps"),
     ("phy.ofdm", "phy", "frame"),
     ("phy.ofdm", "sim", "multipath"),
     ("recordings.nr", "nr.coding", "code_blocks transport"),
@@ -27,13 +26,12 @@ MOVES = (
     ("runtime", "runtime.inputs", "checks conditions matrices samples"),
     ("runtime", "serving", "registry"),
     ("runtime.adaptive", "flat.adaptive", "link receiver"),
-    ("runtime.backends", "ofdm", "grid:backends"),
     ("runtime.diagnoses", "flat.diagnoses", "channels examine pilots step"),
     ("runtime.diagnoses", "uplink", "frames:diagnoses"),
     ("runtime.inputs", "nr", "cells:rules"),
     ("runtime.inputs", "ofdm", "frames:inputs"),
     ("runtime.inputs", "uplink", "waveforms"),
-    ("runtime.ofdm", "ofdm", "channel layout loop matched noise outputs spectrum tuning"),
+    ("runtime.ofdm", "ofdm", "tuning"),
     ("runtime.ofdm", "uplink", "receiver"),
 )
 EMPTIED_PACKAGES = ("phy.loop", "phy.nr", "phy.ofdm", "runtime.ofdm")
@@ -76,12 +74,12 @@ def keep_released_paths(root: str) -> None:
     sys.meta_path.insert(0, MovedModules(places))
 
 
-def keep_function(module: str, name: str) -> None:
-    """Let `module` go on offering a function that now lives in `compat.functions`."""
+def keep_functions(module: str, *names: str) -> None:
+    """Let `module` go on offering functions that now live in `compat.functions`."""
 
     def look_up(wanted: str) -> object:
-        if wanted != name:
+        if wanted not in names:
             raise AttributeError(f"module {module!r} has no attribute {wanted!r}")
-        return getattr(import_module(f"{__package__}.functions"), name)
+        return getattr(import_module(f"{__package__}.functions"), wanted)
 
     vars(sys.modules[module])["__getattr__"] = look_up

@@ -16,7 +16,7 @@ from fewbit_rx.flat.diagnoses import examine
 from fewbit_rx.flat.estimator import Estimator
 from fewbit_rx.flat.gaps import describe_gaps, estimate_around, find_gaps
 from fewbit_rx.flat.reception import IMPAIRMENTS, Receiving
-from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm.native import grid_steps
 from fewbit_rx.ofdm.tuning import read_tunings, tuning_file
 from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.arrays import Array

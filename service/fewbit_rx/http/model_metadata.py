@@ -32,8 +32,9 @@ class Operation(NamedTuple):
     tensors: dict[str, tuple[str, list[int]]] = TENSORS
 
 
-_OFDM = ("y", "adc_bits", "fft_size", "cyclic_prefix", "subcarriers", "pilot", "data_mask")
-_PUSCH = ("y", "adc_bits", "fft_size", "carrier_prbs", "dmrs_ports")
+_OFDM = ("y", "fft_size", "cyclic_prefix", "subcarriers", "pilot", "data_mask")
+_PUSCH = ("y", "fft_size", "carrier_prbs", "dmrs_ports")
+_WIDEBAND_OPTIONS = ("adc_bits", "snr_db")
 OPERATIONS = {
     "pilot": Operation((), ("pilot",)),
     "estimate": Operation(("y", "snr_db"), ("h", "h_error_var"), ("step", "thresholds", "pilot")),
@@ -46,8 +47,8 @@ OPERATIONS = {
         ("snr_db", "step", "thresholds", "pilot"),
         RECEIVE_OUTPUTS,
     ),
-    "ofdm": Operation(_OFDM, OFDM_OUTPUTS, ("snr_db",), OFDM_OUTPUTS, _WIDEBAND_TENSORS),
-    "pusch": Operation(_PUSCH, OFDM_OUTPUTS, ("snr_db",), OFDM_OUTPUTS, _WIDEBAND_TENSORS),
+    "ofdm": Operation(_OFDM, OFDM_OUTPUTS, _WIDEBAND_OPTIONS, OFDM_OUTPUTS, _WIDEBAND_TENSORS),
+    "pusch": Operation(_PUSCH, OFDM_OUTPUTS, _WIDEBAND_OPTIONS, OFDM_OUTPUTS, _WIDEBAND_TENSORS),
 }
 
 

@@ -1,16 +1,26 @@
 """The fields of each request. Pydantic checks names and scalars; arrays pass through to NumPy."""
 
+import dataclasses
 import difflib
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WithJsonSchema,
+    create_model,
+)
 
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.flat.reception import IMPAIRMENTS
+from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS
+from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, WIDEBAND_ENCODINGS
 from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, OFDM_OUTPUTS
 
@@ -129,11 +139,6 @@ class ReceiveRequest(SymbolsRequest):
     )
 
 
-def _whole(description: str, default: int | None = None) -> Any:
-    """Its range is the receiver's to check, since that may depend on other fields."""
-    return Field(default, description=description)
-
-
 def _required(description: str) -> Any:
     return Field(description=description)
 
@@ -151,9 +156,13 @@ class WidebandRequest(BaseModel):
         WithJsonSchema({"anyOf": [nested(4), nested(3), nested(2)]}),
         Field(description="ADC codes [B, N, S, 2], from the first cyclic prefix on; or packed."),
     ]
-    adc_bits: int = Field(ge=1, le=4, description="The ADC's resolution.")
+    adc_bits: int | None = Field(
+        None, ge=1, le=4, description="The ADC's resolution. Left out with encoding=linear."
+    )
     fft_size: int = _required("Samples in a symbol, without its prefix.")
-    encoding: str = _option("offset", ALL_ENCODINGS, "How the ADC codes are written.")
+    encoding: str = _option(
+        "offset", WIDEBAND_ENCODINGS, "How the ADC codes are written; linear for full resolution."
+    )
     modulation: Annotated[str, BeforeValidator(_joined)] = Field(
         "qpsk", description="qpsk to 256qam: one, or one for each user, comma-separated."
     )
@@ -162,7 +171,7 @@ class WidebandRequest(BaseModel):
     )
     llr_positive: int = Field(0, ge=0, le=1, description="The bit that a positive LLR favours.")
     rounds: int | None = Field(
-        None, ge=0, le=MAX_ROUNDS, description="By default as many as gain enough, up to 4."
+        None, ge=0, le=MAX_ROUNDS, description="By default they go on while they gain."
     )
     snr_db: PerBlock = Field(None, description="If stated, the LLRs are no bolder than it allows.")
     version: str | None = Field(None, description="Answer 409 unless this version is loaded.")
@@ -179,27 +188,19 @@ class OfdmRequest(WidebandRequest):
     )
 
 
-class PuschRequest(WidebandRequest):
-    carrier_prbs: int = _required("The carrier's width. Subcarrier k is bin k - 6·carrier_prbs.")
-    dmrs_ports: Numbers = _required("One for each user, from 0, such as 0,1,2,3.")
-    subcarrier_spacing_khz: int = _whole("15, 30, 60 or 120.", 30)
-    carrier_hz: float = Field(0, description="For phase compensation; 0 for none.")
-    slot_number: int = _whole("The first slot's number in its frame.", 0)
-    cell_id: int = _whole("0 to 1007.", 1)
-    first_prb: int = _whole("Of the allocation.", 0)
-    prbs: int | None = _whole("By default, all from first_prb on.")
-    first_symbol: int = _whole("Of the allocation.", 0)
-    symbol_count: int | None = _whole("By default, all from first_symbol on.")
-    mapping_type: str = _option("A", "AB", "Where the DMRS starts.")
-    dmrs_type_a_position: int = _whole("2 or 3.", 2)
-    dmrs_type: int = _whole("1 or 2.", 1)
-    dmrs_length: int = _whole("1 or 2 symbols.", 1)
-    dmrs_additional_position: int = _whole("0 to 3.", 0)
-    cdm_groups_without_data: int = _whole("1 or 2; also 3 for dmrs_type 2.", 2)
-    dmrs_scrambling_id: int | None = _whole("By default, cell_id.")
-    n_scid: int = _whole("0 or 1.", 0)
-    transform_precoding: bool = Field(False, description="DFT-spread OFDM.")
+def _declared_fields(kind: Any) -> dict[str, Any]:
+    """The schema of a dataclass of `nr.fields`. Ranges are the receiver's to check."""
+    found = {}
+    for each in dataclasses.fields(kind):
+        annotation: Any = Numbers if each.type == tuple[int, ...] else each.type
+        default = ... if each.default is dataclasses.MISSING else each.default
+        options: Any = {"enum": list(each.metadata["allowed"])} if each.type is str else None
+        field = Field(default, description=each.metadata["description"], json_schema_extra=options)
+        found[each.name] = (annotation | None if default is None else annotation, field)
+    return found
 
+
+PuschRequest = create_model("PuschRequest", __base__=WidebandRequest, **_declared_fields(Pusch))
 
 WIDEBAND = ("ofdm", "pusch")
 REQUESTS: dict[str, type[BaseModel]] = {

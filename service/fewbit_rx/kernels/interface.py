@@ -135,16 +135,16 @@ class Kernels(Protocol):
     def long_runs(self, codes: HeldCodes, found: Array) -> int:
         """The twin of `phy.repeats.has_long_run`, into uint8 found [B]. Returns their sum."""
 
-    def surprise(
+    def innovation(
         self, codes: HeldCodes, step: Array, mean: Array, variance: Array, out: Array
     ) -> None:
-        """The twin of `phy.dequantize.surprise`."""
+        """The twin of `phy.dequantize.innovation`."""
 
     def equalize(
         self,
         gram: Array,
         matched: Array,
-        turns: Array,
+        phasors: Array,
         depth: int,
         iterations: int,
         means: Array,
@@ -158,45 +158,47 @@ class Kernels(Protocol):
     def products(
         self, left: Array, right: Array, base: Array | None, conjugate: bool, out: Array
     ) -> None:
-        """The twin of `ofdm.steps.products`. Only the inputs' last axis must be contiguous."""
+        """The twin of `GridSteps.products`. Only the inputs' last axis must be contiguous."""
 
     def change_basis(
-        self, values: Array, shapes: Array, turns: Array, first: int, expanding: bool, out: Array
+        self, values: Array, vectors: Array, ramp: Array, first: int, expanding: bool, out: Array
     ) -> None:
-        """The twin of `ofdm.delays.Band.project`, or of `expand`, on rows [R, ...].
+        """The twin of `GridSteps.project`, or of `expand`, on rows [R, ...].
 
-        The band starts at subcarrier `first`; shapes and turns are its own.
+        The band starts at subcarrier `first`; vectors and ramp are its own.
         """
 
     def invert(self, matrices: Array, out: Array) -> None:
-        """The twin of `ofdm.steps.invert`."""
+        """The twin of `GridSteps.invert`."""
 
     def equalize_grid(
         self,
         grams: Array,
-        mix: Array,
+        gram_weights: Array,
         matched: Array,
-        turns: Array,
-        wanted: Array,
+        prior_mean: Array,
+        prior_var: Array,
+        phasors: Array,
         depths: Array,
         noise_scale: Array,
+        first: int,
+        stop: int,
         iterations: int,
         damping: float,
-        means: Array,
-        variances: Array,
+        values: Array,
+        noise_var: Array,
+        mean: Array,
+        variance: Array,
     ) -> None:
-        """The twin of `ofdm.steps.equalize_grid`, for int32 depths [K].
-
-        means and variances are [2, K, M, F], and hold what those of `equalize` do.
-        """
+        """The twin of `GridSteps.equalize`, on the subcarriers from `first` to `stop`."""
 
     def subtract_residual(
-        self, whole: Array, residual: Array, bins: Array, weights: Array, gain: Array
+        self, spectrum: Array, residual: Array, bins: Array, weights: Array, gain: Array
     ) -> None:
-        """The twin of `ofdm.steps.subtract_residual`; bins are int64."""
+        """The twin of `GridSteps.subtract_residual`; bins are int64."""
 
     def demap(self, values: Array, noise_var: Array, depth: int, tail: float, llr: Array) -> None:
-        """The twin of `ofdm.steps.demap`. llr [R, Q] gets zeros beyond the depth's bits."""
+        """The twin of `GridSteps.demap`. llr [R, Q] gets zeros beyond the depth's bits."""
 
     def harmonics(
         self,

@@ -40,6 +40,10 @@ def positions(mapping_type: str, length: int, first: int, additional: int, durat
     return np.add.outer([first, *(row[additional - 1] if additional else ())], np.arange(length))
 
 
+def port_count(dmrs_type: int, length: int) -> int:
+    return 2 * CDM_GROUPS[dmrs_type] * length
+
+
 def cdm_group(dmrs_type: int, port: Array) -> Array:
     return np.asarray(port // 2 % CDM_GROUPS[dmrs_type])
 

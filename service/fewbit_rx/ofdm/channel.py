@@ -1,182 +1,130 @@
-"""The users' channels across a grid: first from the pilots, then from every detected symbol."""
-
-from dataclasses import replace
+"""The channel from all soft symbols, and the signal that they rebuild (algorithms.md, eq. 20)."""
 
 import numpy as np
 
-from fewbit_rx.ofdm.backends import GridSteps
-from fewbit_rx.ofdm.layout import layout_of
-from fewbit_rx.ofdm.noise import GridNoise
-from fewbit_rx.ofdm.pilots import fit_pilots, pilot_offsets
-from fewbit_rx.ofdm.presence import Presence
-from fewbit_rx.ofdm.smoothing import Smoother
-from fewbit_rx.ofdm.spectrum import Spectrum
-from fewbit_rx.ofdm.tuning import Tuning
-from fewbit_rx.phy.arrays import Array, average, scaled
-from fewbit_rx.phy.frame import Frame
+from fewbit_rx.ofdm import noise as noise_model
+from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.smoothing import smooth
+from fewbit_rx.ofdm.state import State
+from fewbit_rx.phy.arrays import TINY, Array, average, inner, scaled
+from fewbit_rx.phy.false_alarms import power_threshold
+from fewbit_rx.runtime.slicing import check_wanted
 
-MOST_POWER = 10  # of one user, over an antenna's whole input
-OFFSET_ANTENNAS = 12  # about so many give the pilots' coarse carrier offsets
-DRIFTING = 1.25  # the power of the channel's slope in time over its noise, from which it is kept
-DRIFT_ANTENNAS = 8  # about so many are searched for one
+LEAST_ENERGY = 1e-6  # of the symbols on a band; it keeps an empty one finite in float32
+MOST_SMOOTH_SHARE = 0.9  # of a band's dimensions; the basis of a very narrow one has them all
+MOST_POWER = 10  # of one layer, over its antennas' whole input. On a tiny frame a step can run away
+FEWEST_DRIFT_SYMBOLS = 4
+DRIFT_ANTENNAS = 8  # about so many are searched for a drift
+WORTH_A_DRIFT = 1.5  # its power over its noise, from which fitting it gains more than it costs
+DRIFT_FALSE_ALARM = 1e-4
 
 
-class GridChannel:
-    """Symbol m meets h[:K] + ramp[m]·h[K:]. The second half exists only once a drift has shown."""
+def residual_of(plan: GridPlan, state: State, sent: Array, symbols: Array | None = None) -> Array:
+    """What sent [K, M, F] leaves of the grid, [N, M, F]; or the same on some symbols only."""
+    some = slice(None) if symbols is None else symbols
+    residual, sent = state.seen.grid[:, some], sent[:, some]
+    for term, h in enumerate(state.channel.h):
+        through = scaled(sent, plan.drift_ramp[some]) if term else sent
+        residual = state.steps.products(h.swapaxes(0, 1), through, residual)
+    return residual
 
-    h: Array  # complex64 [K or 2K, N, F]
-    presence: Presence
 
-    def __init__(self, steps: GridSteps, tuning: Tuning, frame: Frame) -> None:
-        self._steps, self._tuning, self._frame = steps, tuning, frame
-        self.bands, self.ramp = layout_of(frame).bands, layout_of(frame).ramp
-        self._smoothers = [Smoother(band, steps.invert) for band in self.bands]
-        self._coefficients: list[Array] = []
-        self._noise_without_drift = np.inf
+def update_channel(plan: GridPlan, state: State, sent: Array, onsager: Array) -> None:
+    """One gradient step on the soft symbols sent [K, M, F], and then smoothing.
 
-    @property
-    def drifts(self) -> bool:
-        return len(self.h) > self._frame.users
+    The symbols were detected on this very grid, so the residual leans towards the present h.
+    onsager [K, K, F] is by how much, and is subtracted.
+    """
+    steps, tuning, noise, channel = state.steps, state.tuning, state.noise, state.channel
+    residual = residual_of(plan, state, sent).swapaxes(0, 1)
+    weighted = sent * (1 / np.outer(noise.by_symbol, noise.by_bin))
+    ramped = scaled(weighted, plan.drift_ramp)
+    squares = (weighted * sent.conj()).real
+    energies = [squares.sum(axis=1), plan.drift_ramp**2 @ squares]
+    if len(channel.h) == 1 and _shows_drift(plan, state, ramped, energies[1], residual):
+        channel.h.append(np.zeros_like(channel.h[0]))
+    channel.fitted[:] = 0
+    onsager = onsager.conj() * (tuning.channel_onsager / noise.by_bin)
+    for term, h in enumerate(channel.h):
+        gradient = steps.products(ramped if term else weighted, residual, conjugate=True)
+        gradient = steps.products(onsager, h, gradient)
+        earlier = h.copy()
+        take_step(plan, state, term, gradient, energies[term])
+        # Where most symbols are unsure, a full step would amplify any error in the noise's level.
+        sure, unsure = plan.sum_by_layer(np.stack([energies[term], onsager.diagonal().real.T], 1)).T
+        size = tuning.channel_step * sure / (sure + tuning.channel_damping * unsure + TINY)
+        h += (earlier - h) * plan.onto_rows(1 - size[:, None].astype(np.float32))
 
-    def scale(self, gains: Array) -> None:
-        """By a factor for each user, [K]."""
-        factors = np.tile(gains, len(self.h) // len(gains))[:, None, None]
-        self.h, self._coefficients = self.h * factors, [c * factors for c in self._coefficients]
 
-    def filters(self, noise: GridNoise) -> Array:
-        """C⁻¹·h, shaped like h."""
-        if not len(noise.excess):
-            return scaled(self.h, 1 / noise.floor)
-        return self._expand([noise.solve(each) for each in self._coefficients])
+def take_step(plan: GridPlan, state: State, term: int, gradient: Array, energy: Array) -> None:
+    """Move one term of h by gradient [K, N, F] over energy [K, F], and smooth it.
 
-    def residual(self, grid: Array, sent: Array) -> Array:
-        """What the symbols sent [K, M, F] leave of grid [N, M, F]."""
-        columns = self._with_ramp(sent) if self.drifts else sent
-        return self._steps.products(self.h.swapaxes(0, 1), columns, grid)
+    The noise of that move is the grid's, over the energy.
+    """
+    steps, channel, root = state.steps, state.channel, np.sqrt(state.noise.by_antenna)
+    h = channel.h[term]
+    if state.noise.interference:
+        gradient = _without_interference(state, h, gradient)
+    for number, band in enumerate(channel.bands):
+        check_wanted()
+        own = average(energy[band.rows, band.span], 1) + LEAST_ENERGY
+        move = scaled(steps.project(band, gradient[band.rows]), 1 / own[:, None])
+        raw = scaled(steps.project(band, h[band.rows]) + move, 1 / root)
+        learned = channel.sharpening.get((term, number))
+        found = smooth(steps, band.basis, raw, own / state.tuning.smoothing, learned)
+        channel.sharpening[term, number] = found.sharpening
+        channel.fitted[band.span] += found.fitted.sum() / (len(root) * len(band.ramp))
+        coefficients = scaled(found.coefficients, root)
+        rows, most = coefficients.reshape(len(raw), -1), MOST_POWER * plan.fft_size * len(root)
+        bounded = np.sqrt(most / np.maximum(np.vecdot(rows, rows).real, most))
+        steps.expand(band, scaled(coefficients, bounded[:, None]), h[band.rows])
 
-    def pilot_offsets(self, grid: Array) -> Array:
-        """[K], in subcarrier spacings: what the pilots in grid [N, M, F] alone say."""
-        steps, layout = self._steps, layout_of(self._frame)
-        if len(layout.groups) < 2:
-            return np.zeros(self._frame.users)
-        seen = grid[:: 1 + len(grid) // (2 * OFFSET_ANTENNAS), layout.rich].swapaxes(0, 1)
-        parts = [
-            steps.project(
-                layout.middle, steps.products(layout.rich_pilot[:, g], seen[g], None, True)
-            )
-            for g in layout.groups
-        ]
-        return pilot_offsets(np.stack(parts, axis=1), layout.group_times)
 
-    def start(self, spectrum: Spectrum, symbols: Array, pilot: Array) -> GridNoise:
-        """Fit pilot [K, P, F], as it arrives in those symbols [P]. Gives the noise that is left."""
-        frame, steps, seen = self._frame, self._steps, spectrum.grid[:, symbols]
-        matched = steps.products(pilot, seen.swapaxes(0, 1), conjugate=True)
-        overlaps = steps.products(pilot, pilot.swapaxes(0, 1), conjugate=True)
-        least = average(spectrum.distortion, 1)
-        share = (average(least) + 0.01) * frame.users * len(frame.subcarriers) / frame.fft_size
-        fits = [
-            fit_pilots(steps.project(band, matched), overlaps, band, float(share))
-            for band in self.bands
-        ]
-        self.h = self._expand([fit.coefficients for fit in fits])
-        residual = steps.products(self.h.swapaxes(0, 1), pilot, seen).reshape(len(seen), -1)
-        sent = pilot.reshape(len(pilot), -1)
-        if (data := frame.data_mask[symbols].ravel()).any():
-            residual, sent = residual[:, ~data], sent[:, ~data]
-        free = max(residual.shape[1] - sum(fit.freedom for fit in fits), 0)
-        noise = GridNoise.of_pilots(residual, free, least, len(frame.starts))
-        energies = [fit.energy for fit in fits]
-        raws = [fit.unbiased for fit in fits]
-        missed = steps.products(overlaps, self.h, matched)
-        self.presence = Presence.of(fits, residual, sent, missed, overlaps)
-        kept = self._smooth(raws, energies, noise)
-        error = (kept / sum(energies)).sum() * len(energies) / self.h[0].size
-        return replace(
-            noise, floor=noise.floor * np.float32((1 + error) * self._tuning.first_noise)
+def _without_interference(state: State, h: Array, gradient: Array) -> Array:
+    """Shrink the gradient along each interferer, as far as that explains it (eq. 24)."""
+    smooth_part, shares = np.zeros_like(gradient), np.zeros(gradient.shape[::2], np.float32)
+    for band in state.channel.bands:
+        coefficients = state.steps.project(band, gradient[band.rows])
+        state.steps.expand(band, coefficients, smooth_part[band.rows])
+        shares[band.rows, band.span] = coefficients.shape[2] / len(band.ramp)
+    for span, covariance in state.noise.interference:
+        root, own, filters = np.sqrt(covariance.floor), h[..., span], covariance.solve(h[..., span])
+        # A change in the gain of h itself is measured through the null, and passes whole.
+        gain = inner(filters, gradient[..., span], 1) / (inner(filters, own, 1).real + TINY)
+        whole, smooth = (
+            covariance.directions.conj().mT @ scaled(each, 1 / root)
+            for each in (gradient[..., span] - gain[:, None] * own, smooth_part[..., span])
         )
+        # An interferer spreads over all delays, and a channel does not.
+        share = np.minimum(average(shares[:, span], 1)[:, None], MOST_SMOOTH_SHARE)
+        rough = covariance.directions.conj().mT @ scaled(gradient[..., span], 1 / root) - smooth
+        expected = np.vecdot(rough, rough).real * share / (1 - share)
+        # Its direction is one of N, and so is expected to hold 1/N of a real change.
+        change = np.maximum(np.vecdot(smooth, smooth).real - expected, 0) / root.size
+        dropped = np.minimum(expected / (expected + change + TINY), 1 - 1 / (1 + covariance.excess))
+        gradient[..., span] -= scaled(covariance.directions @ scaled(whole, dropped), root)
+    return gradient
 
-    def learn(self, spectrum: Spectrum, sent: Array, pulled: Array, noise: GridNoise) -> float:
-        """One step on soft symbols sent [K, M, F]; gives the share of the grid that h then fits.
 
-        The symbols were detected on this very grid, which pulls the step towards h. `pulled`
-        [K, K, F] is how far, and is taken out (Onsager's term).
-        """
-        # A drift that did not show is looked for again once the noise has halved.
-        looking = len(self.ramp) > 3 and average(noise.floor) < self._noise_without_drift / 2
-        drifts = self.drifts or (looking and self._shows_drift(spectrum, sent, noise))
-        columns = self._with_ramp(sent) if drifts else sent
-        raws, energy = self._step(spectrum, sent, columns, noise, pulled)
-        for raw, old in zip(raws, self._coefficients, strict=True):
-            raw[: len(old)] += old
-        return float(self._smooth(raws, [energy] * len(raws), noise).sum() / spectrum.grid.size)
-
-    def _shows_drift(self, spectrum: Spectrum, sent: Array, noise: GridNoise) -> bool:
-        # Directions are whitened across all antennas. An odd stride meets both polarisations.
-        some = slice(None, None, 1 if len(noise.excess) else len(noise.floor) // DRIFT_ANTENNAS | 1)
-        raws, energy = self._step(spectrum, sent, scaled(sent, self.ramp), noise, None, some)
-        noise = replace(noise, floor=noise.floor[some])
-        if average(np.array([_over_noise(raw, energy, noise) for raw in raws])) >= DRIFTING:
-            return True
-        self._noise_without_drift = float(average(noise.floor))
+def _shows_drift(
+    plan: GridPlan, state: State, ramped: Array, energy: Array, residual: Array
+) -> bool:
+    """Whether residual [M, N, F] follows some layer's symbols times the time."""
+    if len(plan.times) < FEWEST_DRIFT_SYMBOLS:
         return False
-
-    def _step(
-        self,
-        spectrum: Spectrum,
-        sent: Array,
-        columns: Array,
-        noise: GridNoise,
-        pulled: Array | None,
-        antennas: slice = slice(None),
-    ) -> tuple[list[Array], Array]:
-        """The residual's coefficients [C, N, D] in each band, and the columns' energies [C].
-
-        columns [C, M, F] are what it is fitted along. It is never formed: its two parts cost less.
-        """
-        steps, users, weighted = self._steps, len(sent), scaled(columns, 1 / noise.by_symbol)
-        if spectrum.trust is not None:
-            weighted *= spectrum.trust
-        fitted = columns if self.drifts else sent
-        overlaps = steps.products(weighted, fitted.swapaxes(0, 1), conjugate=True)
-        if pulled is not None:
-            for first in range(0, len(self.h), users):
-                part = slice(first, first + users)
-                overlaps[part, part] += self._tuning.channel_own * pulled.conj()
-        seen = steps.products(weighted, spectrum.grid[antennas].swapaxes(0, 1), conjugate=True)
-        pull = steps.products(overlaps, self.h[:, antennas], seen)
-        energy = np.vecdot(weighted, columns).real.sum(axis=1) / sent.shape[2] + 1e-6
-        step = (self._tuning.channel_step / energy)[:, None]
-        return [scaled(steps.project(band, pull), step) for band in self.bands], energy
-
-    def _with_ramp(self, sent: Array) -> Array:
-        return np.concatenate([sent, scaled(sent, self.ramp)])
-
-    def _smooth(self, raws: list[Array], energies: list[Array], noise: GridNoise) -> Array:
-        """Set h from each band's raw coefficients; gives the noise dimensions that it keeps."""
-        self._coefficients, freedom = [], np.zeros(len(raws[0]))
-        for smoother, raw, energy in zip(self._smoothers, raws, energies, strict=True):
-            energy = (energy / self._tuning.channel_noise).astype(np.float32)
-            found, kept = smoother.smooth(noise.whiten(raw), energy)
-            found = noise.colour(found)
-            # No user brings more than its antennas took in. On a tiny frame the steps can run away.
-            rows, most = found.reshape(len(found), -1), MOST_POWER * self._frame.fft_size
-            if (power := np.vecdot(rows, rows).real / found.shape[1]).max() > most:
-                found *= np.sqrt(most / np.maximum(power, most))[:, None, None]
-            self._coefficients.append(found)
-            freedom += kept
-        self.h = self._expand(self._coefficients)
-        return freedom
-
-    def _expand(self, coefficients: list[Array]) -> Array:
-        h = np.empty((*coefficients[0].shape[:2], len(self._frame.subcarriers)), np.complex64)
-        rows = h.reshape(-1, h.shape[2])
-        for band, each in zip(self.bands, coefficients, strict=True):
-            self._steps.expand(band, each.reshape(len(rows), -1), rows)
-        return h
-
-
-def _over_noise(raw: Array, energy: Array, noise: GridNoise) -> Array:
-    """[K]: the mean power of coefficients [K, N, D], in units of their noise."""
-    white = noise.whiten(raw).reshape(len(raw), -1)
-    return np.asarray(np.vecdot(white, white).real * energy / white.shape[1])
+    if state.noise.interference:
+        residual = noise_model.suppress(state.noise, residual.copy())
+    some = slice(None, None, residual.shape[1] // DRIFT_ANTENNAS | 1)  # odd, for both polarisations
+    gradient = state.steps.products(ramped, residual[:, some], conjugate=True)
+    found = np.zeros(
+        (len(gradient), 2, gradient.shape[2])
+    )  # a band's power and count, at its start
+    for band in state.channel.bands:
+        coefficients = state.steps.project(band, gradient[band.rows])
+        power = np.vecdot(coefficients, coefficients).real @ (1 / state.noise.by_antenna[some])
+        own = average(energy[band.rows, band.span], 1) + TINY
+        found[band.rows, 0, band.span.start] = power / own
+        found[band.rows, 1, band.span.start] = coefficients[0].size
+    power, count = plan.sum_by_layer(found).T
+    threshold = np.maximum(power_threshold(count, DRIFT_FALSE_ALARM), WORTH_A_DRIFT)
+    return bool((power > count * threshold).any())

@@ -19,6 +19,7 @@ from fewbit_rx.runtime.inputs.checks import (
 )
 
 MAX_USERS, MAX_SYMBOLS = 32, 1024
+MOST_DB = 100  # a larger SNR is surely not in decibels
 PILOT_POWERS = (1e-3, 1e3)  # of a pilot element, beside data of power 1
 
 
@@ -106,6 +107,6 @@ def read_snrs(value: object, blocks: int) -> list[float | None]:
     if value is None:
         return [None] * blocks
     values = per_block("snr_db", value, blocks)
-    if abs(values).max() > 100:
+    if abs(values).max() > MOST_DB:
         raise refuse("snr_db", f"is {values.flat[abs(values).argmax()]:.3g}; expected decibels")
     return list(np.broadcast_to(values, blocks).tolist())

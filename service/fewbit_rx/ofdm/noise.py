@@ -1,114 +1,202 @@
-"""The noise on a grid: a covariance across antennas, times a factor for each symbol."""
+"""The noise's power by antenna, symbol and bin, and interference (algorithms.md, eq. 25 to 27)."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array, average, scaled, to_pairs
-from fewbit_rx.phy.covariance import learn_covariance
+from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.state import Absorbed, Noise, Observation, State
+from fewbit_rx.phy.arrays import TINY, Array, average, inner, scaled, to_pairs
+from fewbit_rx.phy.covariance import DEEPEST_NULL, Covariance, learn_covariance
+from fewbit_rx.phy.false_alarms import normal_threshold, power_threshold
+from fewbit_rx.runtime.slicing import check_wanted, even_slices
 
-SURVEYED = 500  # elements, on which colour is looked for
-SURVEYED_ANTENNAS = 8  # about so many are held against all the others
-LEAST_COLOUR = 0.25  # squared correlations of an antenna with all others, beyond chance
+SUB_BAND = 48  # subcarriers, over which an interferer's directions change little
+TONE_FALSE_ALARM = 1e-6  # for each bin
+INTERFERENCE_FALSE_ALARM = 1e-4  # for each sub-band
+SURVEYED_SYMBOLS = 14  # at most so many are searched for interference
+BROADBAND = 3  # times the usual noise: a bin counts for no more in the mean, so that tones do not
+SURE_SHARE = 0.5  # of the noise, from which a residual measures it in one step
+SURVEYED_ROWS = 100  # antennas times symbols, on which each bin's noise is measured
+SURVEYED_ANTENNAS = 8  # about so many are correlated with all the others
+FEWEST_SNAPSHOTS = 8  # from which a covariance is learned
+LEAST_KEPT = 0.05  # of the noise, that a residual is taken to hold however much was fitted
+LEAST_DISTORTION = 0.5  # of the predicted: a fit can hide some of it, but not all
+QUIETEST_BIN = 0.3  # of the usual noise; the ADC spreads its distortion at least so evenly
+POOLED_WEIGHT = 30  # elements: an antenna's own noise counts from where it is known within 20%
+PRIOR_WEIGHT, PRIOR_NOISE = 4, 0.05  # a fit that leaves no freedom is given an SNR of 13 dB
 
 
-@dataclass(frozen=True)
-class GridNoise:
-    floor: Array  # [N]
-    by_symbol: Array  # [M], of mean 1
-    directions: Array  # [N, r], orthonormal; see `phy.covariance`. White noise has none
-    excess: Array  # [r]
+def separable(powers: Array, by_bin: Array) -> Noise:
+    """The noise that is nearest to powers [N, M], and white across the antennas."""
+    by_antenna = average(powers, 1).astype(np.float32)
+    by_symbol = average(powers / by_antenna[:, None], 0).astype(np.float32)
+    return Noise(by_antenna, by_symbol, by_bin.astype(np.float32))
 
-    @classmethod
-    def white(cls, powers: Array) -> "GridNoise":
-        """From powers [N, M]."""
-        powers = powers.astype(np.float32, copy=False)
-        floor = np.maximum(average(powers, 1), 1e-7)
-        by_symbol = np.maximum(average(powers / floor[:, None], 0), 1e-3)
-        return cls(floor, by_symbol, np.zeros((len(floor), 0), "c8"), np.zeros(0, "f4"))
 
-    @classmethod
-    def of_pilots(cls, residual: Array, free: float, least: Array, symbols: int) -> "GridNoise":
-        """From residual [N, T] with so many free dimensions, and the ADC's distortion [N].
+def suppress(noise: Noise, values: Array) -> Array:
+    """floor·C⁻¹ on values [X, N, F], in place: it takes out the interference's LMMSE estimate."""
+    for span, covariance in noise.interference:
+        values[..., span] = scaled(covariance.solve(values[..., span]), covariance.floor)
+    return values
 
-        Few pilots say little, so each antenna leans on the others, and all on the distortion.
-        """
-        powers = (np.vecdot(residual, residual).real + 4 * (least + 0.05)) / (free + 4)
-        pooled = powers.sum() / least.sum() * least
-        powers = np.maximum((free * powers + 30 * pooled) / (free + 30), least / 2)
-        noise = cls.white(powers[:, None].repeat(symbols, axis=1))
-        return noise._with_directions(residual, free / residual.shape[1], 2 * average(least))
 
-    @classmethod
-    def of_residual(cls, residual: Array, slopes: Array, distortion: Array) -> "GridNoise":
-        """From residual [N, M, F], which has kept the shares slopes [N, M] of the noise."""
-        pairs = to_pairs(residual).reshape(*slopes.shape, -1)
-        powers = np.vecdot(pairs, pairs) / (residual.shape[2] * slopes)
-        noise = cls.white(np.maximum(powers, distortion / 2))
-        return noise._with_directions(
-            residual.reshape(len(residual), -1), 1, 2 * average(distortion)
-        )
+def _unsuppressed(noise: Noise) -> Array:
+    """[N]: the mean diagonal of the matrices of `suppress`."""
+    found = np.ones(len(noise.by_antenna), np.float32)
+    for span, covariance in noise.interference:
+        lost = 1 - (covariance.floor * covariance.precisions)[0]
+        found -= lost * ((span.stop - span.start) / len(noise.by_bin))
+    return np.maximum(found, LEAST_KEPT)
 
-    def _with_directions(self, residual: Array, free_share: float, passing: Array) -> "GridNoise":
-        """`passing` is the colour that a coarse ADC makes by itself, and the next round removes."""
-        picked = np.ascontiguousarray(residual[:, :: 1 + residual.shape[1] // SURVEYED])
-        count, even = free_share * picked.shape[1], scaled(picked, 1 / self.root)
-        sizes = np.vecdot(even, even).real + 1e-6
-        some = slice(None, None, len(sizes) // SURVEYED_ANTENNAS | 1)  # odd, for both polarisations
-        overlaps = abs(even[some].conj() @ even.T) ** 2
-        colour = average(overlaps @ (1 / sizes) / sizes[some]) - 1
-        if count < 8 or colour < LEAST_COLOUR + passing + 1.2 * len(sizes) / count:
-            return self
-        seen = np.float32(sizes.mean() / count)
-        found = learn_covariance(picked[None], count, self.floor[None] * seen)
-        strong = found.excess[0] > 0
-        directions, excess = found.directions[0][:, strong], found.excess[0, strong]
-        return GridNoise(found.floor[0] / seen, self.by_symbol, directions, excess)
 
-    def requantized(self, before: Array, after: Array, factor: float) -> "GridNoise":
-        """With the ADC's distortion `after` in the place of `before`, each [N, M]."""
-        rest = average(np.maximum(self.powers - before, 0), 1)[:, None]
-        white = self.white((rest + after) * factor)
-        if not len(self.excess):
-            return white
-        excess = self.excess * (self.floor.mean() / white.floor.mean())
-        return replace(white, directions=self.directions, excess=excess)
+def first_noise(
+    plan: GridPlan, seen: Observation, residual: Array, freedom: Array, colour: float
+) -> Noise:
+    """From what the pilots' fit leaves, [N, P, F], with the freedom [P, F] left in each element."""
+    distortion = average(seen.distortion[:, plan.pilot_symbols], 1)
 
-    @property
-    def powers(self) -> Array:
-        """[N, M], without the directions."""
-        return np.asarray(self.floor[:, None] * self.by_symbol)
+    def floor(residual: Array, kept: Array | float) -> Array:
+        count = float(freedom.sum())
+        energy = abs(residual.reshape(len(residual), -1)) ** 2 @ (freedom > 0).ravel() / kept
+        own = (energy + PRIOR_WEIGHT * (distortion + PRIOR_NOISE)) / (count + PRIOR_WEIGHT)
+        pooled = own.sum() / distortion.sum() * distortion
+        power = (count * own + POOLED_WEIGHT * pooled) / (count + POOLED_WEIGHT)
+        return np.asarray(np.maximum(power, LEAST_DISTORTION * distortion))
 
-    @cached_property
-    def root(self) -> Array:
-        return np.asarray(np.sqrt(self.floor))
+    noise = separable(floor(residual, 1)[:, None], np.ones(len(plan.bins)))
+    noise = with_interference(noise, residual, freedom, colour * distortion, DEEPEST_NULL)
+    if noise.interference:
+        residual = suppress(noise, residual.swapaxes(0, 1).copy()).swapaxes(0, 1)
+    power = floor(residual, _unsuppressed(noise))
+    powers = np.maximum(power - distortion, 0)[:, None] + seen.distortion
+    powers *= (power / average(powers[:, plan.pilot_symbols], 1))[:, None]
+    energy = np.tensordot(1 / power, abs(residual) ** 2, 1) * (freedom > 0)
+    by_bin = bin_noise(energy.sum(axis=0), len(residual) * freedom.sum(axis=0))
+    return refloored(separable(powers, by_bin), noise)
 
-    def _along(self, values: Array, power: float) -> Array:
-        if not len(self.excess):
-            return values
-        factors = ((1 + self.excess) ** power - 1)[:, None]
-        return np.asarray(
-            values + self.directions @ (factors * (self.directions.conj().T @ values))
-        )
 
-    def whiten(self, values: Array) -> Array:
-        """C^(-1/2) @ values [..., N, T]."""
-        return self._along(scaled(values, 1 / self.root), -0.5)
+def refloored(noise: Noise, earlier: Noise) -> Noise:
+    """`noise`, with the interference of `earlier` on its floor."""
+    floor = noise.by_antenna[None]
+    moved = ((s, Covariance.of_factors(floor, c.factors)) for s, c in earlier.interference)
+    return replace(noise, interference=tuple(moved))
 
-    def colour(self, values: Array) -> Array:
-        """The inverse of `whiten`."""
-        return scaled(self._along(values, 0.5), self.root)
 
-    def solve(self, values: Array) -> Array:
-        """C⁻¹ @ values [..., N, T]."""
-        return scaled(self._along(scaled(values, 1 / self.root), -1), 1 / self.root)
+def with_interference(
+    noise: Noise, residual: Array, freedom: Array, correlated: Array, least_floor: float
+) -> Noise:
+    """Add the directions that stand out of residual [N, P, F] in each sub-band (eq. 26).
 
-    def scores(self, residual: Array) -> tuple[Array, Array]:
-        """floor·C⁻¹ @ residual [N, M, F], and that matrix's diagonal [N]."""
-        if not len(self.excess):
-            return residual, np.ones_like(self.floor)
-        shares, root = self.excess / (1 + self.excess), self.root[:, None]
-        rows = residual.reshape(len(residual), -1)
-        rows = rows - (self.directions * root * shares) @ ((self.directions / root).conj().T @ rows)
-        return rows.reshape(residual.shape), 1 - abs(self.directions) ** 2 @ shares
+    Only elements with some freedom [P, F] count. `correlated` [N] is the power that the ADC's own
+    distortion may have in one direction; that is no signal, and must not be rebuilt as one. The
+    floor beneath the directions is at least `least_floor` of that of `noise`.
+    """
+    antennas, found = len(residual), []
+    some = slice(None, None, antennas // SURVEYED_ANTENNAS | 1)  # odd, to meet both polarisations
+    for span in even_slices(0, residual.shape[2], SUB_BAND):
+        if (count := float(freedom[:, span].sum())) < FEWEST_SNAPSHOTS or antennas == 1:
+            continue
+        snapshots = residual[:, :, span][:, freedom[:, span] > 0]
+        energy = np.vecdot(snapshots, snapshots).real + TINY
+        squares = abs(snapshots[some].conj() @ snapshots.T) ** 2 @ (1 / energy) / energy[some]
+        # White noise gives each pair of antennas a squared correlation of 1/count, exponentially.
+        deviation = np.sqrt(2 * (antennas - 1) / len(squares))
+        chance = (antennas - 1 + normal_threshold(INTERFERENCE_FALSE_ALARM) * deviation) / count
+        from_adc = (antennas - 1) * min(count * correlated.sum() / energy.sum(), 1) ** 2
+        if average(squares) - 1 > chance + from_adc:
+            check_wanted()
+            covariance = learn_covariance(
+                snapshots[None], count, noise.by_antenna[None], least_floor
+            )
+            found.append((span, covariance))
+    return refloored(noise, replace(noise, interference=tuple(found)))
+
+
+def bin_noise(energy: Array, counts: Array) -> Array:
+    """Each bin's noise, from its energy in so many elements (eq. 27).
+
+    That is the median of its sub-band, unless the bin stands out of that: then it is its own.
+    """
+    counts = np.broadcast_to(counts, energy.shape)
+    powers, levels = energy / np.maximum(counts, LEAST_KEPT), np.ones(len(energy))
+    counts = np.where(counts > 0, np.maximum(counts, 1), 0)
+    for span in even_slices(0, len(powers), SUB_BAND):
+        if len(measured := powers[span][counts[span] > 0]) >= FEWEST_SNAPSHOTS:
+            median = np.sort(measured)[len(measured) // 2]
+            levels[span] = median / power_threshold(counts[span].max(), 0.5)
+    levels = np.maximum(levels, QUIETEST_BIN)
+    tones = powers > levels * power_threshold(np.maximum(counts, 1), TONE_FALSE_ALARM)
+    return np.where(tones, powers, levels)
+
+
+def _scoring_step(power: Array, kept: Array, earlier: Array) -> Array:
+    """The noise, from the power of a residual that keeps a share of it.
+
+    Where that share is small it is unsure, and depends on the `earlier` estimate. The step from
+    there is then shortened.
+    """
+    return np.asarray(earlier + (power - kept * earlier) / np.maximum(kept, SURE_SHARE))
+
+
+def measure(
+    plan: GridPlan, state: State, residual: Array, absorbed: Absorbed
+) -> tuple[Array, Array, Array]:
+    """The noise in a round's residual [N, M, F], from which the interference is taken in place.
+
+    Gives its power [N, M], a factor [fft_size] for each bin, and the share [N, M] of the noise
+    that the residual has kept (eq. 25).
+    """
+    seen, tuning, fitted = state.seen, state.tuning, state.channel.fitted / plan.shape[1]
+    some = slice(None, None, -(-len(plan.times) // SURVEYED_SYMBOLS))
+    freedom = np.ones(residual[0, some].shape) * (plan.bins != 0)
+    correlated = tuning.distortion_colour * average(seen.distortion, 1)
+    # Soft symbols leave less than the floor along their own channels. The floor is held, so that
+    # this does not make all other directions pass for interference.
+    noise = state.noise = with_interference(
+        state.noise, residual[:, some], freedom, correlated, least_floor=1
+    )
+    suppress(noise, residual.swapaxes(0, 1))
+    unsuppressed = _unsuppressed(noise)
+    kept = (
+        np.maximum(1 - absorbed.by_antenna - average(fitted), LEAST_KEPT) ** tuning.symbol_onsager
+    )
+    kept *= unsuppressed[:, None]
+    squares = np.square(to_pairs(residual)).reshape(*kept.shape, -1)
+    powers = squares @ (1 / noise.by_bin).repeat(2) / residual.shape[2]
+    powers = _scoring_step(powers, kept, np.outer(noise.by_antenna, noise.by_symbol))
+    powers = np.maximum(powers, LEAST_DISTORTION * seen.distortion)
+
+    some = slice(None, None, 1 + powers.size // SURVEYED_ROWS)
+    by_bin, count = np.ones(plan.fft_size, np.float32), np.array(powers[some].size)
+    energy = np.tensordot(1 / (powers * unsuppressed[:, None])[some], squares[some], 2)
+    left = np.maximum(1 - absorbed.by_bin - fitted, LEAST_KEPT) ** tuning.symbol_onsager
+    levels = _scoring_step((energy[0::2] + energy[1::2]) / count, left, noise.by_bin)
+    by_bin[plan.bins] = bin_noise(levels * count, count)
+    level = average(by_bin[plan.bins].clip(0, BROADBAND))
+    by_bin[plan.bins] /= level
+    powers *= level
+    # Others' signals in the unused bins are part of the ADC's input too.
+    if seen.codes is not None and len(unused := np.delete(np.arange(plan.fft_size), plan.bins)):
+        energy = np.tensordot(1 / powers[some], abs(seen.spectrum[some][..., unused]) ** 2, 2)
+        by_bin[unused] = bin_noise(energy, count)
+    return powers, by_bin, kept
+
+
+def tones(plan: GridPlan, state: State, residual: Array) -> Array:
+    """[F]: a factor on the noise, above 1 where a tone comes from a layer's own direction.
+
+    A transmitter's carrier leakage is such a tone. The data would absorb it, so it is measured on
+    the elements of the pilots' symbols, residual [N, P, F], that carry none (eq. 27).
+    """
+    noise, h = state.noise, state.channel.h[0]
+    filters = scaled(suppress(noise, h.copy()), 1 / noise.by_antenna)
+    matched = state.steps.products(filters, residual, conjugate=True)
+    weights = plan.without_data / noise.by_symbol[plan.pilot_symbols, None]
+    energy = np.sum(abs(matched) ** 2 * weights, axis=1) / (inner(filters, h, 1).real + TINY)
+    counts = np.maximum(plan.without_data.sum(axis=0), 1)
+    powers, threshold = energy / (counts * noise.by_bin), power_threshold(counts, TONE_FALSE_ALARM)
+    # A transmitter's own noise raises all of its subcarriers, and is no tone.
+    usual = plan.sum_by_layer(np.minimum(powers, threshold)[:, None]) / plan.widths[:, None]
+    is_tone = powers > threshold * np.maximum(plan.onto_rows(usual)[:, 0], 1)
+    return np.asarray(np.where(is_tone, powers, 1).max(axis=0), np.float32)

@@ -1,133 +1,193 @@
-"""What the pilots alone say: each user's carrier offset, and a first channel."""
+"""The first channel, from the pilots alone, and whether each is there (algorithms.md, eq. 19)."""
 
-from itertools import pairwise
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.ofdm.delays import Band
-from fewbit_rx.ofdm.phases import EXPECTED_OFFSET, offset_grid
-from fewbit_rx.phy.arrays import Array, inner
-from fewbit_rx.phy.frame import Frame
+from fewbit_rx.ofdm import noise as noise_model
+from fewbit_rx.ofdm.bands import Band, Basis
+from fewbit_rx.ofdm.channel import LEAST_ENERGY, take_step
+from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.state import Channel, Noise, Observation, State
+from fewbit_rx.ofdm.steps import GridSteps
+from fewbit_rx.ofdm.sync import unambiguous
+from fewbit_rx.ofdm.tuning import Tuning
+from fewbit_rx.phy.arrays import TINY, Array, average, inner, scaled
+from fewbit_rx.phy.false_alarms import normal_threshold
+from fewbit_rx.runtime.slicing import check_wanted
 
-COUPLED = 0.25  # a correlation from which two pilots, or two delays, cannot be told apart
-FIRST_SYMBOLS = 32  # of the pilots, from which the offsets are found
-SLIGHT_LEAK = 2e-3  # between pilots, over the noise: below it, plain least squares will do
-
-
-def rich_symbols(frame: Frame) -> Array:
-    """The symbols that carry a channel estimate, as opposed to a few tones for the phase."""
-    counts = np.count_nonzero(frame.pilot, axis=2)
-    return np.flatnonzero((counts > 0.3 * counts.max(axis=1, keepdims=True)).any(axis=0))
-
-
-def delay_profiles(seen: Array, pilot: Array, frame: Frame) -> Array:
-    """The power [K, fft_size] that each pilot [K, P, F] finds at each delay, in seen [N, P, F]."""
-    spectrum = np.zeros((len(seen), frame.fft_size), np.complex64)
-    taper, profiles = np.hanning(seen.shape[2] + 2)[1:-1], []
-    for own in pilot:
-        spectrum[:, frame.subcarriers] = inner(own, seen, -2) * taper
-        profiles.append(np.sum(abs(np.fft.ifft(spectrum, norm="ortho")) ** 2, axis=0))
-    return np.stack(profiles)
-
-
-def pilot_offsets(channels: Array, centres: Array) -> Array:
-    """Offsets [K] in subcarrier spacings, from each user's raw channels [K, G, ...].
-
-    Each comes from one of the `separating_groups`, whose times are centres [G], in FFT lengths.
-    """
-    stacked = channels.reshape(*channels.shape[:2], -1)
-    overlaps = (stacked @ stacked.conj().mT).astype(complex)
-    energy = overlaps.diagonal(axis1=1, axis2=2).real.sum(axis=1, keepdims=True) + 1e-20
-    offsets = offset_grid(np.ptp(centres), 48)
-    turns = np.exp(2j * np.pi * np.outer(centres, offsets))
-    # In standard deviations of what noise alone would give.
-    fit = (inner(turns, overlaps @ turns, -2).real / energy - 1) * stacked.shape[2] ** 0.5
-    nats = fit * np.maximum(fit.max(axis=1, keepdims=True), 0)
-    # Evenly spaced pilots repeat their peak. The prior must outweigh the grid's roundings.
-    nats -= (offsets / EXPECTED_OFFSET) ** 2 * (0.5 + 0.003 * nats.max(axis=1, keepdims=True))
-    return np.asarray(offsets[nats.argmax(axis=1)])
-
-
-def separating_groups(pilot: Array, band: Band) -> list[slice]:
-    """The shortest runs of the symbols of pilot [K, P, F] within which the users separate."""
-    pilot = pilot[:, :FIRST_SYMBOLS, band.span]
-    edges = [0]
-    overlap = np.zeros((len(pilot), len(pilot)), complex)
-    for symbol in range(pilot.shape[1]):
-        overlap += pilot[:, symbol] @ pilot[:, symbol].conj().T
-        sizes = np.sqrt(overlap.diagonal().real) + 1e-9
-        if (abs(np.triu(overlap, 1)) < COUPLED * np.outer(sizes, sizes)).all():
-            edges.append(symbol + 1)
-            overlap[:] = 0
-    return [slice(*ends) for ends in pairwise(edges)]
+ASSUMED_NOISE = 0.01  # beside the distortion: the fit is nearly least squares, and smoothed later
+# The assumed profile of delays falls by 1/e over this share of the basis's, and early ones faster.
+PROFILE_DECAY, EARLY_DECAY = 0.3, 0.075
+ALIASED_POWER = 1e-4  # that of a delay which the pilots cannot tell from a likelier one
+STEPS_IN_INTERFERENCE = 3  # the later ones restore what nulling an interferer took from h
+MOST_ITERATIONS = 12
+CONVERGED = 0.02  # the iterations' error, over the error that the assumed noise causes
+FEWEST_WITHOUT_DC = 24  # subcarriers; a narrower grid cannot spare one
+FEWEST_SPARE = 6  # dimensions, from which a pilot's own residual measures its noise
+PRESENCE_FALSE_ALARM = 1e-5
 
 
 class PilotFit(NamedTuple):
-    coefficients: Array  # [K, N, D]
-    unbiased: Array  # the same, without the prior's pull
-    energy: Array  # [K]: a coefficient's noise is an element's, over this
-    freedom: float  # the elements' dimensions that the fit takes up, on one antenna
+    h: Array  # [K, N, F]
+    missed: Array  # [K, N, F]: the residual's correlation with each pilot
+    residual: Array  # [N, P, F]
+    overlaps: Array  # [K, K, F]: the pilots' correlations, summed over the symbols
+    leverage: Array  # [K, F]: the share of its noise that an element with a pilot of power 1 loses
+    pilot: Array  # [K, P, F], as it was fitted
 
 
-def fit_pilots(right: Array, overlaps: Array, band: Band, noise_share: float) -> PilotFit:
-    """All users' LMMSE estimate. noise_share is the noise over a user's power.
+def first_state(
+    plan: GridPlan, steps: GridSteps, tuning: Tuning, seen: Observation, offsets: Array
+) -> State:
+    """The linear receiver's channel and noise, given the users' offsets [U]."""
+    phases, bands = 2 * np.pi * np.outer(offsets, plan.times), plan.bands(seen.advance)
+    phasors = (np.exp(1j * phases[plan.users]) * plan.known_phases).astype(np.complex64)
+    symbols = plan.pilot_symbols
+    pilot = plan.priors.mean[:, symbols] * plan.onto_rows(phasors[:, symbols])
+    fit = fit_pilots(plan, steps, seen, pilot, bands)
+    freedom = _freedom_left(plan, fit)
+    noise = noise_model.first_noise(plan, seen, fit.residual, freedom, tuning.distortion_colour)
+    own_noise = _pilot_noise(plan, fit, noise)
+    margin = _pilot_margin(plan, fit, noise, own_noise)
+    channel = Channel([np.zeros_like(fit.h)], bands, np.zeros(plan.shape[2], np.float32))
+    gains, noise_scale = np.ones(phasors.shape), np.ones(len(plan.layers), np.float32)
+    state = State(steps, tuning, seen, channel, noise, phases, gains, noise_scale, margin)
 
-    right [K, N, D] is pilot*·sample, summed over symbols and projected onto the band. overlaps
-    [K, K, F] is pilot*·pilot, likewise summed.
+    own, energy = fit.overlaps.diagonal().real.T, np.full(fit.leverage.shape, LEAST_ENERGY, "f4")
+    for band in bands:
+        energy[band.rows, band.span] += average(own[band.rows, band.span], 1)[:, None]
+    unbiased = fit.h + fit.missed * (1 / energy[:, None])
+    energy /= plan.onto_rows(np.maximum(own_noise[:, :1], 1))[:, 0]
+    for _ in range(STEPS_IN_INTERFERENCE if noise.interference else 1):
+        channel.fitted[:] = 0
+        take_step(plan, state, 0, (unbiased - channel.h[0]) * energy[:, None], energy)
+    state.noise = replace(noise, by_bin=noise.by_bin * noise_model.tones(plan, state, fit.residual))
+    # The channel's error is noise to the data.
+    error = np.tile(channel.fitted * plan.overlapping / energy.sum(axis=0), (len(energy), 1, 1))
+    state.noise_scale *= tuning.first_noise * (1 + plan.sum_by_layer(error)[:, 0] / plan.widths)
+    return state
+
+
+def fit_pilots(
+    plan: GridPlan, steps: GridSteps, seen: Observation, pilot: Array, bands: list[Band]
+) -> PilotFit:
+    """All layers' joint LMMSE channel, from pilot [K, P, F] as it arrives.
+
+    The DC subcarrier is left out, since offsets and carrier leakage land on it.
     """
-    overlaps = overlaps[..., band.span]
-    users, antennas, size = right.shape
-    energy = np.maximum(overlaps.diagonal().real.mean(axis=0), 1e-6)
-    # How alike two users' pilots are, or one and itself, at each difference in delay.
-    alike = abs(overlaps.reshape(users**2, -1) @ band.shifts).reshape(users, users, -1)
-    own = np.arange(users)
-    uneven = abs((overlaps[own, own] - energy[:, None]) @ band.shifts)
-    leaks = alike.max(axis=2)
-    leaks[own, own] = uneven.max(axis=1)
-    leaks /= np.sqrt(np.outer(energy, energy)) * overlaps.shape[2]
-    # A comb also overweights the band's edge, which the basis resolves tone by tone.
-    edge = np.max(overlaps[own, own].real / energy[:, None] - 1) ** 2 / (2.5 * overlaps.shape[2])
-    if max(leaks.max() ** 2, edge) < SLIGHT_LEAK * noise_share:
-        plain = right * (1 / energy)[:, None, None]
-        return PilotFit(plain, plain, energy, users * size)
+    received = seen.grid[:, plan.pilot_symbols]
+    fitted = pilot * ((plan.bins != 0) | (len(plan.bins) < FEWEST_WITHOUT_DC))
+    matched = steps.products(fitted, received.swapaxes(0, 1), conjugate=True)
+    overlaps = steps.products(fitted, fitted.swapaxes(0, 1), conjugate=True)
+    own = np.ascontiguousarray(overlaps.diagonal().real.T)
+    noise_var = float(average(seen.distortion)) + ASSUMED_NOISE
+    # Over one layer's power, in half octaves so that the solvers can be kept.
+    ratio = 2 ** (round(2 * np.log2(noise_var * len(pilot) * len(plan.bins) / plan.fft_size)) / 2)
+    solvers, leverage = [], np.zeros(own.shape, np.float32)
+    for band in bands:
+        bins = plan.subcarriers[band.span] - plan.subcarriers[band.span.start]
+        delays = band.basis.delays - seen.advance
+        mine = overlaps[band.rows, band.rows, band.span]
+        told_apart = unambiguous(mine, bins, delays, plan.fft_size).tobytes()
+        powers = own[band.rows, band.span]
+        found = [_solver(band.basis, p.astype("f2").tobytes(), told_apart, ratio) for p in powers]
+        solvers.append(np.stack([solver for solver, _ in found]))
+        dimensions = np.array([each for _, each in found])
+        leverage[band.rows, band.span] = (dimensions / (powers.sum(axis=1) + TINY))[:, None]
 
-    fitted, unbiased, freedom = np.empty_like(right), np.empty_like(right), 0.0
-    for group in _coupled_users(leaks**2 > SLIGHT_LEAK * noise_share / 10):
-        pairs, count = np.ix_(group, group), len(group) * size
-        normal = _normal_matrix(overlaps[pairs].conj(), band)
-        profile = _first_profile(alike[pairs].max(axis=(0, 1)), band.delays)
-        prior = np.kron(np.eye(len(group)), band.covariance(profile))
-        solver = np.linalg.solve(prior @ normal + noise_share * np.eye(count), prior)
-        rows = right[group].swapaxes(0, 1).reshape(antennas, count)
-        found = rows @ solver.astype(np.complex64)
-        left = (rows - found @ normal) / np.repeat(energy[group], size)
-        fitted[group] = found.reshape(antennas, -1, size).swapaxes(0, 1)
-        unbiased[group] = (found + left).reshape(antennas, -1, size).swapaxes(0, 1)
-        freedom += float(np.sum(solver * normal.T).real)
-    return PilotFit(fitted, unbiased, energy, freedom)
+    tolerance = CONVERGED * noise_var * len(received) * float(np.vdot(leverage, own))
+    h = _conjugate_gradients(steps, bands, solvers, overlaps, matched, tolerance)
+    residual = steps.products(h.swapaxes(0, 1), pilot, received)
+    return PilotFit(h, steps.products(overlaps, h, matched), residual, overlaps, leverage, fitted)
 
 
-def _normal_matrix(overlaps: Array, band: Band) -> Array:
-    """[K·D, K·D], from overlaps [K, K, F]."""
-    users, size = len(overlaps), len(band.vectors)
-    rows = (band.vectors * overlaps[:, :, None]).reshape(-1, overlaps.shape[2])
-    blocks = (rows @ band.adjoint).reshape(users, users, size, size)
-    return np.asarray(blocks.swapaxes(1, 2).reshape(users * size, -1))
+@lru_cache(128)
+def _solver(
+    basis: Basis, power_bytes: bytes, told_apart: bytes, noise_ratio: float
+) -> tuple[Array, float]:
+    """One layer's LMMSE matrix [D, D] if it were alone, and the dimensions that this fits."""
+    check_wanted()
+    delays = basis.delays / basis.delays[-1]
+    profile = np.exp(np.minimum(-delays / PROFILE_DECAY, delays / EARLY_DECAY))
+    profile *= np.where(np.frombuffer(told_apart, bool), 1, ALIASED_POWER)
+    prior = basis.covariance(profile / profile.sum())
+    normal = (basis.vectors * np.frombuffer(power_bytes, "f2")) @ basis.vectors.T
+    solver = np.linalg.solve(prior @ normal + noise_ratio * np.eye(len(prior)), prior)
+    return solver.astype(np.complex64), float(np.sum(solver * normal).real)
 
 
-def _coupled_users(touching: Array) -> list[Array]:
-    links = (touching | touching.T) + np.eye(len(touching))
-    reach = np.linalg.matrix_power(links, len(touching)) > 0
-    return [np.flatnonzero(reach[first]) for first in np.unique(reach.argmax(axis=1))]
+def _conjugate_gradients(
+    steps: GridSteps,
+    bands: list[Band],
+    solvers: list[Array],
+    overlaps: Array,
+    matched: Array,
+    tolerance: float,
+) -> Array:
+    """Solve the joint equations for h [K, N, F], with each layer's own solver as preconditioner.
+
+    `image` is what the layers' own equations make of `direction`, so the prior is never inverted.
+    """
+
+    def solve_alone(values: Array) -> Array:
+        found = np.zeros_like(values)
+        for band, solver in zip(bands, solvers, strict=True):
+            steps.expand(band, steps.project(band, values[band.rows]) @ solver, found[band.rows])
+        return found
+
+    crossed = overlaps * (1 - np.eye(len(overlaps), dtype=np.float32))[:, :, None]
+    h, left, image, direction = np.zeros_like(matched), matched, matched, solve_alone(matched)
+    error = float(np.vdot(left, direction).real)
+    for _ in range(MOST_ITERATIONS):
+        check_wanted()
+        change = image + steps.products(crossed, direction)
+        step = error / max(float(np.vdot(direction, change).real), TINY)
+        h, left = h + step * direction, left - step * change
+        correction, earlier = solve_alone(left), error
+        if (error := float(np.vdot(left, correction).real)) <= tolerance:
+            return np.asarray(h + correction)
+        direction, image = correction + error / earlier * direction, left + error / earlier * image
+    return h
 
 
-def _first_profile(alike: Array, delays: Array) -> Array:
-    """Powers [A] of sum 1, falling with delay, and ending before sparse pilots would alias."""
-    apart = np.maximum.accumulate(alike < COUPLED * alike[0])
-    aliases = np.flatnonzero(apart & (alike > 2 * COUPLED * alike[0]))
-    profile = np.exp(-np.where(delays < 0, -4 * delays, delays) / (0.3 * delays[-1]))
-    if len(aliases):
-        period = delays[aliases[0]] - delays[0]
-        profile *= np.where((delays > -0.2 * period) & (delays < 0.8 * period), 1, 1e-4)
-    return np.asarray(profile / profile.sum())
+def _freedom_left(plan: GridPlan, fit: PilotFit) -> Array:
+    """[P, F]: the share of its noise that each element of the residual keeps; 0 where data lie."""
+    # If every pilot meets another layer's data, those must pass for noise.
+    known = plan.without_data if plan.without_data.any() else fit.pilot.any(axis=0)
+    known = known & (plan.bins != 0)
+    taken = np.sum(abs(fit.pilot) ** 2 * fit.leverage[:, None], axis=0)
+    return np.asarray(known * np.maximum(1 - taken, noise_model.LEAST_KEPT))
+
+
+def _pilot_noise(plan: GridPlan, fit: PilotFit, noise: Noise) -> Array:
+    """[L, 2]: the noise along each layer's pilot over what `noise` says, and its spare dimensions.
+
+    A pilot that is not the stated one, and other layers' data on its elements, show in it.
+    """
+    own = fit.overlaps.diagonal().real.T + TINY
+    energy = _whitened_power(noise, fit.missed) / own
+    taken = np.sum(abs(fit.overlaps) ** 2 * fit.leverage, axis=1) / own
+    spare = fit.pilot.any(axis=1) * np.maximum(1 - taken, 0)
+    energy, spare = plan.sum_by_layer(np.stack([energy, spare], axis=1)).T
+    return np.stack([(energy + FEWEST_SPARE) / (spare + FEWEST_SPARE), spare + FEWEST_SPARE], 1)
+
+
+def _pilot_margin(plan: GridPlan, fit: PilotFit, noise: Noise, own_noise: Array) -> Array:
+    """[L]: the power along each pilot, over what chance would give it: an F-test (eq. 32)."""
+    own = fit.overlaps.diagonal().real.T
+    terms = np.stack([own * _whitened_power(noise, fit.h), own * fit.leverage], axis=1)
+    energy, fitted = plan.sum_by_layer(terms).T + TINY
+    level, spare = own_noise.T
+    deviation = np.sqrt((1 / fitted + 1 / spare) / fit.h.shape[1])
+    return np.asarray(
+        energy / fitted / level / np.exp(normal_threshold(PRESENCE_FALSE_ALARM) * deviation)
+    )
+
+
+def _whitened_power(noise: Noise, values: Array) -> Array:
+    """[K, F]: vᴴC⁻¹v/N of values [K, N, F]."""
+    solved = scaled(noise_model.suppress(noise, values.copy()), 1 / noise.by_antenna)
+    return np.asarray(inner(values, solved, 1).real / (values.shape[1] * noise.by_bin))

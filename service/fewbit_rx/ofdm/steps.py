@@ -1,88 +1,124 @@
-"""The loop's dear steps on a grid, as plain functions. The kernels have a twin of each."""
+"""The engine's heavy steps in plain NumPy. `native` has a kernel for each."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from fewbit_rx.ofdm.bands import Band
+from fewbit_rx.phy import dequantize
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.constellations import Constellation
-from fewbit_rx.phy.equalize import Equalized, denoise, level_logits, propagate
+from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS, Constellation
+from fewbit_rx.phy.demap import demap
+from fewbit_rx.phy.equalize import LEAST_VARIANCE, Equalized, denoise, propagate
+from fewbit_rx.runtime.inputs.codes import Codes
+
+BY_DEPTH = {each.bits_per_axis: each for each in OFDM_CONSTELLATIONS.values()}
 
 
-def products(left: Array, right: Array, base: Array | None, conjugate: bool) -> Array:
-    """[I, J, F] times [J, L, F] on each subcarrier; with `base` [I, L, F], what that leaves."""
-    left, right = (
-        np.ascontiguousarray(np.moveaxis(factor, 2, 0))
-        for factor in (left.conj() if conjugate else left, right)
-    )
-    product = np.ascontiguousarray(np.moveaxis(left @ right, 0, 2))
-    return product if base is None else np.asarray(base - product)
+class Mixture(NamedTuple):
+    """What the equalizer sees: matched = Gram·(phasors·x) + noise, on each element (eq. 9)."""
+
+    grams: Array  # [P, K, K, F]
+    gram_weights: Array  # [P, M]: a symbol's Gram matrix is this sum of `grams`
+    matched: Array  # [K, M, F], as are the next two
+    prior_mean: Array
+    prior_var: Array
+    phasors: Array  # complex [K, M], of any size
+    depths: Array  # int32 [K]: the bits on an axis of each row's constellation; 0 for a Gaussian
+    noise_scale: Array  # [K]
 
 
-def invert(matrices: Array) -> Array:
-    """(I + matrices)⁻¹, of positive semidefinite [K, D, D]."""
-    return np.asarray(np.linalg.inv(matrices + np.eye(matrices.shape[1], dtype=np.float32)))
+class GridSteps:
+    """The engine has no network, so on the `onnx` back end it runs these."""
+
+    name = "onnx"
+    instruction_set: str | None = None
+
+    def dequantize(
+        self, codes: Codes, step: Array, mean: Array, variance: Array
+    ) -> dequantize.Linearized:
+        """See `phy.dequantize`, here and for the next. The samples may overwrite `mean`."""
+        return dequantize.dequantize(codes.unpacked(), codes.bits, step, mean, variance)
+
+    def innovation(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Array:
+        return dequantize.innovation(codes.unpacked(), codes.bits, step, mean, variance)
+
+    def project(self, band: Band, values: Array) -> Array:
+        """[..., all subcarriers] to the coefficients [..., D] of the band's part."""
+        return np.asarray((values[..., band.span] * band.ramp.conj()) @ band.basis.vectors.T)
+
+    def expand(self, band: Band, coefficients: Array, out: Array) -> None:
+        """[..., D] into the band's part of out [..., all subcarriers], which is contiguous."""
+        out[..., band.span] = coefficients @ band.basis.vectors * band.ramp
+
+    def invert(self, matrices: Array) -> Array:
+        """(I + matrices)⁻¹, of positive semidefinite [B, D, D]."""
+        return np.asarray(np.linalg.inv(matrices + np.eye(matrices.shape[1], dtype=np.float32)))
+
+    def products(
+        self, left: Array, right: Array, base: Array | None = None, conjugate: bool = False
+    ) -> Array:
+        """[I, J, F] times [J, L, F] on each subcarrier; with `base` [I, L, F], what that leaves."""
+        factors = (left.conj() if conjugate else left, right)
+        left, right = (np.ascontiguousarray(np.moveaxis(each, 2, 0)) for each in factors)
+        product = np.ascontiguousarray(np.moveaxis(left @ right, 0, 2))
+        return product if base is None else np.asarray(base - product)
+
+    def subtract_residual(
+        self, spectrum: Array, residual: Array, bins: Array, weights: Array, gain: Array
+    ) -> None:
+        """spectrum [N, M, size] loses gain [N, M] times weights [size] times the unexplained.
+
+        That is residual [N, M, F] in the bins [F], and all that there is in the others.
+        """
+        unexplained = spectrum.copy()
+        unexplained[..., bins] = residual
+        spectrum -= unexplained * (gain[:, :, None] * weights)
+
+    def equalize(
+        self, mixture: Mixture, span: slice, iterations: int, damping: float, out: Equalized
+    ) -> None:
+        """Expectation propagation on some subcarriers, into out [K, M, F] (eq. 10 to 12).
+
+        A symbol with a prior variance of 0, or of a Gaussian row, has its prior for a posterior.
+        """
+        for symbol in range(mixture.matched.shape[1]):
+            for whole, part in zip(
+                out, _equalize_symbol(mixture, symbol, span, iterations, damping), strict=True
+            ):
+                whole[:, symbol, span] = part[0]
+
+    def demap(
+        self, values: Array, noise_var: Array, constellation: Constellation, tail: float, out: Array
+    ) -> None:
+        """See `phy.demap`. out [R, Q] gets zeros beyond the constellation's own bits."""
+        out[:, : constellation.bits_per_symbol] = demap(values, noise_var, constellation, tail)
+        out[:, constellation.bits_per_symbol :] = 0
 
 
-def subtract_residual(
-    whole: Array, residual: Array, bins: Array, weights: Array, gain: Array
-) -> None:
-    """whole [N, M, size] loses gain [N, M] times weights [size] times what was not explained.
-
-    That is residual [N, M, F] in the bins [F], and all that there is in the others.
-    """
-    errors = whole.copy()
-    errors[..., bins] = residual
-    whole -= errors * (gain[:, :, None] * weights)
-
-
-def denoise_each(
-    values: Array, noise_var: Array, constellations: Sequence[Constellation]
-) -> tuple[Array, Array]:
-    """Posterior means and variances [K, ...], with a constellation for each user."""
-    means, variances = zip(*map(denoise, values, noise_var, constellations), strict=True)
-    return np.stack(means), np.stack(variances)
-
-
-def equalize_grid(
-    grams: Array,
-    mix: Array,
-    matched: Array,
-    turns: Array,
-    wanted: Array,
-    constellations: Sequence[Constellation],
-    noise_scale: Array,
-    iterations: int,
-    damping: float,
+def _equalize_symbol(
+    mixture: Mixture, symbol: int, span: slice, iterations: int, damping: float
 ) -> Equalized:
-    """Expectation propagation on matched [K, M, F]; see `phy.equalize`.
-
-    Symbol m has the Gram matrices grams [P, K, K, F], summed with the weights mix [P, m]. turns
-    is [K, M], and noise_scale [K]. Symbols not wanted [M] get means of 0 and variances of 1.
-    """
+    grids = (mixture.matched, mixture.prior_mean, mixture.prior_var)
+    matched, prior_mean, prior_var = (grid[None, :, symbol, span] for grid in grids)
+    phasors, noise_scale = mixture.phasors[:, symbol, None], mixture.noise_scale[:, None]
+    gram = np.tensordot(mixture.gram_weights[:, symbol], mixture.grams[..., span], 1)
+    gram = np.moveaxis(gram, 2, 0) * (phasors.conj() * phasors.T)
+    refined = (prior_var > 0) & (mixture.depths > 0)[:, None]
 
     def denoiser(values: Array, noise_var: Array) -> tuple[Array, Array]:
-        mean, variance = denoise_each(values[0], noise_var[0], constellations)
-        return mean[None], variance[None]
+        mean, variance = prior_mean.copy(), prior_var.copy()
+        for row in np.flatnonzero(mixture.depths):
+            found = denoise(values[:, row], noise_var[:, row], BY_DEPTH[mixture.depths[row]])
+            mean[:, row], variance[:, row] = found
+        return np.where(refined, mean, prior_mean), np.where(refined, variance, prior_var)
 
-    means, variances = np.zeros((2, *matched.shape), "c8"), np.ones((2, *matched.shape), "f4")
-    found = Equalized(means[0], variances[0], means[1], variances[1])
-    for symbol in np.flatnonzero(wanted):
-        gram = np.moveaxis(np.tensordot(mix[:, symbol], grams, 1), 2, 0)
-        seen = (matched[None, :, symbol], turns[:, symbol, None])
-        row = propagate(gram, *seen, denoiser, iterations, damping, noise_scale[:, None])
-        for whole, part in zip(found, row, strict=True):
-            whole[:, symbol] = part[0]
-    return found
-
-
-def demap(values: Array, noise_var: Array, constellation: Constellation, tail: float) -> Array:
-    """ln P(0)/P(1), [R, Q], of symbols [R] in Gaussian noise.
-
-    Real noise has heavier tails, so an LLR beyond `tail` grows only as its square root.
-    """
-    logits = level_logits(values, noise_var, constellation)
-    weights = np.exp(np.maximum(logits - logits.max(axis=0), -80))
-    ones = constellation.margins(constellation.levels[None, None])[0, :, 0] < 0
-    llr = np.stack([np.log(weights[~one].sum(0) / weights[one].sum(0)) for one in ones], axis=1)
-    return np.asarray(llr / np.sqrt(1 + abs(llr) / tail)).reshape(len(values), -1)
+    least = LEAST_VARIANCE / (gram.diagonal(axis1=1, axis2=2).real.T + LEAST_VARIANCE)
+    options = (
+        iterations,
+        damping,
+        noise_scale,
+        (prior_mean, np.maximum(prior_var, least)),
+        refined,
+    )
+    return propagate(gram, matched * phasors.conj(), np.ones(1), denoiser, *options)

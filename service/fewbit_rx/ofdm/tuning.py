@@ -1,7 +1,8 @@
-"""The OFDM loop's learned numbers, and the file that holds them."""
+"""The engine's trained constants, and the file that holds them."""
 
+import json
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -11,34 +12,52 @@ from fewbit_rx.runtime.manifest import checksum
 from fewbit_rx.runtime.model import own_or_shipped
 
 TUNING_FILE = "ofdm.json"
+VERSION_DIGITS = 12
 Factor = Annotated[float, Field(gt=0.05, lt=20)]
+# The constants of format 1 in the order that its version was computed in, with today's names.
+FORMAT_1_NAMES = {
+    "damping": "damping",
+    "caution": "prior_variance",
+    "own_share": "symbol_onsager",
+    "channel_step": "channel_step",
+    "channel_own": "channel_onsager",
+    "channel_noise": "smoothing",
+    "first_noise": "first_noise",
+    "noise": "later_noise",
+    "llr_scale": "llr_scale",
+    "llr_tail": "llr_tail",
+}
 
 
 class Tuning(BaseModel):
-    """For one ADC resolution. The defaults are what the theory gives, and where training starts."""
+    """For one ADC resolution. A factor of 1 is what the equation in algorithms.md gives."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    damping: float = Field(0.6, gt=0, le=1)  # of expectation propagation's steps
-    caution: Factor = 1  # on the variance of the dequantizer's prior
-    own_share: Factor = 1  # on what the detected symbols absorb of each sample
-    channel_step: Factor = 1  # the damping of the data-aided channel estimate
-    channel_own: Factor = 1  # on its Onsager term
-    channel_noise: Factor = 1  # on the noise that it is smoothed against
-    first_noise: Factor = 1  # on the noise that the linear round detects in
-    noise: Factor = 1  # and the later ones
-    llr_scale: Factor = 1
-    llr_tail: float = Field(100, gt=0.5, lt=1e4)  # see `ofdm.steps.demap`
+    damping: float = Field(0.9, gt=0, le=1)  # of expectation propagation, eq. 12
+    prior_variance: Factor = 1  # on the variance of the dequantizer's prior, eq. 7
+    symbol_onsager: Factor = 1  # on the share of a sample that the soft symbols absorb, eq. 8
+    channel_step: Factor = 1  # the step size of eq. 20
+    channel_onsager: Factor = 1  # on its Onsager term
+    channel_damping: Factor = 0.5  # how far unsure symbols shorten that step
+    smoothing: Factor = 1  # on the noise that the channel is smoothed against, eq. 21
+    first_noise: Factor = 1  # the least factor on the linear receiver's equalised noise, eq. 14
+    later_noise: Factor = 1  # and that of the later rounds
+    distortion_colour: Factor = 0.2  # the distortion's correlation between antennas, eq. 26
+    llr_scale: Factor = 1  # eq. 13, as is the next
+    llr_tail: float = Field(100, gt=0.5, lt=1e4)
 
 
 class Tunings(BaseModel):
     model_config = ConfigDict(frozen=True)
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     by_adc_bits: dict[int, Tuning]
+    full_resolution: Tuning
     settings: dict[str, int | float]  # of `fewbit-rx train --ofdm`, with its seed
     # Bits of information in a coded bit, untrained and trained, on scenes that training never saw.
-    validation: dict[int, tuple[float, float]]
+    validation: dict[int | Literal["full"], tuple[float, float]]
+    replaces: tuple[str, ...] = ()  # earlier versions, whose callers this one serves too
 
     @model_validator(mode="after")
     def _covers_every_adc(self) -> Self:
@@ -48,7 +67,11 @@ class Tunings(BaseModel):
 
     @property
     def version(self) -> str:
-        return checksum(self.model_dump_json(include={"by_adc_bits"}).encode())[:12]
+        constants = self.model_dump_json(include={"by_adc_bits", "full_resolution"})
+        return checksum(constants.encode())[:VERSION_DIGITS]
+
+    def of(self, adc_bits: int | None) -> Tuning:
+        return self.full_resolution if adc_bits is None else self.by_adc_bits[adc_bits]
 
 
 def tuning_file(models: Path | None) -> Path:
@@ -57,10 +80,34 @@ def tuning_file(models: Path | None) -> Path:
 
 def read_tunings(path: Path) -> Tunings:
     try:
-        return Tunings.model_validate_json(path.read_bytes())
+        stored = json.loads(path.read_bytes())
+        is_old = isinstance(stored, dict) and stored.get("format_version", 1) == 1
+        return _from_format_1(stored) if is_old else Tunings.model_validate(stored)
     except OSError as error:
         raise ModelError(f"{path} cannot be read: {error.strerror}") from error
     except ValidationError as error:
         first = error.errors()[0]
         place = ".".join(map(str, first["loc"])) or "its text"
         raise ModelError(f"{path} is refused at {place}: {first['msg']}") from None
+    except (ValueError, RecursionError) as error:
+        raise ModelError(f"{path} is refused at its text: {error}") from None
+
+
+class _Format1(BaseModel):
+    by_adc_bits: dict[int, dict[str, float]]
+
+
+def _from_format_1(stored: dict[str, Any]) -> Tunings:
+    """Its constants keep their roles, the finest ADC's serve full resolution, and pins hold."""
+    by_adc_bits = {
+        bits: {FORMAT_1_NAMES.get(name, name): value for name, value in constants.items()}
+        for bits, constants in _Format1.model_validate(stored).by_adc_bits.items()
+    }
+    finest = by_adc_bits.get(max(UNIT_STEP), {})
+    found = Tunings.model_validate(stored | {"by_adc_bits": by_adc_bits, "full_resolution": finest})
+    as_released = {
+        bits: {old: float(getattr(tuning, new)) for old, new in FORMAT_1_NAMES.items()}
+        for bits, tuning in found.by_adc_bits.items()
+    }
+    version = checksum(_Format1(by_adc_bits=as_released).model_dump_json().encode())
+    return found.model_copy(update={"replaces": (version[:VERSION_DIGITS],)})

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fewbit_rx.compat.paths import keep_function
+from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.phy.arrays import Array
 
 # Least-distortion steps for a real Gaussian input of unit variance (Max, 1960).
@@ -69,4 +69,4 @@ def bin_bounds(codes: Array, bits: int, step: ArrayLike) -> tuple[Array, Array]:
     return q_up, q_low
 
 
-keep_function(__name__, "saturated_count")
+keep_functions(__name__, "saturated_count")

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+TINY = 1e-12  # keeps a divisor from zero, and is far below any power that matters
 
 
 def to_pairs(values: Array) -> Array:

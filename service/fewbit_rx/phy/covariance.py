@@ -1,17 +1,22 @@
 """The noise's covariance across antennas: a floor for each, and a few strong directions.
 
-A long block shows more than that, up to the whole covariance.
+See algorithms.md, eq. 26. A long block shows more than that, up to the whole covariance.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import TINY, Array
 
 MOST_DIRECTIONS = 16
+LEAST_EXCESS = 1e-6  # a direction with less is a rounding error
 EDGE_MARGIN = 1.15  # over the largest eigenvalue that white noise gives by chance
 LEAST_FLOOR = 0.1  # of the guess: without noise, few users' codes repeat and a fit leaves nothing
+LEAST_ROOM = 1e-3  # of an antenna's power, that the strong directions are taken to leave
+MOST_STRONG = 0.8  # of the eigenvalues; the floor is measured on the rest
+BULK_ITERATIONS = 6  # each finds the directions that the last one's floor has uncovered
+DEEPEST_NULL = 1e-5  # the floor under an interferer that float32 still resolves
 LONG_BLOCK = 12  # symbol times for each antenna, from which the whole covariance is worth its cost
 CHANCE_MARGIN = 1.5  # over the scatter that a sample covariance has by chance
 
@@ -23,6 +28,19 @@ class Covariance:
     floor: Array  # D, [B, N]
     directions: Array  # U, complex [B, N, M], orthonormal
     excess: Array  # [B, M], above -1
+
+    @classmethod
+    def of_factors(cls, floor: Array, factors: Array) -> "Covariance":
+        """C = diag(floor) + factors·factorsᴴ, from floor [B, N] and factors [B, N, M]."""
+        whitened = factors / np.sqrt(floor)[:, :, None]
+        excess, rotation = np.linalg.eigh(whitened.conj().mT @ whitened)
+        directions = whitened @ rotation / np.sqrt(np.maximum(excess, LEAST_EXCESS))[:, None]
+        return cls(floor.astype("f4"), directions.astype("c8"), excess.clip(0).astype("f4"))
+
+    @property
+    def factors(self) -> Array:
+        """The inverse of `of_factors`."""
+        return np.asarray(self.directions * np.sqrt(self.floor[:, :, None] * self.excess[:, None]))
 
     def solve(self, values: Array) -> Array:
         """C⁻¹ @ values, [B, N, T]."""
@@ -44,16 +62,18 @@ class Covariance:
         return np.asarray((1 - (abs(self.directions) ** 2 @ kept)[:, :, 0]) / self.floor)
 
 
-def learn_covariance(residual: Array, freedom: float, guess: Array) -> Covariance:
+def learn_covariance(
+    residual: Array, freedom: float, guess: Array, least_floor: float = LEAST_FLOOR
+) -> Covariance:
     """From what a fit left, complex [B, N, T], with `freedom` degrees of freedom in time.
 
     guess [B, N] is the floor up to a factor. An antenna's floor leaves it only on evidence.
     """
     antennas, ratio = residual.shape[1], residual.shape[1] / freedom
     scaled = residual / np.sqrt(guess * np.float32(freedom))[:, :, None]
-    powers = np.sum(scaled.real**2 + scaled.imag**2, axis=2) + 1e-12
+    powers = np.sum(scaled.real**2 + scaled.imag**2, axis=2) + TINY
     values, directions = _strongest(scaled, min(MOST_DIRECTIONS, antennas))
-    bulk = np.maximum(_bulk(values, powers.sum(axis=1), antennas, freedom), LEAST_FLOOR)
+    bulk = np.maximum(_bulk(values, powers.sum(axis=1), antennas, freedom), least_floor)
     values = values / bulk
     # An eigenvalue beyond Marchenko and Pastur's edge overstates its direction's power, and its
     # eigenvector is partly chance (Paul, Statistica Sinica 17, 2007).
@@ -63,17 +83,15 @@ def learn_covariance(residual: Array, freedom: float, guess: Array) -> Covarianc
     excess = strong * spike * (1 - ratio / spike**2) / (1 + ratio / spike)
 
     weights = abs(directions) ** 2 * strong[:, None]
-    room = np.maximum(1 - weights.sum(axis=2), 1e-3)
-    own = np.log(np.maximum(powers / bulk - (weights @ values[:, :, None])[:, :, 0], 1e-6) / room)
+    room = np.maximum(1 - weights.sum(axis=2), LEAST_ROOM)
+    own = np.log(
+        np.maximum(powers / bulk - (weights @ values[:, :, None])[:, :, 0], LEAST_EXCESS) / room
+    )
     chance = 1 / (freedom * room**2)
     real = np.maximum(np.mean(own**2 - 2 * chance, axis=1, keepdims=True), 0)
-    floor = guess * np.maximum(bulk * np.exp(own * real / (real + chance)), LEAST_FLOOR)
-    # The directions were found on the guess, so they move with the floor.
-    moved = directions * np.sqrt(guess * bulk / floor)[:, :, None] * np.sqrt(excess)[:, None]
-    moved = moved[:, :, : max(1, strong.sum(axis=1).max())]
-    excess, turn = np.linalg.eigh(moved.conj().mT @ moved)
-    directions = moved @ turn / np.sqrt(np.maximum(excess, 1e-6))[:, None]
-    return Covariance(floor.astype("f4"), directions.astype("c8"), excess.clip(0).astype("f4"))
+    floor = guess * np.maximum(bulk * np.exp(own * real / (real + chance)), least_floor)
+    factors = directions * np.sqrt(guess * bulk)[:, :, None] * np.sqrt(excess)[:, None]
+    return Covariance.of_factors(floor, factors[:, :, : max(1, strong.sum(axis=1).max())])
 
 
 def learn_full_covariance(residual: Array, freedom: float, guess: Array) -> Covariance:
@@ -91,7 +109,7 @@ def learn_full_covariance(residual: Array, freedom: float, guess: Array) -> Cova
     departure = scaled @ scaled.conj().mT - modelled
     whitened = np.linalg.solve(modelled, departure)
     scatter = np.sum(whitened * whitened.mT, axis=(1, 2)).real
-    share = np.maximum(1 - CHANCE_MARGIN * antennas**2 / freedom / (scatter + 1e-12), 0)
+    share = np.maximum(1 - CHANCE_MARGIN * antennas**2 / freedom / (scatter + TINY), 0)
     if not share.any():
         return model
     values, vectors = np.linalg.eigh(modelled + share[:, None, None] * departure)
@@ -116,11 +134,14 @@ def _strongest(scaled: Array, count: int) -> tuple[Array, Array]:
 
 def _bulk(values: Array, trace: Array, antennas: int, freedom: float) -> Array:
     """The mean power [B, 1] of the directions that are not strong."""
-    edge, most = EDGE_MARGIN * (1 + (antennas / freedom) ** 0.5) ** 2, min(antennas, freedom) * 0.8
+    edge, most = (
+        EDGE_MARGIN * (1 + (antennas / freedom) ** 0.5) ** 2,
+        min(antennas, freedom) * MOST_STRONG,
+    )
     bulk = (trace / antennas)[:, None]
-    for _ in range(6):
+    for _ in range(BULK_ITERATIONS):
         strong = (values > edge * bulk) & (np.arange(1, values.shape[1] + 1) <= most)
         count = strong.sum(axis=1)
-        rest = np.maximum(trace - np.sum(values * strong, axis=1), 1e-5 * trace)
+        rest = np.maximum(trace - np.sum(values * strong, axis=1), DEEPEST_NULL * trace)
         bulk = (rest / (antennas - count) / (1 - count / freedom))[:, None]
     return np.asarray(bulk)

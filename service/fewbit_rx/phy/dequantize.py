@@ -1,14 +1,19 @@
-"""What a code says of the ADC's input, given a Gaussian prior on it."""
+"""What a code says of the ADC's input, given a Gaussian prior on it (algorithms.md, eq. 5 to 7)."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.phy.adc import bin_bounds
 from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
 from fewbit_rx.phy.thresholds import bounds_at
 
 FARTHEST = 3.5  # standard deviations; a bin further out is moved in, which tames outliers
+WIDEST = 8  # standard deviations, which stand for infinity
+LEAST_MASS = 1e-6  # of a bin: the error of the series below
+LEAST_CURVATURE = 1e-3  # codes that say nothing give an error 30 dB above the prior's
+_ERF_SCALE = 0.23164189
 _ERF_SERIES = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592)
 
 
@@ -44,17 +49,17 @@ def bin_scores(
 def scores_between(upper: Array, lower: Array) -> tuple[Array, Array]:
     """E[ξ] and 1 - Var[ξ], for a standard normal ξ that lies in (lower, upper]."""
     shift = np.maximum(lower - FARTHEST, 0) - np.maximum(-upper - FARTHEST, 0)
-    upper, lower = (upper - shift).clip(-8, 8), (lower - shift).clip(-8, 8)
+    upper, lower = (upper - shift).clip(-WIDEST, WIDEST), (lower - shift).clip(-WIDEST, WIDEST)
     at_upper, at_lower = np.exp(-0.5 * upper * upper), np.exp(-0.5 * lower * lower)
     mass = _error_function(upper, at_upper) - _error_function(lower, at_lower)
-    per_mass = (2 / np.pi) ** 0.5 / np.maximum(mass, 1e-6)
+    per_mass = (2 / np.pi) ** 0.5 / np.maximum(mass, LEAST_MASS)
     first = (at_lower - at_upper) * per_mass
     return first, (first * first - (lower * at_lower - upper * at_upper) * per_mass).clip(0, 1)
 
 
 def _error_function(x: Array, density: Array) -> Array:
     """erf(x/√2) by formula 7.1.26 of Abramowitz and Stegun, given exp(-x²/2)."""
-    t = 1 / (1 + 0.23164189 * abs(x))
+    t = 1 / (1 + _ERF_SCALE * abs(x))
     series = np.zeros_like(t)
     for coefficient in _ERF_SERIES:
         series = (series + coefficient) * t
@@ -74,17 +79,20 @@ def dequantize(
     With a mean of zero this is Bussgang's model, divided by its gain.
     """
     first, curvature = bin_scores(codes, bits, step, mean, variance[:, :, None], thresholds)
-    share = np.maximum(curvature.mean(axis=(2, 3)), 1e-3)
+    share = np.maximum(curvature.mean(axis=(2, 3)), LEAST_CURVATURE)
     samples = mean + from_pairs(first) * (np.sqrt(variance / 2) / share)[:, :, None]
     return Linearized(samples.astype(np.complex64), variance * (1 / share - 1))
 
 
-def surprise(codes: Array, bits: int, step: Array, mean: Array, variance: Array) -> Array:
-    """[B, N]: how far `dequantize` lands from the prior, in power, over what the prior expects.
+def innovation(codes: Array, bits: int, step: Array, mean: Array, variance: Array) -> Array:
+    """[B, N]: the power of the normalised innovations, `dequantize` less the prior (eq. 7).
 
     It is 1 where the prior's variance is right. mean may go on after the codes' end.
     """
     prior = (mean[..., : codes.shape[2]], variance[:, :, None])
     first, curvature = bin_scores(codes, bits, step, *prior)
-    share = np.maximum(curvature.mean(axis=(2, 3)), 1e-3)
+    share = np.maximum(curvature.mean(axis=(2, 3)), LEAST_CURVATURE)
     return np.asarray(np.mean(first**2, axis=(2, 3)) / share)
+
+
+keep_functions(__name__, "surprise")

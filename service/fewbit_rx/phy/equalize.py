@@ -1,4 +1,7 @@
-"""Detection in K dimensions, from a Gram matrix and a matched filter: expectation propagation."""
+"""Detection in K dimensions, from a Gram matrix and a matched filter (algorithms.md, eq. 9 to 12).
+
+The method is the expectation propagation (EP) of Céspedes et al., IEEE Trans. Commun. 62, 2014.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,15 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
 from fewbit_rx.phy.constellations import Constellation
 
 DAMPING = 0.6
-LEAST_VARIANCE = 0.02  # of a symbol's posterior, as a share of its equalised noise
+# A symbol's variance is held above this share of its equalised noise. What that leaves of it
+# disturbs nobody, and the extrinsic value keeps its digits in float32.
+LEAST_VARIANCE = 0.02
+LEAST_LOG_LIKELIHOOD = -80  # its exponential is still a normal float32
+LEAST_GAIN = 1e-4  # of the equalizer, for a user that it cannot see at all
 
 
 class Equalized(NamedTuple):
-    """Each is [B, K, T]."""
+    """Four arrays of one shape, with an entry for each symbol."""
 
     values: Array  # complex: the symbol plus noise, with the other users taken out
     noise_var: Array
@@ -22,68 +30,67 @@ class Equalized(NamedTuple):
     variance: Array
 
 
-def level_logits(values: Array, noise_var: Array, constellation: Constellation) -> Array:
-    """Log-likelihoods [levels, ..., 2] of each axis's levels, for complex values [...]."""
+def level_likelihoods(values: Array, noise_var: Array, constellation: Constellation) -> Array:
+    """[levels, ..., 2]: the likelihood of each axis's levels, over that of the likeliest."""
     levels = constellation.levels.astype(np.float32).reshape(-1, *[1] * (values.ndim + 1))
-    return np.asarray(-((to_pairs(values) - levels) ** 2) / noise_var[..., None])
+    logits = -((to_pairs(values) - levels) ** 2) / noise_var[..., None]
+    return np.asarray(np.exp(np.maximum(logits - logits.max(axis=0), LEAST_LOG_LIKELIHOOD)))
 
 
 def denoise(values: Array, noise_var: Array, constellation: Constellation) -> tuple[Array, Array]:
-    """The posterior mean and variance of symbols seen in Gaussian noise."""
-    logits = level_logits(values, noise_var, constellation)
-    weights = np.exp(np.maximum(logits - logits.max(axis=0), -80))
+    """The posterior mean and variance of symbols seen in Gaussian noise (eq. 11)."""
+    weights = level_likelihoods(values, noise_var, constellation)
     levels, total = constellation.levels.astype(np.float32), weights.sum(axis=0)
     mean, square = (np.tensordot(moment, weights, 1) / total for moment in (levels, levels**2))
     return from_pairs(mean), np.maximum(square - mean**2, 0).sum(axis=-1)
 
 
 def equalize(
-    gram: Array, matched: Array, turns: Array, constellation: Constellation, iterations: int
+    gram: Array, matched: Array, phasors: Array, constellation: Constellation, iterations: int
 ) -> Equalized:
-    """For matched [B, K, T] = gram [B, K, K] @ (turns·x) + noise of covariance gram.
+    """For matched [B, K, T] = gram [B, K, K] @ (phasors·x) + noise of covariance gram.
 
-    turns [B, K, T] are unit phasors. One iteration is LMMSE.
+    The phasors [B, K, T] have unit size. One iteration is LMMSE.
     """
     denoiser = partial(denoise, constellation=constellation)
-    return propagate(gram[:, None], matched, turns, denoiser, iterations)
+    return propagate(gram[:, None], matched, phasors, denoiser, iterations)
 
 
 def propagate(
     grams: Array,
     matched: Array,
-    turns: Array,
+    phasors: Array,
     denoiser: Callable[[Array, Array], tuple[Array, Array]],
     iterations: int,
     damping: float = DAMPING,
     noise_scale: Array | float = 1.0,
+    prior: tuple[Array | float, Array | float] = (0.0, 1.0),
+    refined: Array | bool = True,
 ) -> Equalized:
-    """The same with grams [B, T, K, K], and a factor [K, 1] on each user's equalised noise."""
+    """The same with grams [B, T, K, K], and a factor on each user's equalised noise.
+
+    `prior` is the mean and the variance that each symbol starts with. Only the symbols that are
+    `refined` learn from the denoiser between iterations; the others keep their prior.
+    """
     diagonal = np.eye(matched.shape[1])
-    precision, natural = np.ones(matched.shape), np.zeros(matched.shape, complex)
+    site_mean, site_var = prior[0] * phasors, prior[1] * np.ones(matched.shape)
     for _ in range(iterations):
-        covariance = np.linalg.inv(grams + precision.mT[..., None] * diagonal)
+        covariance = np.linalg.inv(grams + diagonal / site_var.mT[..., None])
         marginal = covariance.diagonal(axis1=2, axis2=3).real.mT
-        joint = (covariance @ (matched + natural).mT[..., None])[..., 0].mT
-        noise_var = marginal / np.maximum(1 - precision * marginal, 1e-4)
-        cavity = noise_var * (joint / marginal - natural)
-        values = (cavity * turns.conj()).astype("c8")
-        noise_var = (noise_var * noise_scale).astype("f4")
+        joint = (covariance @ (matched + site_mean / site_var).mT[..., None])[..., 0].mT
+        gain = np.maximum(1 - marginal / site_var, LEAST_GAIN)
+        extrinsic = (joint - site_mean * marginal / site_var) / gain
+        values = (extrinsic * phasors.conj()).astype("c8")
+        noise_var = (marginal / gain * noise_scale).astype("f4")
         mean, variance = denoiser(values, noise_var)
-        held = np.clip(variance, LEAST_VARIANCE * noise_var, (1 - LEAST_VARIANCE) * noise_var)
-        # Damping the site's mean and variance, not their natural forms, keeps early errors soft.
-        site_var = held * noise_var / (noise_var - held)
-        site = site_var * (mean * turns / held - cavity / noise_var)
-        site, site_var = (
-            np.where(variance < (1 - LEAST_VARIANCE) * noise_var, old + damping * (new - old), old)
-            for old, new in ((natural / precision, site), (1 / precision, site_var))
-        )
-        precision, natural = 1 / site_var, site / site_var
+        # Eq. 12. Damping the site's moments, not its natural parameters, keeps early errors soft.
+        most = (1 - LEAST_VARIANCE) * noise_var
+        held = np.clip(variance, LEAST_VARIANCE * noise_var, most)
+        step = damping * (refined & (variance < most))
+        new_mean = (mean * phasors * noise_var - extrinsic * held) / (noise_var - held)
+        site_mean = site_mean + step * (new_mean - site_mean)
+        site_var = site_var + step * (held * noise_var / (noise_var - held) - site_var)
     return Equalized(values, noise_var, mean, variance)
 
 
-def bit_llr(values: Array, noise_var: Array, constellation: Constellation) -> Array:
-    """Max-log ln P(0)/P(1) as real rows [B, Q/2, 2K, T], from values and noise_var [B, K, T]."""
-    logits = level_logits(values, noise_var, constellation)
-    ones = constellation.margins(constellation.levels[None, None])[0, :, 0] < 0
-    llr = np.stack([logits[~one].max(axis=0) - logits[one].max(axis=0) for one in ones], axis=1)
-    return np.asarray(llr.swapaxes(3, 4).reshape(*llr.shape[:2], -1, llr.shape[3]))
+keep_functions(__name__, "bit_llr", "level_logits")

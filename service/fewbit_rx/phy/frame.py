@@ -1,6 +1,6 @@
 """A CP-OFDM frame: what lies where, in time and in frequency. Transforms are unitary."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,23 +8,20 @@ import numpy as np
 from fewbit_rx.phy.arrays import Array
 
 MAX_FFT_SIZE = 1 << 15
-EARLY = 8  # the FFT's window opens this fraction of the prefix early, for paths that come early
+# The FFT window opens this share of the prefix early, unless the measured delays ask for another.
+USUAL_ADVANCE = 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Grid:
+    """The places of M symbols in time, and of F subcarriers in frequency."""
+
     fft_size: int
     prefixes: Array  # [M], in samples
     subcarriers: Array  # [F], signed FFT bins
-    pilot: Array  # complex64 [K, M, F]; 0 where there are data
-    data_mask: Array  # bool [M, F]
-    phases: Array | None = None  # [M]: a known factor on each symbol
-    spread: bool = False  # each symbol's data go through a DFT first
+    _: KW_ONLY
+    phases: Array | None = None  # complex [M]: a known factor on each symbol
     first_sample: int = 0
-
-    @property
-    def users(self) -> int:
-        return len(self.pilot)
 
     @cached_property
     def starts(self) -> Array:
@@ -46,40 +43,48 @@ class Frame:
         """The longest delay that every symbol with a prefix allows."""
         return int(min(self.prefixes[self.prefixes > 0], default=0))
 
+    @property
+    def usual_advance(self) -> int:
+        return int(self.guard * USUAL_ADVANCE)
+
+    def windows(self, samples: Array, advances: Array | None = None) -> Array:
+        """[N, S, ...] to [N, M, fft_size, ...], with each window opened `advances` [M] early.
+
+        A window is rotated so that this leaves no phase ramp across the bins: the early samples
+        take the place of the symbol's last, of which they are a copy.
+        """
+        size = self.fft_size
+        if advances is None:
+            advances = self.usual_advance * (self.prefixes > 0)
+        found = np.empty((len(samples), len(self.starts), size, *samples.shape[2:]), samples.dtype)
+        for symbol, (start, advance) in enumerate(zip(self.starts, advances, strict=True)):
+            window, turn = samples[:, start - advance :][:, :size], advance % size
+            found[:, symbol, : size - turn] = window[:, turn:]
+            found[:, symbol, size - turn :] = window[:, :turn]
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Frame(Grid):
+    """A grid on which all K users send data on the same elements."""
+
+    pilot: Array  # complex64 [K, M, F]; 0 where there are data
+    data_mask: Array  # bool [M, F]
+    transform_precoding: bool = False  # each symbol's data go through a DFT first
+
+    @property
+    def users(self) -> int:
+        return len(self.pilot)
+
     @cached_property
     def data_symbols(self) -> Array:
         return np.flatnonzero(self.data_mask.any(axis=1))
-
-    @cached_property
-    def leads(self) -> Array:
-        """[M]: how early each window opens. A symbol that is repeated has its twin for a prefix."""
-        plain = np.asarray(~self.data_mask.any(axis=1))
-        twin = (self.pilot[:, 1:] == self.pilot[:, :-1]).all(axis=(0, 2)) & plain[1:] & plain[:-1]
-        return np.asarray(((self.prefixes > 0) | np.append(False, twin)) * (self.guard // EARLY))
-
-    def windows(self, samples: Array) -> Array:
-        """[N, S, ...] to [N, M, fft_size, ...], in an order that leaves no ramp across the bins.
-
-        The early samples take the place of the symbol's last, of which they are a copy.
-        """
-        size, shape = self.fft_size, (len(samples), len(self.starts), self.fft_size)
-        found = np.empty((*shape, *samples.shape[2:]), samples.dtype)
-        for symbol, (start, lead) in enumerate(zip(self.starts, self.leads, strict=True)):
-            found[:, symbol, : size - lead] = samples[:, start : start + size - lead]
-            found[:, symbol, size - lead :] = samples[:, start - lead : start]
-        return found
-
-    def ascending(self) -> "Frame":
-        """The frame with its subcarriers in order."""
-        order = np.argsort(self.subcarriers)
-        pilot, mask = (np.take(grid, order, axis=-1) for grid in (self.pilot, self.data_mask))
-        return replace(self, subcarriers=self.subcarriers[order], pilot=pilot, data_mask=mask)
 
     def grid(self, symbols: Array) -> Array:
         """Data symbols [K, R] to what the users send, [K, M, F]."""
         grid = self.pilot.astype(np.complex64)
         grid[:, self.data_mask] = symbols
-        if self.spread:
+        if self.transform_precoding:
             grid[:, self.data_symbols] = np.fft.fft(grid[:, self.data_symbols], norm="ortho")
         return grid
 

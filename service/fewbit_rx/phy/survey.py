@@ -15,6 +15,13 @@ from fewbit_rx.phy.dequantize import bin_scores
 WINDOW = 32  # symbol times at each end, where a rotation shows most
 PROBES = 16  # of those, whose scores are compared with all the others'
 TINY = 1e-6
+# Each alarm's limit: the level from which its fault costs errors, plus a multiple of the standard
+# deviation that chance gives the statistic. A false alarm costs only a try of the adaptive loop.
+NOISE_LIMIT, USER_NOISE_LIMIT, POWER_LIMIT = (1.5, 12), (1.3, 5), (0.15, 2.5)
+DC_LIMIT, COLOUR_LIMIT, UNEVEN_LIMIT = (3, 10), (1.04, 4.8), (0.3, 12)
+# In squared standard errors: chance passes them about once in 16,000, 5,000 and 370,000 tests.
+OWN_SLOPE_LIMIT, COMMON_SLOPE_LIMIT, PHASE_LIMIT = 16, 14, 22
+LEAST_USUAL = 0.6  # of the expected noise; soft symbols may take up the rest
 
 
 class Alarm(IntEnum):
@@ -69,10 +76,15 @@ def survey(
     step, noise_var and h_error_var are [B]. Thresholds replace the step.
     """
     times = surveyed_times(x.shape[2])
-    symbols, doubt = from_rows(x[:, :, times]), x_var[:, 0::2, times] + x_var[:, 1::2, times]
+    symbols, posterior_var = (
+        from_rows(x[:, :, times]),
+        x_var[:, 0::2, times] + x_var[:, 1::2, times],
+    )
     gains = h.real**2 + h.imag**2
-    blur = h.shape[2] * h_error_var
-    variance = (noise_var + blur)[:, None, None] + gains.mean(axis=1, keepdims=True) @ doubt
+    channel_error = h.shape[2] * h_error_var
+    variance = (noise_var + channel_error)[:, None, None] + gains.mean(
+        axis=1, keepdims=True
+    ) @ posterior_var
     first, curvature = bin_scores(codes[:, :, times], bits, step, h @ symbols, variance, thresholds)
     scores, count, (antennas, users) = from_pairs(first), len(times), h.shape[1:]
     energy, expected = np.sum(first**2, axis=(2, 3)), curvature.sum(axis=(2, 3)) + TINY
@@ -82,46 +94,53 @@ def survey(
     information = (expected[:, None] @ gains)[:, 0] + TINY
     user_noise = np.sum(abs(matched) ** 2, axis=2) / information
     errors = matched * np.sqrt(variance / 2) * (2 * count / information[:, :, None])
-    sinr = 1 / (np.mean(abs(errors) ** 2 + doubt, axis=2) + TINY)
-    power = np.mean(abs(symbols) ** 2 + doubt, axis=(1, 2))
+    sinr = 1 / (np.mean(abs(errors) ** 2 + posterior_var, axis=2) + TINY)
+    power = np.mean(abs(symbols) ** 2 + posterior_var, axis=(1, 2))
     rotation, cfo = _rotation(symbols, errors, times, sinr)
 
     alarms = np.empty((len(h), len(Alarm)), np.float32)
-    usual = np.maximum(total / weight, 0.6)
-    alarms[:, Alarm.NOISE] = total / weight / (1.5 + 12 / np.sqrt(weight))
-    alarms[:, Alarm.USER_NOISE] = user_noise.max(axis=1) / usual / (1.3 + 5 / count**0.5)
+    usual = np.maximum(total / weight, LEAST_USUAL)
+    alarms[:, Alarm.NOISE] = total / weight / _limit(NOISE_LIMIT, weight**-0.5)
+    alarms[:, Alarm.USER_NOISE] = (
+        user_noise.max(axis=1) / usual / _limit(USER_NOISE_LIMIT, count**-0.5)
+    )
     alarms[:, Alarm.POWER] = abs(power - 1) / (
-        0.15 + 2.5 / (count * users) ** 0.5 + doubt.mean((1, 2))
+        _limit(POWER_LIMIT, (count * users) ** -0.5) + posterior_var.mean((1, 2))
     )
     offsets = np.sum(abs(scores.sum(axis=2)) ** 2, axis=1)
-    alarms[:, Alarm.DC] = offsets / total / (3 + 10 / antennas**0.5)
+    alarms[:, Alarm.DC] = offsets / total / _limit(DC_LIMIT, antennas**-0.5)
     alarms[:, Alarm.ROTATION] = rotation
     left = np.minimum(user_noise.mean(axis=1) * weight / total, 1)
-    blurred = blur / (noise_var + blur) * weight / (2 * antennas * count)
-    alarms[:, Alarm.COLOUR] = _colour(scores, users / antennas, left, blurred)
+    error_share = channel_error / (noise_var + channel_error) * weight / (2 * antennas * count)
+    alarms[:, Alarm.COLOUR] = _colour(scores, users / antennas, left, error_share)
     ratios = energy / expected
-    spread = np.mean(ratios**2, axis=1) / (ratios.mean(axis=1) ** 2 + TINY) - 1
-    alarms[:, Alarm.UNEVEN] = spread / (0.3 + 12 * np.mean(1 / expected, axis=1))
+    scatter = np.mean(ratios**2, axis=1) / (ratios.mean(axis=1) ** 2 + TINY) - 1
+    alarms[:, Alarm.UNEVEN] = scatter / _limit(UNEVEN_LIMIT, np.mean(1 / expected, axis=1))
     return Survey(np.hstack([alarms, sinr, cfo], dtype=np.float32), float(alarms.max()))
+
+
+def _limit(limit: tuple[float, float], deviation: Array | float) -> Array:
+    return np.asarray(limit[0] + limit[1] * deviation)
 
 
 def _rotation(symbols: Array, errors: Array, times: Array, sinr: Array) -> tuple[Array, Array]:
     """A straight line through each user's phase errors: its alarm [B], and its slopes [B, K]."""
-    turns, powers = (errors * symbols.conj()).imag, abs(symbols) ** 2
+    angles, powers = (errors * symbols.conj()).imag, abs(symbols) ** 2
     lags = (times - times.mean()).astype(np.float32)
-    moments, noise = turns @ lags, turns**2 @ lags**2 + TINY
+    moments, noise = angles @ lags, angles**2 @ lags**2 + TINY
     # In squared standard errors: each user's slope, their common one, and each user's phase.
-    each = (moments**2 / noise).max(axis=1) / 16
-    common = np.sum(moments * sinr, axis=1) ** 2 / np.sum(noise * sinr**2, axis=1) / 14
-    phase = (turns.sum(axis=2) ** 2 / (np.sum(turns**2, axis=2) + TINY)).max(axis=1) / 22
+    each = (moments**2 / noise).max(axis=1) / OWN_SLOPE_LIMIT
+    common = np.sum(moments * sinr, axis=1) ** 2 / np.sum(noise * sinr**2, axis=1)
+    common /= COMMON_SLOPE_LIMIT
+    phase = (angles.sum(axis=2) ** 2 / (np.sum(angles**2, axis=2) + TINY)).max(axis=1) / PHASE_LIMIT
     return np.max([each, common, phase], axis=0), moments / (powers @ lags**2 + TINY) / (2 * np.pi)
 
 
-def _colour(scores: Array, load: float, left: Array, blurred: Array) -> Array:
+def _colour(scores: Array, load: float, left: Array, error_share: Array) -> Array:
     """How much more alike two times' scores [B, N, T] are than independent antennas allow.
 
     Soft symbols take up noise in the share `load` of all directions, and leave `left` of it there.
-    The channel's error makes up the share `blurred` of the scores, in as many directions.
+    The channel's error makes up the share `error_share` of the scores, in as many directions.
     """
     count = scores.shape[2]
     probes = scores[:, :, : min(count, PROBES)]
@@ -130,6 +149,6 @@ def _colour(scores: Array, load: float, left: Array, blurred: Array) -> Array:
     alike = np.sum(others * abs(probes.conj().mT @ scores) ** 2, axis=(1, 2))
     chance = np.sum(own.sum(axis=2) * energy, axis=1) - np.sum(own**2, axis=(1, 2))
     white = (load * left**2 + 1 - load) / ((load * left + 1 - load) ** 2 + TINY)
-    white += 2 * blurred**2 / load
+    white += 2 * error_share**2 / load
     pairs = probes.shape[2] * count
-    return np.asarray(alike / (chance + 1) / white / (1.04 + 4.8 / pairs**0.5))
+    return np.asarray(alike / (chance + 1) / white / _limit(COLOUR_LIMIT, pairs**-0.5))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fewbit_rx.compat.paths import keep_function
+from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.readers.axes import arrange
@@ -142,4 +142,4 @@ def _simplified(name: str, array: Array) -> Any:
     return np.squeeze(array) if name in ("snr_db", "step") else array  # MATLAB has no 1-D arrays
 
 
-keep_function(__name__, "open_arrays")
+keep_functions(__name__, "open_arrays")

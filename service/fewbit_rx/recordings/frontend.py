@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fewbit_rx.compat.paths import keep_function
+from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.adc import UNIT_STEP, quantize
 from fewbit_rx.phy.arrays import Array
@@ -31,4 +31,4 @@ def digitize(samples: Array, bits: int, zero: float | None = None) -> Array:
     return quantize(analog / rms, bits, UNIT_STEP[bits])
 
 
-keep_function(__name__, "pilot_strength")
+keep_functions(__name__, "pilot_strength")

@@ -1,7 +1,7 @@
 """The arrays that a detection returns, filled slice by slice."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +20,9 @@ OFDM_OUTPUTS = (*RECEIVE_OUTPUTS, "h", "equalized", "delay", "snr_db")
 MAX_ROUNDS = 8
 SOFT_OUTPUTS = ("llr", "llr8")
 SOFT_METHOD = "p-detnet"
+LLR8_STEPS, LLR8_LARGEST = 4, 127  # llr8 counts quarters
+
+Layouts = Mapping[str, tuple[tuple[int, ...], str]]  # the shape and the type of each array
 
 
 class Soft(NamedTuple):
@@ -42,8 +45,50 @@ class Figures(Protocol):
     def cfo(self) -> Array: ...  # [B, K]
 
 
-class Outputs:
-    """Checks the options that choose a detector and its outputs, and holds those outputs."""
+class SymbolOutputs:
+    """The arrays of a reply that hold symbols and bits, for shape (B, K, T)."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int, int],
+        bits_per_symbol: int,
+        names: Collection[str],
+        llr_positive: object,
+        further: Layouts | None = None,
+        *,
+        is_reply: bool = True,
+    ) -> None:
+        """Those of `further` that are named are held too. Only a reply counts against a limit."""
+        self.llr_sign = 1 - 2 * whole_number("llr_positive", llr_positive, 1)
+        layouts = {
+            "symbols": (shape, "c8"),
+            "bits": ((*shape, bits_per_symbol), "u1"),
+            "llr": ((*shape, bits_per_symbol), "f4"),
+            "packed_bits": ((*shape[:2], -(-shape[2] * bits_per_symbol // 8)), "u1"),
+            "llr8": ((*shape, bits_per_symbol), "i1"),
+            **(further or {}),
+        }
+        wanted = {name: layout for name, layout in layouts.items() if name in names}
+        self.arrays = allocate(wanted) if is_reply else {n: np.empty(*f) for n, f in wanted.items()}
+
+    def store_bits(self, blocks: slice, times: slice, llr: Array) -> None:
+        """From ln P(0)/P(1), [B, K, T, Q], for times that start on a multiple of 4."""
+        arrays, place = self.arrays, np.s_[blocks, :, times]
+        if "bits" in arrays:
+            arrays["bits"][place] = llr < 0
+        if "llr" in arrays:
+            arrays["llr"][place] = self.llr_sign * llr
+        if "llr8" in arrays:
+            steps = np.rint(LLR8_STEPS * self.llr_sign * llr)
+            arrays["llr8"][place] = steps.clip(-LLR8_LARGEST, LLR8_LARGEST)
+        if "packed_bits" in arrays:
+            packed = np.packbits((llr < 0).reshape(*llr.shape[:2], -1), axis=2)
+            first = (times.start or 0) * llr.shape[3] // 8
+            arrays["packed_bits"][blocks, :, first : first + packed.shape[2]] = packed
+
+
+class Outputs(SymbolOutputs):
+    """The outputs of a flat call, and the options that choose its detector."""
 
     def __init__(
         self,
@@ -56,7 +101,6 @@ class Outputs:
         *,
         is_reply: bool = True,
     ) -> None:
-        """shape: (B, K, T). Only a reply counts against a server's limit on size."""
         self.method = choice("method", method, METHODS)
         self.modulation = choice("modulation", modulation, CONSTELLATIONS)
         if self.modulation not in METHODS[self.method]:
@@ -71,19 +115,10 @@ class Outputs:
                 "outputs",
                 f"asks for {soft[0]}, which {self.method} lacks; use method={SOFT_METHOD}",
             )
-        self.llr_sign = 1 - 2 * whole_number("llr_positive", llr_positive, 1)
-        self._constellation, self.times = CONSTELLATIONS[self.modulation], shape[2]
-        self._users = shape[1]
+        self._constellation = CONSTELLATIONS[self.modulation]
+        self._users, self.times = shape[1:]
         per_symbol = self._constellation.bits_per_symbol
-        layouts = {
-            "symbols": (shape, "c8"),
-            "bits": ((*shape, per_symbol), "u1"),
-            "llr": ((*shape, per_symbol), "f4"),
-            "packed_bits": ((*shape[:2], -(-self.times * per_symbol // 8)), "u1"),
-            "llr8": ((*shape, per_symbol), "i1"),
-        }
-        wanted = {name: layouts[name] for name in ALL_OUTPUTS if name in names}
-        self.arrays = allocate(wanted) if is_reply else {n: np.empty(*f) for n, f in wanted.items()}
+        super().__init__(shape, per_symbol, names, llr_positive, is_reply=is_reply)
         self.figures = {name: np.empty(shape[:2], "f4") for name in FIGURES if name in names}
 
     def store_figures(self, blocks: slice | Array, found: Figures) -> None:
@@ -94,19 +129,13 @@ class Outputs:
 
     def store(self, blocks: slice, times: slice, soft: Soft, llr_scale: Array | None) -> None:
         """Write one slice, which starts on a multiple of 4 times. The bits are the LLRs' signs."""
-        arrays = self.arrays
-        if "symbols" in arrays:
-            arrays["symbols"][blocks, :, times] = from_rows(soft.x)
-        if "bits" in arrays or "packed_bits" in arrays:
-            margins = self._constellation.margins(soft.x) if soft.llr is None else soft.llr
-            self._store_bits(blocks, times, margins < 0)
-        if soft.llr is not None and not arrays.keys().isdisjoint(SOFT_OUTPUTS):
-            scale = 1 if llr_scale is None else llr_scale[:, None, None, None]
-            llr = soft.llr * (self.llr_sign * scale)
-            if "llr" in arrays:
-                _interleave(llr, arrays["llr"][blocks, :, times])
-            if "llr8" in arrays:
-                _interleave(np.rint(4 * llr).clip(-127, 127), arrays["llr8"][blocks, :, times])
+        if "symbols" in self.arrays:
+            self.arrays["symbols"][blocks, :, times] = from_rows(soft.x)
+        if self.arrays.keys() - {"symbols"}:
+            rows = self._constellation.margins(soft.x) if soft.llr is None else soft.llr
+            if llr_scale is not None:
+                rows = rows * llr_scale[:, None, None, None]
+            self.store_bits(blocks, times, _interleaved(rows))
 
     def for_one_block(self, times: int) -> "Outputs":
         """The same outputs, for `place` to take. Bits are left unpacked."""
@@ -133,20 +162,8 @@ class Outputs:
             else:
                 array[block][:, lost] = 0
 
-    def _store_bits(self, blocks: slice, times: slice, ones: Array) -> None:
-        count, depth, rows, length = ones.shape
-        if "bits" in self.arrays:
-            bits = self.arrays["bits"][blocks, :, times]
-        else:
-            bits = np.empty((count, rows // 2, length, 2 * depth), np.uint8)
-        _interleave(ones, bits)
-        if "packed_bits" in self.arrays:
-            packed = np.packbits(bits.reshape(count, rows // 2, -1), axis=2)
-            first = (times.start or 0) * depth // 4
-            self.arrays["packed_bits"][blocks, :, first : first + packed.shape[2]] = packed
 
-
-def allocate(layouts: Mapping[str, tuple[tuple[int, ...], str]]) -> dict[str, Array]:
+def allocate(layouts: Layouts) -> dict[str, Array]:
     """Empty arrays of these shapes and types, once a supervising server has admitted their size."""
     if watcher := supervision.get():
         sizes = (math.prod(shape) * np.dtype(kind).itemsize for shape, kind in layouts.values())
@@ -154,7 +171,10 @@ def allocate(layouts: Mapping[str, tuple[tuple[int, ...], str]]) -> dict[str, Ar
     return {name: np.empty(*layout) for name, layout in layouts.items()}
 
 
-def _interleave(rows: Array, out: Array) -> None:
-    """[B, Q/2, 2K, T] into [B, K, T, Q]; one long copy a bit beats a transposed copy."""
-    for bit in range(out.shape[-1]):
-        out[..., bit] = rows[:, bit // 2, bit % 2 :: 2]
+def _interleaved(rows: Array) -> Array:
+    """[B, Q/2, 2K, T] to [B, K, T, Q]; one long copy a bit beats a transposed copy."""
+    blocks, depth, real_rows, times = rows.shape
+    found = np.empty((blocks, real_rows // 2, times, 2 * depth), np.float32)
+    for bit in range(2 * depth):
+        found[..., bit] = rows[:, bit // 2, bit % 2 :: 2]
+    return found

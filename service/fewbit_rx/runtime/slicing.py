@@ -36,6 +36,7 @@ class Supervision:
     vectors: int = 0
     samples: int = 0
     saturated: int = 0
+    max_frame_bytes: float = float("inf")  # of the memory that one OFDM frame is worked on in
 
     def admit_reply(self, array_bytes: int) -> None:
         self.reply_bytes += array_bytes * self.expansion
@@ -45,13 +46,15 @@ class Supervision:
                 "send fewer blocks at a time, or ask for fewer outputs"
             )
 
-    def admit_work(self, work: float, cause: str = "") -> None:
+    def admit_work(
+        self, work: float, cause: str = "", advice: str = "send fewer blocks at a time"
+    ) -> None:
         """Count more work: the call's own before it starts, and any that turns up later."""
         self.work += work
         if self.work > self.max_work:
             raise TooLargeError(
                 f"the request needs {self.work:.3g} units of work{cause}, over the limit of "
-                f"{self.max_work:.3g}; send fewer blocks at a time"
+                f"{self.max_work:.3g}; {advice}"
             )
 
 

@@ -86,7 +86,10 @@ class Admission:
             ) from None
 
     async def _compute(self, receive: Receive, job: Job, body: list[bytes]) -> Response:
-        watcher = Supervision(self.settings.max_work, self.settings.max_reply_bytes)
+        limits = self.settings
+        watcher = Supervision(
+            limits.max_work, limits.max_reply_bytes, max_frame_bytes=limits.max_frame_bytes
+        )
         work = self._pool.submit(_attempt, job, body[0], watcher)
 
         async def drop_when_caller_leaves() -> None:

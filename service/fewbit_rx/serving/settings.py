@@ -32,6 +32,9 @@ class Settings(BaseSettings):
         64 * MIB, ge=1, description="Largest request body, as sent and once decompressed."
     )
     max_reply_bytes: int = Field(256 * MIB, ge=1, description="Largest reply.")
+    max_frame_bytes: int = Field(
+        512 * MIB, ge=1, description="Most memory for the work on one OFDM frame or NR slot."
+    )
     max_json_depth: int = Field(16, ge=1, le=64, description="Deepest JSON nesting.")
     max_work: float = Field(
         2e8, gt=0, description="Most work a request: real samples times detector passes."

@@ -1,4 +1,4 @@
-"""Why an OFDM frame's result is probably wrong. The dear tests run only on a poor fit."""
+"""The one likeliest reason why a frame's or a slot's result is wrong."""
 
 from dataclasses import replace
 
@@ -6,144 +6,111 @@ import numpy as np
 
 from fewbit_rx.nr import dmrs
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.ofdm.delays import delay_window
-from fewbit_rx.ofdm.loop import Loop
-from fewbit_rx.ofdm.pilots import delay_profiles, rich_symbols
-from fewbit_rx.ofdm.presence import STANDS_OUT
+from fewbit_rx.ofdm import diagnoses, measurements, pilot_search
+from fewbit_rx.ofdm.equalizer import Symbols, phasors_of
+from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.state import State
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-from fewbit_rx.phy.frame import Frame
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
-from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
-from fewbit_rx.runtime.diagnoses.modulation import better_modulation
-from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.uplink import dmrs_search
 
-GHOSTLY = 2  # power over chance, that the ADC's distortion may give a port that nobody uses
-FAINT = 1 / 30  # of another port's power, below which a port is such a ghost
-MATCHED = 18  # power over chance, of one sequence among a thousand
-MISFIT = 1.6  # a user's noise, over what the antennas show
-STEEP, UNEVEN = 0.5, 0.15  # radians a symbol, that all users turn by
+# A coarse ADC mixes the other ports' DMRS into a ghost of an unused one. It stays below this
+# margin over the detection threshold, this share of a real port's power, and this SINR.
+GHOST_MARGIN, GHOST_POWER, GHOST_SINR = 4, 1 / 30, 1
+SURE_MARGIN = 1.5  # users with another DMRS are learned as interference, and lift it so far
+ICI_SINR = 30  # what the leakage of an offset beyond the range leaves at best
+MATCHED = 18  # power over chance: a false alarm in 60,000 searches of a thousand sequences
+NOTHING_SENT = "nothing was sent, or too weakly to be heard"
 
 
-def diagnose_frame(loop: Loop, codes: Codes, pusch: Pusch | None, later: int) -> list[str]:
-    """codes are this frame's. An NR slot comes so many `later` than the one stated."""
-    if not uses_its_depth(codes):
-        power, step = np.ones(1), np.median(loop.spectrum.step, keepdims=True)
-        if warnings := diagnose_depth(codes, power, step, "another adc_bits"):
-            return warnings
-    if not loop.channel.presence.beyond(GHOSTLY).all():
-        if pusch:
-            pusch = replace(pusch, slot_number=(pusch.slot_number + later) % pusch.slots_per_frame)
-        if warning := _missing_pilot(loop, codes, pusch):
-            return [warning]
-    return _phase_jumps(loop) * bool(pusch) or _other_modulation(loop)
+def diagnose_frame(
+    plan: GridPlan, state: State, symbols: Symbols, samples: Array, pusch: Pusch | None
+) -> list[str]:
+    """samples [N, S, 2] are this frame's, and `pusch` is this very slot's."""
+    if found := diagnoses.diagnose_levels(plan, state, samples):
+        return found
+    found = _missing_pilot(plan, state, symbols, samples, pusch)
+    found = found or diagnoses.diagnose_gain(plan, state)
+    jumps = diagnoses.diagnose_phases(plan, state, symbols, samples)
+    if found or jumps or measurements.sinr(plan, symbols).max() < ICI_SINR:
+        found = diagnoses.diagnose_offset(plan, samples) or found
+    # Only NR has a phase compensation to get wrong. Other radios' phases may well jump.
+    return found or jumps * bool(pusch) or diagnoses.diagnose_modulation(plan, state, symbols)
 
 
-def _spectra(codes: Codes, frame: Frame, symbols: Array, conjugate: bool) -> Array:
-    """[N, P, F]. Those of the loop will not do: it has pulled them towards what was stated."""
-    levels = frame.windows(codes.unpacked()[0])[:, symbols] - np.float32(2**codes.bits - 1) / 2
-    samples = levels[..., 0] + (-1j if conjugate else 1j) * levels[..., 1]
-    return np.take(np.fft.fft(samples, norm="ortho"), frame.subcarriers, axis=2)
-
-
-def _paths_found(seen: Array, pilot: Array, frame: Frame) -> tuple[Array, Array]:
-    """Whether each pilot finds a path within the prefix's reach, [K], and the strongest's power.
-
-    Chance is what the same pilot finds with its signs scrambled.
-    """
-    early, late = delay_window(frame)
-    inside = (np.arange(frame.fft_size) - early) % frame.fft_size <= late - early
-    strongest = delay_profiles(seen, pilot, frame)[:, inside].max(axis=1)
-    signs = 1 - 2 * np.random.default_rng(0).integers(2, size=(2, pilot.shape[2]), dtype="i1")
-    # Cube roots of sums of squares are nearly normal.
-    chance = np.cbrt(np.hstack([delay_profiles(seen, pilot * each, frame) for each in signs]))
-    return np.cbrt(strongest) > chance.mean(axis=1) + STANDS_OUT * chance.std(axis=1), strongest
-
-
-def _missing_pilot(loop: Loop, codes: Codes, pusch: Pusch | None) -> str | None:
-    frame, symbols, presence = loop.frame, rich_symbols(loop.frame), loop.channel.presence
-    pilot, seen = loop.arriving_pilot, _spectra(codes, frame, symbols, False)
-    found, power = _paths_found(seen, pilot, frame)
-    found |= presence.beyond(1.1)
-    others = _other_ports(seen, pusch, symbols) if pusch else {}
-    missing = np.flatnonzero(~found | (power < FAINT * max(others.values(), default=0)))
+def _missing_pilot(
+    plan: GridPlan, state: State, found: Symbols, samples: Array, pusch: Pusch | None
+) -> list[str]:
+    if state.pilot_margin.min() > GHOST_MARGIN:
+        return []
+    symbols, advance = plan.pilot_symbols[: pilot_search.SEARCHED_SYMBOLS], state.seen.advance
+    if pusch is None:  # users that train in turn each need their own symbols
+        sending = plan.priors.mean[:, plan.pilot_symbols].any(axis=2)
+        symbols = np.union1d(symbols, plan.pilot_symbols[sending.argmax(axis=1)])
+    pilot = plan.priors.mean[:, symbols] * phasors_of(plan, state)[:, symbols, None]
+    seen = pilot_search.raw_spectra(plan, samples, symbols)
+    paths = pilot_search.clear_paths(seen, pilot, plan)
+    power = pilot_search.power_in_reach(paths, plan, advance)
+    others = _other_ports(seen, pusch, symbols, advance) if pusch else {}
+    ghostly = (power < GHOST_POWER * max(others.values(), default=0)) | (state.pilot_margin < 1)
+    ghostly &= measurements.sinr(plan, found) < GHOST_SINR
+    missing = np.flatnonzero(((power == 0) & (state.pilot_margin < SURE_MARGIN)) | ghostly)
     if not len(missing):
-        return None
-    mirrored, mirrored_power = _paths_found(_spectra(codes, frame, symbols, True), pilot, frame)
-    if mirrored[missing].any() and mirrored_power.max() > 2 * power.max():
-        return IQ_SWAP.format("the DMRS" if pusch else "the pilot")
-    reach = frame.fft_size // (2 * dmrs_search.REPEAT[pusch.dmrs_type] if pusch else 2)
-    cause = _at_another_delay(delay_profiles(seen, pilot[missing], frame).sum(axis=0), reach)
-    if pusch is None:
-        cause *= len(missing) == frame.users  # or it may be another user's, on the same tones
-        return f"pilot: the pilot of {_listed('user', missing)} was not found{cause}"
+        return []
+
+    mirrored = pilot_search.raw_spectra(plan, samples, symbols, conjugate=True)
+    mirrored = pilot_search.clear_paths(mirrored, pilot, plan)
+    mirrored = pilot_search.power_in_reach(mirrored, plan, advance)
+    if mirrored[missing].any() and mirrored.max() > pilot_search.CLEAR_LEAD * power.max():
+        return [IQ_SWAP.format("the DMRS" if pusch else "the pilot")]
+    all_missing = len(missing) == len(plan.layers)
+    reach = plan.fft_size // (2 * dmrs_search.REPEAT[pusch.dmrs_type] if pusch else 2)
+    # In a frame, a pilot at another delay may be another user's, on the same tones.
+    cause = pilot_search.other_delay(paths[missing], reach) if pusch or all_missing else ""
     if others and not cause:
-        cause = f"; {_listed('port', np.array([*others]))} carries it"
-    cause = cause or _other_sequence(seen, pusch)
-    ports = np.array(pusch.dmrs_ports)[missing]
-    return f"pilot: the DMRS of {_listed('port', ports)} was not found{cause}"
+        cause = f"{_listed('port', np.array([*others]))} carries it"
+    if pusch and not cause:
+        cause = _other_sequence(seen, pusch)
+    if not cause and (pilot_search.holds_only_noise(seen) or (pusch and not all_missing)):
+        cause = NOTHING_SENT
+    if pusch:
+        whose = f"the DMRS of {_listed('port', np.array(pusch.dmrs_ports)[missing])}"
+        cause = cause or "no other slot_number or cell_id alone fits, so perhaps nothing was sent"
+    else:
+        whose = f"the pilot of {_listed('user', missing)}"
+        cause = cause or "either nothing was sent, or another pilot"
+    return [f"pilot: {whose} was not found; {cause}"]
 
 
 def _listed(noun: str, numbers: Array) -> str:
     return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
 
 
-def _at_another_delay(profile: Array, reach: int) -> str:
-    """Beyond `reach`, a pilot's aliases and its partners on the same tones would pass for it."""
-    delays = np.arange(-reach + 1, reach + 1)
-    delay = delays[profile[delays].argmax()]
-    if profile[delay] < max(8 * np.median(profile), profile.max() / 4) or abs(delay) == reach:
-        return ""
-    return f"; it comes {abs(delay)} samples {'late' if delay > 0 else 'early'}"
-
-
-def _other_ports(seen: Array, pusch: Pusch, symbols: Array) -> dict[int, float]:
+def _other_ports(seen: Array, pusch: Pusch, symbols: Array, advance: int) -> dict[int, float]:
     """The power on each port that was not stated, and has a user."""
-    groups = dmrs.CDM_GROUPS[pusch.dmrs_type]
-    ports = [p for p in range(2 * groups * pusch.dmrs_length) if p not in pusch.dmrs_ports]
-    if not ports:
+    every = range(dmrs.port_count(pusch.dmrs_type, pusch.dmrs_length))
+    if not (ports := tuple(port for port in every if port not in pusch.dmrs_ports)):
         return {}
-    frame = replace(pusch, dmrs_ports=tuple(ports)).frame()
+    frame = replace(pusch, dmrs_ports=ports).frame()
     assert frame.phases is not None
-    found, power = _paths_found(seen, frame.pilot[:, symbols] * frame.phases[symbols, None], frame)
-    found &= power > FAINT * power.max()
-    return {port: float(power[index]) for index, port in enumerate(ports) if found[index]}
+    pilot = frame.pilot[:, symbols] * frame.phases[symbols, None]
+    power = pilot_search.power_in_reach(
+        pilot_search.clear_paths(seen, pilot, frame), frame, advance
+    )
+    found = np.flatnonzero(power > GHOST_POWER * power.max())
+    return {ports[index]: float(power[index]) for index in found}
 
 
 def _other_sequence(seen: Array, pusch: Pusch) -> str:
     products = dmrs_search.neighbour_products(seen, pusch)
-    matches = dmrs_search.matches(products, dmrs_search.patterns_by_slot(pusch))
-    if abs(matches[pusch.slot_number]) ** 2 > MATCHED:
-        return ", though other users' is"
-    if abs(matches).max() ** 2 > MATCHED:
-        return f"; this slot has that of slot_number={abs(matches).argmax()}"
+    powers = abs(dmrs_search.matches(products, dmrs_search.patterns_by_slot(pusch))) ** 2
+    if powers[pusch.slot_number] > MATCHED:
+        return ""
+    if powers.max() > MATCHED:
+        return f"this slot has that of slot_number={powers.argmax()}"
     if not pusch.transform_precoding:
         powers = abs(dmrs_search.matches(products, dmrs_search.patterns_by_identity(pusch))) ** 2
         if powers.max() > MATCHED:
             field = "cell_id" if pusch.dmrs_scrambling_id == pusch.cell_id else "dmrs_scrambling_id"
-            return f"; this slot has that of {field}={powers.argmax()}"
-    return ", nor that of another slot_number or cell_id alone"
-
-
-def _phase_jumps(loop: Loop) -> list[str]:
-    """Each user has an oscillator of its own, so what all do alike is the phase compensation."""
-    heard = loop.sinr_db() > 3
-    if len(loop.frame.starts) < 3 or not heard.any():
-        return []
-    turns = np.diff(loop.phases[heard], axis=1)
-    if abs(turns.mean(axis=1)).min() < STEEP and turns.std(axis=1).min() < UNEVEN:
-        return []
-    return [
-        "phase: every user's phase jumps from symbol to symbol, as it does when carrier_hz is not "
-        "the frequency that the users compensate for"
-    ]
-
-
-def _other_modulation(loop: Loop) -> list[str]:
-    for user in np.flatnonzero(loop.misfit > MISFIT).tolist():
-        stated, values = loop.constellations[user].name, loop.soft.values[user]
-        values = values[loop.frame.data_mask][None, :4096]
-        if best := better_modulation(values, stated, OFDM_CONSTELLATIONS):
-            return [f"modulation: the symbols of user {user} fit {best}, not {stated}"]
-    return []
+            return f"this slot has that of {field}={powers.argmax()}"
+    return ""

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.ofdm.pilots import delay_profiles
+from fewbit_rx.ofdm.pilot_search import delay_profiles
 from fewbit_rx.phy.arrays import Array, from_pairs
 from fewbit_rx.uplink import dmrs_search
 

@@ -11,32 +11,34 @@ from numpy.typing import ArrayLike
 from fewbit_rx.errors import VersionConflictError, quoted
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm import inputs
-from fewbit_rx.ofdm.backends import GridSteps, grid_steps
-from fewbit_rx.ofdm.delays import band_spans
-from fewbit_rx.ofdm.loop import USUAL_ROUNDS, Loop
-from fewbit_rx.ofdm.outputs import FrameOutputs
-from fewbit_rx.ofdm.spectrum import Spectrum
+from fewbit_rx.ofdm import engine, inputs, measurements
+from fewbit_rx.ofdm.native import grid_steps
+from fewbit_rx.ofdm.plan import GridPlan, plan_frame
+from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import Tunings, read_tunings, tuning_file
-from fewbit_rx.phy.frame import Frame
+from fewbit_rx.ofdm.work import admit_frames
+from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import whole_number
 from fewbit_rx.runtime.outputs import MAX_ROUNDS
 from fewbit_rx.runtime.results import OfdmReception
 from fewbit_rx.runtime.slicing import Runner, supervision
 from fewbit_rx.uplink.diagnoses import diagnose_frame
-from fewbit_rx.uplink.slots import slot_frame
+from fewbit_rx.uplink.outputs import FrameOutputs
+from fewbit_rx.uplink.slots import slot_plan
 from fewbit_rx.uplink.waveforms import Waveform
 
 NAME = "ofdm"
 KEPT_HEAP_BYTES = 30 << 20
+DIAGNOSED_BLOCKS = 4  # with a warning, after which a batch's further blocks are not examined
 
 
 class OfdmReceiver:
     """For any ADC of 1 to 4 bits, with no model. Calls are thread-safe.
 
     Samples are ADC codes [B, N, S, 2] under gain control, from a frame's first cyclic prefix to
-    its end; B may be left out. `rounds` is by default as many as gain enough, up to 4.
+    its end; B may be left out. With encoding="linear" they have full resolution, and adc_bits
+    is left out. By default the `rounds` go on while they gain.
     """
 
     name = NAME
@@ -65,7 +67,7 @@ class OfdmReceiver:
         self,
         y: ArrayLike,
         *,
-        adc_bits: int,
+        adc_bits: int | None = None,
         fft_size: int,
         cyclic_prefix: ArrayLike,
         subcarriers: ArrayLike,
@@ -83,15 +85,15 @@ class OfdmReceiver:
         self.check_version(version)
         frame = inputs.read_frame(fft_size, cyclic_prefix, subcarriers, pilot, data_mask)
         waveform = Waveform.of_frames(y, adc_bits, encoding, frame)
-        ordered = frame.ascending()
-        options = (modulation, snr_db, rounds, outputs, llr_positive)
-        return self._receive(waveform, frame, lambda _: ordered, None, *options)
+        plan = plan_frame(frame, inputs.read_modulations(modulation, frame.users))
+        options = (snr_db, rounds, outputs, llr_positive)
+        return self._receive(waveform, frame.subcarriers, lambda _: (plan, None), *options)
 
     def pusch(
         self,
         y: ArrayLike,
         *,
-        adc_bits: int,
+        adc_bits: int | None = None,
         modulation: str | Sequence[str] = "qpsk",
         encoding: str = "offset",
         snr_db: ArrayLike | None = None,
@@ -101,19 +103,20 @@ class OfdmReceiver:
         version: str | None = None,
         **cell: Any,
     ) -> OfdmReception:
-        """Receive consecutive 5G NR slots. `cell` holds the fields of `read_pusch`."""
+        """Receive consecutive 5G NR slots. `cell` holds the fields of `nr.pusch.Pusch`."""
         self.check_version(version)
         pusch = read_pusch(**cell)
-        waveform, first = Waveform.of_slots(y, adc_bits, encoding, pusch), slot_frame(pusch, 0)
-        options = (modulation, snr_db, rounds, outputs, llr_positive)
+        waveform = Waveform.of_slots(y, adc_bits, encoding, pusch)
+        constellations = tuple(inputs.read_modulations(modulation, len(pusch.dmrs_ports)))
 
-        def frame_of(later: int) -> Frame:
-            return slot_frame(pusch, later) if later else first
+        def plan_of(later: int) -> tuple[GridPlan, Pusch]:
+            slot = pusch.later(later)
+            return slot_plan(slot, constellations), slot
 
-        return self._receive(waveform, first, frame_of, pusch, *options)
+        return self._receive(waveform, None, plan_of, snr_db, rounds, outputs, llr_positive)
 
     def check_version(self, version: str | None) -> None:
-        if version not in (None, self.version):
+        if version not in (None, self.version, *self._tunings.replaces):
             raise VersionConflictError(
                 f"version is {quoted(version)}, but the OFDM receiver is at {self.version}",
                 "version",
@@ -122,40 +125,35 @@ class OfdmReceiver:
     def _receive(
         self,
         waveform: Waveform,
-        first: Frame,
-        frame_of: Callable[[int], Frame],
-        pusch: Pusch | None,
-        modulation: object,
+        subcarriers: Array | None,
+        plan_of: Callable[[int], tuple[GridPlan, Pusch | None]],
         snr_db: object,
         rounds: int | None,
         outputs: object,
         llr_positive: object,
     ) -> OfdmReception:
-        """`first` has the caller's order of subcarriers, and each block's own frame ascends."""
+        """`subcarriers` gives the caller's order, where that is not the plans' own."""
         blocks, antennas, bits = waveform.samples.blocks, waveform.samples.antennas, waveform.bits
-        constellations = inputs.read_modulations(modulation, first.users)
-        stated = inputs.read_snrs(snr_db, blocks)
+        stated, first = inputs.read_snrs(snr_db, blocks), plan_of(0)
         rounds = None if rounds is None else whole_number("rounds", rounds, MAX_ROUNDS)
-        out = FrameOutputs(first, constellations, blocks, antennas, outputs, llr_positive)
         if watcher := supervision.get():
-            watcher.admit_work(blocks * frame_work(frame_of(0), antennas, rounds))
-        codes = waveform.codes()
-        if watcher:
-            watcher.vectors, watcher.samples = blocks * codes.times, codes.size
-            watcher.saturated = codes.saturated()
+            admit_frames(watcher, first[0], blocks, antennas, rounds)
+        order = first[0].subcarriers if subcarriers is None else subcarriers
+        out = FrameOutputs(first[0], order, blocks, antennas, outputs, llr_positive)
+        samples_of = waveform.decode()
         warnings: dict[int, list[str]] = {}
 
         def receive(block: int) -> None:
-            frame, own = frame_of(block), codes[block : block + 1]
-            spectrum = Spectrum(self._steps, frame, own.unpacked()[0], bits)
-            tuning = self._tunings.by_adc_bits[bits]
-            loop = Loop(self._steps, tuning, frame, constellations, spectrum)
-            loop.run(rounds)
-            if (snr := stated[block]) is not None:
-                loop.doubt_above(snr)
-            out.store(block, loop)
-            if len(warnings) < 4 and (found := diagnose_frame(loop, own, pusch, block)):
+            (plan, pusch), samples = plan_of(block) if block else first, samples_of(block)
+            state = engine.acquire(plan, samples, bits, self._steps, self._tunings.of(bits))
+            symbols = engine.receive(plan, state, rounds)
+            if len(warnings) < DIAGNOSED_BLOCKS and (
+                found := diagnose_frame(plan, state, symbols, samples, pusch)
+            ):
                 warnings[block] = [text + f" (block {block})" * (blocks > 1) for text in found]
+            if (snr := stated[block]) is not None:
+                symbols = measurements.no_bolder_than(plan, state, symbols, snr)
+            out.store(block, plan, state, symbols)
 
         self._runner.run(receive, range(blocks))
         batched = waveform.samples.batched
@@ -164,13 +162,3 @@ class OfdmReceiver:
             arrays["snr_db"] = arrays["snr_db"].item()
         found = one_of_each_kind(text for block in sorted(warnings) for text in warnings[block])
         return OfdmReception(model=NAME, version=self.version, warnings=found, **arrays)
-
-
-def frame_work(frame: Frame, antennas: int, rounds: int | None) -> float:
-    """In the work limit's units: real samples times passes, and what many users and bands add."""
-    passes, cube = 1 + (USUAL_ROUNDS if rounds is None else rounds), frame.users**3
-    symbols, subcarriers = frame.data_mask.shape
-    by_sample = (2 * antennas + frame.users) * frame.end * (1 + frame.users / 16)
-    by_symbol = symbols * (subcarriers * cube / 100 + 300 * frame.users) + 100 * antennas**2
-    by_band = len(band_spans(frame)) * (3e4 * passes + 200 * cube)
-    return float(passes * (by_sample + by_symbol) + by_band)

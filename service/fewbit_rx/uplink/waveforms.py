@@ -1,5 +1,6 @@
 """The samples of OFDM frames, checked against the length that the frame has."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,14 +12,14 @@ from fewbit_rx.phy.frame import Frame
 from fewbit_rx.phy.packing import CODE_WIDTH, packed_size
 from fewbit_rx.runtime.inputs import packed
 from fewbit_rx.runtime.inputs.checks import choice, one_of, refuse
-from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.samples import MAX_ANTENNAS, Samples
+from fewbit_rx.runtime.slicing import Supervision, supervision
 
 
 @dataclass(frozen=True)
 class Waveform:
     samples: Samples
-    bits: int
+    bits: int | None  # None at full resolution
     encoding: str
 
     @classmethod
@@ -40,18 +41,24 @@ class Waveform:
 
     @classmethod
     def _read(cls, y: object, adc_bits: object, encoding: object) -> "Waveform":
+        name = choice("encoding", encoding, packed.WIDEBAND_ENCODINGS)
+        if name == packed.LINEAR:
+            return cls(_linear_samples(y, adc_bits), None, name)
         bits = one_of("adc_bits", adc_bits, UNIT_STEP.keys())
-        name = choice("encoding", encoding, packed.ALL_ENCODINGS)
         if name == packed.PACKED:
             samples: Samples = packed.PackedSamples("y", *packed.read_bytes("y", y), 0)
         else:
             samples = Samples.read("y", y)
-        return cls(replace(samples, remedy="another adc_bits"), bits, name)
+        return cls(
+            replace(samples, remedy="another adc_bits", linear=", or sent as encoding=linear"),
+            bits,
+            name,
+        )
 
     def _sized(self, users: int, lengths: list[int], source: str) -> "Waveform":
         samples, unit = self.samples, "samples"
         sizes = {length: length for length in lengths}
-        if isinstance(samples, packed.PackedSamples):
+        if self.bits and isinstance(samples, packed.PackedSamples):
             sizes, unit = {packed_size(n, CODE_WIDTH[self.bits]): n for n in lengths}, "bytes"
         if (size := samples.values.shape[2]) not in sizes:
             hint = "; the antennas' axis comes first" * (samples.antennas in sizes)
@@ -65,12 +72,20 @@ class Waveform:
                 f"has {samples.antennas} antennas; expected from {users}, one a user, to "
                 f"{MAX_ANTENNAS}",
             )
-        if isinstance(samples, packed.PackedSamples):
+        if self.bits and isinstance(samples, packed.PackedSamples):
             samples = packed.check_padding(replace(samples, length=sizes[size]), self.bits)
         return replace(self, samples=samples)
 
-    def codes(self) -> Codes:
-        return self.samples.checked(self.encoding, self.bits, self._step)
+    def decode(self) -> Callable[[int], Array]:
+        """Check every value, and give what reads one block [N, S, 2]: offset codes, or samples."""
+        samples, watcher = self.samples, supervision.get() or Supervision()
+        watcher.vectors = samples.blocks * samples.times
+        if self.bits is None:
+            return lambda block: samples.values[block]
+        codes = samples.checked(self.encoding, self.bits, self._step)
+        if supervision.get():
+            watcher.samples, watcher.saturated = codes.size, codes.saturated()
+        return lambda block: codes[block : block + 1].unpacked()[0]
 
     def _step(self) -> Array | None:
         """No step is sent, but each block's smallest level is half of one."""
@@ -78,3 +93,18 @@ class Waveform:
             return None
         values = self.samples.values
         return np.array([max(2 * abs(block.astype("f4")).min(), 1e-20) for block in values])
+
+
+def _linear_samples(y: object, adc_bits: object) -> Samples:
+    if adc_bits is not None:
+        raise refuse(
+            "adc_bits", "is given, but encoding=linear is for full resolution; leave it out"
+        )
+    samples = Samples.read("y", y)
+    if samples.values.min() >= 0 and samples.values.any():
+        raise refuse(
+            "y",
+            "has no negative value, but encoding=linear expects signed samples; offset codes "
+            "need encoding=offset and adc_bits",
+        )
+    return samples

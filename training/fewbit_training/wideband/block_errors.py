@@ -1,7 +1,7 @@
 """Coded block error rates of NR slots on 3GPP channels, by ADC resolution, beside Sionna's."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
 
@@ -9,14 +9,10 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from fewbit_rx import OfdmReceiver
 from fewbit_rx.nr.coding.transport import Coding, TransportCode
 from fewbit_rx.nr.numerology import SYMBOLS
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm.backends import grid_steps
-from fewbit_rx.ofdm.loop import Loop
-from fewbit_rx.ofdm.outputs import FrameOutputs
-from fewbit_rx.ofdm.spectrum import Spectrum
-from fewbit_rx.ofdm.tuning import read_tunings, tuning_file
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array, complex_normal
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
@@ -32,18 +28,6 @@ SNRS_DB = (-10, -8, -6, -4, -2, 0, 2, 4, 7, 10)
 OURS, SIONNA, BOUND = "/pusch", "Sionna", "Sionna, true channel"
 UNQUANTIZED = 0
 LLR_SCALES = (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.3, 1.7)
-
-
-class AnalogSpectrum(Spectrum):
-    """Of complex samples [N, S] that met no ADC: what the loop could do with a perfect one."""
-
-    def _linearize(self, codes: Array, bits: int) -> Array:
-        self.step = np.asarray(np.mean(abs(codes) ** 2, axis=1) ** -0.5, np.float32)
-        self.distortion = np.full((len(codes), len(self._frame.starts)), 1e-5, np.float32)
-        return self._frame.windows(codes * self.step[:, None])
-
-    def sharpen(self, scores: Array, slopes: Array, noise_var: Array, caution: float) -> None:
-        pass
 
 
 @dataclass(frozen=True)
@@ -81,22 +65,22 @@ def _at_best_scale(llr: Array, bits: Array) -> Array:
 
 
 def _llrs(slot: Slot, snr_db: float, models: Path | None) -> Iterator[tuple[str, int, Array]]:
-    (code, sionna), frame, steps = _parts(), PUSCH.frame(), grid_steps(None)
-    noise_var, tunings = 10 ** (-snr_db / 10), read_tunings(tuning_file(models)).by_adc_bits
+    (code, sionna), ours = _parts(), OfdmReceiver.load(models)
+    noise_var = 10 ** (-snr_db / 10)
     analog = (slot.signal + noise_var**0.5 * slot.noise).astype(np.complex64)
-    constellations = [OFDM_CONSTELLATIONS[name] for name in code.modulations]
+    fields = {**asdict(PUSCH), "modulation": code.modulations, "outputs": "llr"}
     for bits in (*UNIT_STEP, UNQUANTIZED):
         if bits == UNQUANTIZED:
-            spectrum: Spectrum = AnalogSpectrum(steps, frame, analog, bits)
-            samples, distortion = analog, 0.0
+            found, samples, distortion = (
+                ours.pusch(analog, encoding="linear", **fields),
+                analog,
+                0.0,
+            )
         else:
-            spectrum = Spectrum(steps, frame, codes := digitize(analog, bits), bits)
+            found = ours.pusch(codes := digitize(analog, bits), adc_bits=bits, **fields)
             samples, distortion = linearized(codes, bits, float(np.mean(abs(analog) ** 2)))
-        loop = Loop(steps, tunings[bits or max(UNIT_STEP)], frame, constellations, spectrum)
-        loop.run(None)
-        out = FrameOutputs(frame, constellations, 1, ANTENNAS, "llr", 0)
-        out.store(0, loop)
-        yield OURS, bits, out.arrays["llr"][0]
+        assert found.llr is not None
+        yield OURS, bits, found.llr
         for receiver, h in ((SIONNA, None), (BOUND, slot.h)):
             llr = sionna.reduced(samples, noise_var + distortion, h)
             yield receiver, bits, _at_best_scale(llr, slot.bits)

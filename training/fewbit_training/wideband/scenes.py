@@ -5,23 +5,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.phy.arrays import Array, complex_normal
+from fewbit_rx.phy.arrays import Array, complex_normal, to_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS, Constellation
 from fewbit_rx.phy.frame import Frame
 from fewbit_rx.sim.multipath import Paths, digitize
 
 CLUSTERS = 14
+ARRAY_SHARES = {2: 0.04, 4: 0.08, 8: 0.2, 16: 0.26, 32: 0.3, 64: 0.12}  # of scenes, by antennas
 # The SINR at which each modulation carries about two thirds of its bits.
 WORKING_SINR_DB = {"qpsk": 3.0, "16qam": 9.5, "64qam": 15.0, "256qam": 20.0}
-ADC_SINR_DB = {1: 5.0, 2: 11.0, 3: 16.0, 4: 21.0}  # about what the loop gets at high SNR
+ADC_SINR_DB = {
+    1: 5.0,
+    2: 11.0,
+    3: 16.0,
+    4: 21.0,
+    None: 30.0,
+}  # about what the loop gets at high SNR
 
 
 @dataclass(frozen=True)
 class Scene:
     frame: Frame
     constellations: list[Constellation]
-    adc_bits: int
-    y: Array  # uint8 [N, S, 2]
+    adc_bits: int | None  # None at full resolution
+    y: Array  # [N, S, 2]
     bits: Array  # uint8 [K, R, Q]
 
 
@@ -98,7 +105,7 @@ def clustered_paths(rng: np.random.Generator, frame: Frame, antennas: int) -> Pa
     gains *= np.sqrt(power / np.mean(abs(gains) ** 2, axis=2))[..., None]
     if users > 1 and rng.random() < 0.35:
         gains, excess, spread = _side_by_side(rng, gains, excess, spread)
-    late = rng.uniform(0, 0.35 * frame.guard, (users, 1))
+    late = rng.uniform(-0.1, 0.35, (users, 1)) * frame.guard
     slowness = (len(frame.starts) / 14) ** 3  # long frames are for slow users
     doppler = log_uniform(rng, 1e-4, 1.2e-2) / slowness
     shifts = doppler * np.cos(rng.uniform(0, np.pi, shape))
@@ -106,10 +113,10 @@ def clustered_paths(rng: np.random.Generator, frame: Frame, antennas: int) -> Pa
     return Paths(gains, late + spread * (excess - excess[:, :1]), shifts / frame.fft_size)
 
 
-def draw_scene(rng: np.random.Generator, adc_bits: int) -> Scene:
+def draw_scene(rng: np.random.Generator, adc_bits: int | None) -> Scene:
     """At an SNR where a decoder would work hardest, since only there do the LLRs matter."""
-    antennas = int(rng.choice([8, 16, 32, 64], p=[0.2, 0.3, 0.35, 0.15]))
-    users = int(rng.integers(2, min(8, antennas // 3 + 1) + 1))
+    antennas = int(rng.choice([*ARRAY_SHARES], p=[*ARRAY_SHARES.values()]))
+    users = int(rng.integers(min(2, antennas // 4 + 1), min(8, antennas // 3 + 1) + 1))
     preamble = rng.random() < 0.25
     frame = (preamble_frame if preamble else nr_frame)(rng, users)
     array_gain_db = 10 * np.log10(antennas - users + 1)
@@ -132,7 +139,8 @@ def draw_scene(rng: np.random.Generator, adc_bits: int) -> Scene:
     if rng.random() < 0.15:
         analog += _interference(rng, frame, antennas)
     analog += complex_normal(rng, *analog.shape) * np.float32(10 ** (-snr_db / 20))
-    return Scene(frame, [constellation] * users, adc_bits, digitize(analog, adc_bits), bits)
+    y = to_pairs(analog) if adc_bits is None else digitize(analog, adc_bits)
+    return Scene(frame, [constellation] * users, adc_bits, y, bits)
 
 
 def _from_a_radio(rng: np.random.Generator, wave: Array, frame: Frame) -> Array:
@@ -146,8 +154,8 @@ def _from_a_radio(rng: np.random.Generator, wave: Array, frame: Frame) -> Array:
 
 
 def _interference(rng: np.random.Generator, frame: Frame, antennas: int) -> Array:
-    """A user of a neighbouring cell, up to as strong as ours."""
+    """A user of a neighbouring cell, from 20 dB weaker than ours to 15 dB stronger."""
     other = replace(frame, pilot=frame.pilot[:1] * 0)
     wave = other.modulate(complex_normal(rng, *other.pilot.shape))
-    level = np.float32(log_uniform(rng, 0.1, 1))
+    level = np.float32(log_uniform(rng, 0.1, 6))
     return clustered_paths(rng, other, antennas).propagate(other, wave) * level

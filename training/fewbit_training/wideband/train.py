@@ -1,31 +1,36 @@
 """`fewbit-rx train --ofdm`: the OFDM loop's damping and calibration, for each ADC resolution.
 
-The loop has ten such numbers and no gradient, so each step tries a random change both ways on one
+The loop has few such numbers and no gradient, so each step tries a random change both ways on one
 scene (simultaneous perturbation), and Adam follows the difference.
 """
 
 import shutil
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Final
 
 import numpy as np
 from rich.progress import Progress
 
 from fewbit_rx.files import atomic_file
-from fewbit_rx.ofdm.backends import GridSteps, grid_steps
-from fewbit_rx.ofdm.loop import Loop
-from fewbit_rx.ofdm.outputs import FrameOutputs
-from fewbit_rx.ofdm.spectrum import Spectrum
+from fewbit_rx.ofdm import engine
+from fewbit_rx.ofdm.native import grid_steps
+from fewbit_rx.ofdm.plan import plan_frame
+from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import TUNING_FILE, Tuning, Tunings
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array
+from fewbit_rx.uplink.outputs import FrameOutputs
 from fewbit_training.resume import claim_folder
 from fewbit_training.wideband.scenes import Scene, draw_scene
 
 START = Tuning().model_dump()
 # How far each number moves for a unit of the searched vector, on a log scale.
-REACH = np.array([4.0 if name == "llr_tail" else 1.0 for name in START])
-ROUNDS = (0, 1, 2, 2, 2, 2, 3, 3)  # one is drawn for each scene
+WIDER_REACH = {"llr_tail": 4.0, "distortion_colour": 2.0, "channel_damping": 2.0}
+REACH = np.array([WIDER_REACH.get(name, 1.0) for name in START])
+FULL: Final = "full"  # stands for the bits of full resolution
+ROUNDS = (0, 1, 2, 2, 3, 3, 4, 5)  # one is drawn for each scene
+RELEASED_VERSIONS = ("ad71c3d1a317",)  # of shipped files; a caller that pins one is still served
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,10 @@ def information(llr: Array, bits: Array) -> float:
 
 def receive(steps: GridSteps, tuning: Tuning, scene: Scene, rounds: int | None) -> float:
     """The information that the loop gets out of a scene."""
-    frame, spectrum = scene.frame, Spectrum(steps, scene.frame, scene.y, scene.adc_bits)
-    loop = Loop(steps, tuning, frame, scene.constellations, spectrum)
-    loop.run(rounds)
-    out = FrameOutputs(frame, scene.constellations, 1, len(scene.y), "llr", 0)
-    out.store(0, loop)
+    plan = plan_frame(scene.frame, scene.constellations)
+    state = engine.acquire(plan, scene.y, scene.adc_bits, steps, tuning)
+    out = FrameOutputs(plan, scene.frame.subcarriers, 1, len(scene.y), "llr", 0)
+    out.store(0, plan, state, engine.receive(plan, state, rounds))
     return information(out.arrays["llr"][0], scene.bits)
 
 
@@ -63,10 +67,10 @@ def _tuning(vector: Array) -> Tuning:
     return Tuning(**{name: float(f"{value:.4g}") for name, value in values.items()})
 
 
-def _fit(steps: GridSteps, bits: int, settings: Settings, progress: Progress) -> Tuning:
-    rng = np.random.default_rng([settings.seed, bits, 0])
+def _fit(steps: GridSteps, bits: int | None, settings: Settings, progress: Progress) -> Tuning:
+    rng = np.random.default_rng([settings.seed, bits or 0, 0])
     vector, mean, square, late = np.zeros(len(START)), np.zeros(len(START)), 0.0, []
-    for step in progress.track(range(settings.steps), description=f"{bits}-bit ADC"):
+    for step in progress.track(range(settings.steps), description=f"ADC bits: {bits or FULL}"):
         scene, rounds = draw_scene(rng, bits), int(rng.choice(ROUNDS))
         slope = np.zeros(len(START))
         for _ in range(settings.probes):
@@ -85,9 +89,9 @@ def _fit(steps: GridSteps, bits: int, settings: Settings, progress: Progress) ->
 
 
 def _validate(
-    steps: GridSteps, tuning: Tuning, bits: int, settings: Settings
+    steps: GridSteps, tuning: Tuning, bits: int | None, settings: Settings
 ) -> tuple[float, float]:
-    rng = np.random.default_rng([settings.seed, bits, 1])
+    rng = np.random.default_rng([settings.seed, bits or 0, 1])
     scenes = (draw_scene(rng, bits) for _ in range(settings.validation_scenes))
     found = [[receive(steps, t, scene, None) for t in (Tuning(), tuning)] for scene in scenes]
     untrained, trained = np.mean(found, axis=0).round(4).tolist()
@@ -99,15 +103,21 @@ def train_ofdm(settings: Settings, out: Path, progress: Progress) -> Path:
     steps, checkpoints = grid_steps(None), out / ".ofdm.checkpoints"
     claim_folder(checkpoints, asdict(settings))
     tunings = {}
-    for bits in UNIT_STEP:
-        if not (saved := checkpoints / f"{bits}.json").exists():
+    for bits in (*UNIT_STEP, None):
+        if not (saved := checkpoints / f"{bits or FULL}.json").exists():
             tuning = _fit(steps, bits, settings, progress)
             with atomic_file(saved) as temporary:
                 temporary.write_text(tuning.model_dump_json())
         tunings[bits] = Tuning.model_validate_json(saved.read_bytes())
     checked = progress.track(tunings.items(), description="validation")
-    validation = {bits: _validate(steps, tuning, bits, settings) for bits, tuning in checked}
-    trained = Tunings(by_adc_bits=tunings, settings=asdict(settings), validation=validation)
+    validation = {bits or FULL: _validate(steps, each, bits, settings) for bits, each in checked}
+    trained = Tunings(
+        by_adc_bits={bits: tunings[bits] for bits in UNIT_STEP},
+        full_resolution=tunings[None],
+        settings=asdict(settings),
+        validation=validation,
+        replaces=RELEASED_VERSIONS,
+    )
     with atomic_file(out / TUNING_FILE) as temporary:
         temporary.write_text(trained.model_dump_json(indent=1) + "\n")
     shutil.rmtree(checkpoints)

@@ -41,21 +41,21 @@ void products(Strided left, Strided right, Strided base, bool conjugate, Out<Com
 }
 
 // The band starts at column `first` of the array that has all subcarriers.
-void change_basis(Entries in, Values shapes, Entries turns, Index first, bool expanding,
+void change_basis(Entries in, Values vectors, Entries ramp, Index first, bool expanding,
                   Out<Complex> out) {
     const Index rows = extent(in, 0);
-    const Index dimensions = extent(shapes, 0);
-    const Index subcarriers = extent(shapes, 1);
+    const Index dimensions = extent(vectors, 0);
+    const Index subcarriers = extent(vectors, 1);
     const Index all = expanding ? extent(out, 1) : extent(in, 1);
-    require(shapes.size() > 0, "the basis must not be empty");
+    require(vectors.size() > 0, "the basis must not be empty");
     require(first >= 0 && first <= all - subcarriers, "the band must lie within the subcarriers");
     const Index in_step = expanding ? dimensions : all;
     const Index out_step = expanding ? all : dimensions;
     const BandRows job{rows,
                        dimensions,
                        subcarriers,
-                       shaped(shapes, "shapes", {dimensions, subcarriers}),
-                       shaped(turns, "turns", {subcarriers}),
+                       shaped(vectors, "vectors", {dimensions, subcarriers}),
+                       shaped(ramp, "ramp", {subcarriers}),
                        shaped(in, "values", {rows, in_step}) + (expanding ? 0 : first),
                        shaped(out, "out", {rows, out_step}) + (expanding ? first : 0),
                        in_step,
@@ -73,52 +73,55 @@ void invert(Entries matrices, Out<Complex> out) {
     job.run();
 }
 
-void check_depth(Index depth) {
-    require(depth >= 1 && depth <= MOST_DEPTH, "depth must be 1 to 4");
-}
-
-void equalize_grid(Entries grams, Values mix, Entries matched, Entries turns,
-                   const In<bool>& wanted, const In<std::int32_t>& depths, Values noise_scale,
-                   Index iterations, float damping, Out<Complex> means, Out<float> variances) {
+void equalize_grid(Entries grams, Values gram_weights, Entries matched, Entries prior_mean,
+                   Values prior_var, Entries phasors, const In<std::int32_t>& depths,
+                   Values noise_scale, Index first, Index stop, Index iterations, float damping,
+                   Out<Complex> values, Out<float> noise_var, Out<Complex> mean,
+                   Out<float> variance) {
     const Index terms = extent(grams, 0);
     const Index users = extent(matched, 0);
     const Index symbols = extent(matched, 1);
     const Index subcarriers = extent(matched, 2);
-    check_users(users);
+    const auto grid = {users, symbols, subcarriers};
+    require(users >= 1, "there must be a row");
     require(iterations >= 1, "there must be an iteration");
+    require(first >= 0 && stop <= subcarriers, "the span must lie within the subcarriers");
     const std::int32_t* each_depth = shaped(depths, "depths", {users});
-    std::for_each(each_depth, each_depth + users, check_depth);
-    Complex* values = shaped(means, "means", {2, users, symbols, subcarriers});
-    float* noise_var = shaped(variances, "variances", {2, users, symbols, subcarriers});
-    const Index size = users * symbols * subcarriers;
+    require(std::all_of(each_depth, each_depth + users,
+                        [](Index depth) { return depth >= 0 && depth <= MOST_DEPTH; }),
+            "each depth must be 0 to 4");
     const GridEqualizer job{users,
                             symbols,
                             subcarriers,
+                            first,
+                            stop,
                             terms,
                             iterations,
                             damping,
                             shaped(grams, "grams", {terms, users, users, subcarriers}),
-                            shaped(mix, "mix", {terms, symbols}),
-                            shaped(matched, "matched", {users, symbols, subcarriers}),
-                            shaped(turns, "turns", {users, symbols}),
-                            shaped(wanted, "wanted", {symbols}),
+                            shaped(gram_weights, "gram_weights", {terms, symbols}),
+                            shaped(matched, "matched", grid),
+                            shaped(prior_mean, "prior_mean", grid),
+                            shaped(prior_var, "prior_var", grid),
+                            shaped(phasors, "phasors", {users, symbols}),
                             each_depth,
                             shaped(noise_scale, "noise_scale", {users}),
-                            {values, noise_var, values + size, noise_var + size}};
+                            {shaped(values, "values", grid), shaped(noise_var, "noise_var", grid),
+                             shaped(mean, "mean", grid), shaped(variance, "variance", grid)}};
     const Computing computing;
     job.run();
 }
 
-void subtract_residual(Out<Complex> whole, Entries residual, const In<std::int64_t>& bins,
+void subtract_residual(Out<Complex> spectrum, Entries residual, const In<std::int64_t>& bins,
                        Values weights, Values gain) {
-    const Index antennas = extent(whole, 0);
-    const Index symbols = extent(whole, 1);
-    const Index size = extent(whole, 2);
+    const Index antennas = extent(spectrum, 0);
+    const Index symbols = extent(spectrum, 1);
+    const Index size = extent(spectrum, 2);
     const Index subcarriers = extent(bins, 0);
     const ResidualRemover job{antennas * symbols,
                               size,
                               subcarriers,
-                              shaped(whole, "whole", {antennas, symbols, size}),
+                              shaped(spectrum, "spectrum", {antennas, symbols, size}),
                               shaped(residual, "residual", {antennas, symbols, subcarriers}),
                               shaped(bins, "bins", {subcarriers}),
                               shaped(weights, "weights", {size}),
@@ -133,7 +136,7 @@ void subtract_residual(Out<Complex> whole, Entries residual, const In<std::int64
 void demap(Entries values, Values noise_var, Index depth, float tail, Out<float> llr) {
     const Index count = extent(values, 0);
     const Index width = extent(llr, 1);
-    check_depth(depth);
+    require(depth >= 1 && depth <= MOST_DEPTH, "depth must be 1 to 4");
     require(width >= 2 * depth, "llr must have room for each bit");
     const Demapper job{count,
                        depth,
@@ -151,13 +154,15 @@ void demap(Entries values, Values noise_var, Index depth, float tail, Out<float>
 void bind_ofdm(nb::module_& module) {
     module.def("products", products, nb::arg("left"), nb::arg("right"), nb::arg("base").none(),
                nb::arg("conjugate"), exact("out"));
-    module.def("change_basis", change_basis, nb::arg("values"), nb::arg("shapes"), nb::arg("turns"),
+    module.def("change_basis", change_basis, nb::arg("values"), nb::arg("vectors"), nb::arg("ramp"),
                nb::arg("first"), nb::arg("expanding"), exact("out"));
     module.def("invert", invert, nb::arg("matrices"), exact("out"));
-    module.def("equalize_grid", equalize_grid, nb::arg("grams"), nb::arg("mix"), nb::arg("matched"),
-               nb::arg("turns"), nb::arg("wanted"), nb::arg("depths"), nb::arg("noise_scale"),
-               nb::arg("iterations"), nb::arg("damping"), exact("means"), exact("variances"));
-    module.def("subtract_residual", subtract_residual, exact("whole"), nb::arg("residual"),
+    module.def("equalize_grid", equalize_grid, nb::arg("grams"), nb::arg("gram_weights"),
+               nb::arg("matched"), nb::arg("prior_mean"), nb::arg("prior_var"), nb::arg("phasors"),
+               nb::arg("depths"), nb::arg("noise_scale"), nb::arg("first"), nb::arg("stop"),
+               nb::arg("iterations"), nb::arg("damping"), exact("values"), exact("noise_var"),
+               exact("mean"), exact("variance"));
+    module.def("subtract_residual", subtract_residual, exact("spectrum"), nb::arg("residual"),
                nb::arg("bins"), nb::arg("weights"), nb::arg("gain"));
     module.def("demap", demap, nb::arg("values"), nb::arg("noise_var"), nb::arg("depth"),
                nb::arg("tail"), exact("llr"));

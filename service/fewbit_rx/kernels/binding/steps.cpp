@@ -18,14 +18,14 @@ void dequantize(const HeldCodes& held, Values step, Entries mean, Values varianc
     job.run(codes);
 }
 
-void surprise(const HeldCodes& held, Values step, Entries mean, Values variance, Out<float> out) {
+void innovation(const HeldCodes& held, Values step, Entries mean, Values variance, Out<float> out) {
     const Codes& codes = held.codes;
     const Index length = extent(mean, 2);
     require(length >= codes.times, "mean must have a value for each code");
-    const Surprise job{length, shaped(step, "step", {codes.blocks}),
-                       shaped(mean, "mean", {codes.blocks, codes.antennas, length}),
-                       shaped(variance, "variance", {codes.blocks, codes.antennas}),
-                       shaped(out, "out", {codes.blocks, codes.antennas})};
+    const Innovation job{length, shaped(step, "step", {codes.blocks}),
+                         shaped(mean, "mean", {codes.blocks, codes.antennas, length}),
+                         shaped(variance, "variance", {codes.blocks, codes.antennas}),
+                         shaped(out, "out", {codes.blocks, codes.antennas})};
     const Computing computing;
     job.run(codes);
 }
@@ -36,7 +36,7 @@ Index long_runs(const HeldCodes& held, Out<std::uint8_t> found) {
     return find_long_runs(held.codes, flags);
 }
 
-void equalize(Entries gram, Entries matched, Entries turns, Index depth, Index iterations,
+void equalize(Entries gram, Entries matched, Entries phasors, Index depth, Index iterations,
               Out<Complex> means, Out<float> variances) {
     const Index blocks = extent(matched, 0);
     const Index users = extent(matched, 1);
@@ -54,7 +54,7 @@ void equalize(Entries gram, Entries matched, Entries turns, Index depth, Index i
                         iterations,
                         shaped(gram, "gram", {blocks, users, users}),
                         shaped(matched, "matched", {blocks, users, times}),
-                        shaped(turns, "turns", {blocks, users, times}),
+                        shaped(phasors, "phasors", {blocks, users, times}),
                         {values, noise_var, values + size, noise_var + size}};
     const Computing computing;
     job.run();
@@ -109,9 +109,9 @@ void bind_steps(nb::module_& module) {
     module.def("long_runs", long_runs, nb::arg("codes"), exact("found"));
     module.def("dequantize", dequantize, nb::arg("codes"), nb::arg("step"), nb::arg("mean"),
                nb::arg("variance"), exact("samples"), exact("error_var"));
-    module.def("surprise", surprise, nb::arg("codes"), nb::arg("step"), nb::arg("mean"),
+    module.def("innovation", innovation, nb::arg("codes"), nb::arg("step"), nb::arg("mean"),
                nb::arg("variance"), exact("out"));
-    module.def("equalize", equalize, nb::arg("gram"), nb::arg("matched"), nb::arg("turns"),
+    module.def("equalize", equalize, nb::arg("gram"), nb::arg("matched"), nb::arg("phasors"),
                nb::arg("depth"), nb::arg("iterations"), exact("means"), exact("variances"));
     module.def("harmonics", harmonics, nb::arg("codes"), nb::arg("h"), nb::arg("noise_var"),
                nb::arg("weights"), exact("sums"), exact("energy"));

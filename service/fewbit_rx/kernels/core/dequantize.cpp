@@ -60,7 +60,7 @@ void Dequantizer::run(const Codes& codes) const {
     }
 }
 
-void Surprise::run(const Codes& codes) const {
+void Innovation::run(const Codes& codes) const {
     const Index count = 2 * codes.times;
     Words words(1, codes.times);
     Floats scores(round_up(count, STEP * LANES));

@@ -5,7 +5,9 @@
 namespace fewbit {
 namespace {
 
+// See phy/equalize.py.
 constexpr float LEAST_VARIANCE = 0.02F;
+constexpr float LEAST_GAIN = 1e-4F;
 
 struct Posterior {
     Pair mean;
@@ -67,20 +69,30 @@ Posterior denoise(const Pair& value, Lanes per_noise, Index depth) {
 // Each step is a loop over the users, whose short bodies a CPU can overlap.
 void Propagation::run(Index iterations) {
     for (Index k = 0; k < users_; ++k) {
-        sites_[k].mean = Pair{};
-        sites_[k].variance = sites_[k].precision = splat(1);
+        const Lanes least = LEAST_VARIANCE / (gram(k, k).re + LEAST_VARIANCE);
+        sites_[k].mean = state_[k].prior_mean * state_[k].phasor;
+        sites_[k].variance = greatest(state_[k].prior_var, least);
+        sites_[k].precision = 1 / sites_[k].variance;
     }
     for (Index iteration = 1; iteration <= iterations; ++iteration) {
         invert_factor();
-        find_cavities();
+        find_extrinsics();
         for (Index k = 0; k < users_; ++k) {
             User& user = state_[k];
-            const Posterior found = denoise(user.value, sites_[k].per_noise, user.depth);
-            user.mean = found.mean;
-            user.variance = found.variance;
+            user.mean = user.prior_mean;
+            user.variance = user.prior_var;
+            if (user.depth > 0) {
+                const Posterior found = denoise(user.value, sites_[k].per_noise, user.depth);
+                const auto unknown = user.prior_var > 0;
+                user.mean = {unknown ? found.mean.re : user.mean.re,
+                             unknown ? found.mean.im : user.mean.im};
+                user.variance = unknown ? found.variance : Lanes{};
+            }
         }
         for (Index k = 0; k < users_ && iteration < iterations; ++k) {
-            update_site(state_[k], sites_[k]);
+            if (state_[k].depth > 0) {
+                update_site(state_[k], sites_[k]);
+            }
         }
     }
 }
@@ -112,12 +124,12 @@ void Propagation::invert_factor() {
     }
 }
 
-void Propagation::find_cavities() {
+void Propagation::find_extrinsics() {
     for (Index i = 0; i < users_; ++i) {
-        sites_[i].pulled = state_[i].matched + sites_[i].mean * sites_[i].precision;
+        sites_[i].natural = state_[i].matched + sites_[i].mean * sites_[i].precision;
         Pair sum{};
         for (Index k = 0; k <= i; ++k) {
-            sum = sum + at(i, k) * sites_[k].pulled;
+            sum = sum + at(i, k) * sites_[k].natural;
         }
         sites_[i].whitened = sum;
     }
@@ -131,12 +143,12 @@ void Propagation::find_cavities() {
         User& user = state_[k];
         Site& site = sites_[k];
         const Lanes own = site.precision * marginal;
-        const Lanes rest = at_least(1 - own, 1e-4F);
+        const Lanes rest = at_least(1 - own, LEAST_GAIN);
         const Lanes per_rest = 1 / rest;
-        site.cavity = (joint - site.mean * own) * per_rest;
+        site.extrinsic = (joint - site.mean * own) * per_rest;
         site.per_noise = rest / (marginal * user.noise_scale);
         user.noise_var = marginal * user.noise_scale * per_rest;
-        user.value = site.cavity * user.turn.conjugate();
+        user.value = site.extrinsic * user.phasor.conjugate();
     }
 }
 
@@ -145,8 +157,8 @@ void Propagation::update_site(const User& user, Site& site) const {
     const Lanes most = (1 - LEAST_VARIANCE) * noise;
     const Lanes held = least(greatest(user.variance, LEAST_VARIANCE * noise), most);
     const Lanes per_gap = 1 / (noise - held);
-    const Pair mean = (user.mean * user.turn * noise - site.cavity * held) * per_gap;
-    const Lanes share = user.variance < most ? splat(damping_) : Lanes{};
+    const Pair mean = (user.mean * user.phasor * noise - site.extrinsic * held) * per_gap;
+    const Lanes share = (user.variance < most) & (user.prior_var > 0) ? splat(damping_) : Lanes{};
     site.mean = site.mean + (mean - site.mean) * share;
     site.variance += (held * noise * per_gap - site.variance) * share;
     site.precision = 1 / site.variance;

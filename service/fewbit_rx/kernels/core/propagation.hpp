@@ -19,8 +19,9 @@ struct Equalized {
 class Propagation {
   public:
     struct User {
-        Pair matched, turn;
-        Index depth;
+        Pair matched, phasor, prior_mean;
+        Lanes prior_var;   // a symbol with 0 is known
+        Index depth;       // 0 for a Gaussian, which keeps its prior
         float noise_scale; // on the equalised noise, where it is more than the Gram matrix says
         Pair value, mean;  // these four are the results
         Lanes noise_var, variance;
@@ -46,13 +47,13 @@ class Propagation {
 
   private:
     struct Site {
-        Pair mean, pulled, whitened, cavity;
+        Pair mean, natural, whitened, extrinsic;
         Lanes variance, precision, per_noise;
     };
 
     Pair& at(Index row, Index column) { return factor_[row * users_ + column]; }
     void invert_factor();
-    void find_cavities();
+    void find_extrinsics();
     void update_site(const User& user, Site& site) const;
 
     Index users_;

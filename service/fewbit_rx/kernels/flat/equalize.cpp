@@ -17,7 +17,8 @@ void Equalizer::run() const {
             for (Index k = 0; k < users; ++k) {
                 Propagation::User& user = propagation.user(k);
                 user.matched = Pair::read(matched + place(k), count);
-                user.turn = Pair::read(turns + place(k), count);
+                user.phasor = Pair::read(phasors + place(k), count);
+                user.prior_var = splat(1);
                 user.depth = depth;
                 user.noise_scale = 1;
             }

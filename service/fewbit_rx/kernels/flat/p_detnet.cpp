@@ -40,7 +40,7 @@ template <Index Depth> class Layers {
         z_.clear();
         offset_.clear();
         held_.clear();
-        doubt_ = misfit_ = Strip{};
+        posterior_var_ = misfit_ = Strip{};
         likelihood_.template observe<U>(plan.h, words, lane);
         likelihood_.template at_origin<U>(plan.h, plan.betas[0], plan.step, gradient_);
         if (net_.any_adc) {
@@ -127,7 +127,7 @@ template <Index Depth> class Layers {
     }
 
     [[nodiscard]] Lanes heat(const UserStep& step, Index k, Index u) const {
-        const Lanes plain = (1 + step.urge * doubt_[u]) / (1 + step.caution * misfit_[u]);
+        const Lanes plain = (1 + step.urge * posterior_var_[u]) / (1 + step.caution * misfit_[u]);
         if (clipping_ == nullptr) {
             return plain;
         }
@@ -177,7 +177,7 @@ template <Index Depth> class Layers {
         }
         const float per_row = 0.5F / static_cast<float>(users_);
         for (Index u = 0; u < U; ++u) {
-            doubt_[u] = MOST_VARIANCE - all_squares[u] * (per_row / 16);
+            posterior_var_[u] = MOST_VARIANCE - all_squares[u] * (per_row / 16);
             misfit_[u] = misfit[u] * per_row;
         }
     }
@@ -253,7 +253,7 @@ template <Index Depth> class Layers {
     float spacing_;
     Likelihood<Cubic> likelihood_;
     Tile z_, offset_, held_, gradient_, pull_, move_, last_move_;
-    Strip doubt_{}, misfit_{}; // means over the users, from the layer before
+    Strip posterior_var_{}, misfit_{}; // means over the users, from the layer before
     Strip unclipped_{};
     const ClippingStep* clipping_ = nullptr; // this layer's, in the network for any ADC
 };

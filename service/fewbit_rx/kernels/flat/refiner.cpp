@@ -76,7 +76,7 @@ class Fit {
             std::copy_n(evidence_.mean_rows + row, times, symbols_.real(k) + length_ - times);
             std::copy_n(evidence_.mean_rows + row + times, times,
                         symbols_.imag(k) + length_ - times);
-            doubt_[k] = total(evidence_.variance_rows + row, 2 * times);
+            posterior_var_[k] = total(evidence_.variance_rows + row, 2 * times);
         }
         power_.fill(0);
         for (Index antenna = 0; antenna < h_.antennas; ++antenna) {
@@ -90,15 +90,15 @@ class Fit {
         curvature_ = adc_.information(noise_.variance / 2);
         by_symbols_.set(symbols_);
         gram_.set_gram(symbols_);
-        float doubts = 0;
+        float weighted_vars = 0;
         float energies = 0;
         for (Index k = 0; k < users_; ++k) {
             power_[k] =
                 power_[k] / static_cast<float>(h_.antennas) + noise_.h_error_var / 2 + 1e-4F;
-            doubts += doubt_[k] * power_[k];
+            weighted_vars += posterior_var_[k] * power_[k];
             energies += gram_.diagonal(k) + 1e-6F;
         }
-        mean_doubt_ = doubts / energies;
+        mean_posterior_var_ = weighted_vars / energies;
     }
 
     void set_coefficients() {
@@ -109,8 +109,8 @@ class Fit {
             const float energy = gram_.diagonal(k) + 1e-6F;
             const std::array<float, Refiner::RATIOS> ratios{
                 power_[k],
-                doubt_[k] / energy * 10 + 0.01F,
-                mean_doubt_ * 10 + 0.01F,
+                posterior_var_[k] / energy * 10 + 0.01F,
+                mean_posterior_var_ * 10 + 0.01F,
                 energy / (10 * users),
                 pilot_energy_[k] / energy * 2,
                 noise_.variance * curvature_ + 0.003F,
@@ -133,7 +133,7 @@ class Fit {
         for (Index layer = 0; layer < layers_; ++layer) {
             const float blur =
                 static_cast<float>(users_) * (noise_.h_error_var * net_.annealing[layer] +
-                                              mean_doubt_ * per_block_[0][layers_ + 3]);
+                                              mean_posterior_var_ * per_block_[0][layers_ + 3]);
             const float beta =
                 LOGISTIC_SCALE / std::sqrt((noise_.variance + blur) / 2) * per_block_[0][layer];
             const float width = adc_.width(beta);
@@ -143,7 +143,7 @@ class Fit {
                 const float* learned = per_user_[k] + layer;
                 const float gain = 0.7F * curvature_ * width * learned[0];
                 const float shrink = learned[layers_] / power_[k] +
-                                     0.3F * curvature_ * doubt_[k] * learned[2 * layers_];
+                                     0.3F * curvature_ * posterior_var_[k] * learned[2 * layers_];
                 for (Index u = 0; u < U; ++u) {
                     pull_.set(k, u, gain * direction_[REAL][k][u] - shrink * channel_[REAL][k][u],
                               gain * direction_[IMAG][k][u] - shrink * channel_[IMAG][k][u]);
@@ -168,8 +168,8 @@ class Fit {
     Index users_, layers_, length_;
     Noise noise_{};
     AdcModel adc_;
-    float curvature_ = 0, mean_doubt_ = 0;
-    PerUser pilot_energy_{}, power_{}, doubt_{};
+    float curvature_ = 0, mean_posterior_var_ = 0;
+    PerUser pilot_energy_{}, power_{}, posterior_var_{};
     Matrix symbols_, gram_, inverse_;
     FixedMultiplier by_symbols_;
     Multiplier by_inverse_;

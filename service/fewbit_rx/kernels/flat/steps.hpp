@@ -17,7 +17,7 @@ struct Dequantizer {
     void run(const Codes& codes) const;
 };
 
-struct Surprise {
+struct Innovation {
     Index length;          // of the prior's rows, which may go on after the codes' end
     const float* step;     // [B]
     const Complex* mean;   // [B, N, length]
@@ -31,7 +31,7 @@ struct Equalizer {
     Index blocks, users, times, depth, iterations;
     const Complex* gram;    // [B, K, K]
     const Complex* matched; // [B, K, T], as are all that follow
-    const Complex* turns;
+    const Complex* phasors;
     Equalized out;
 
     void run() const;
@@ -65,11 +65,11 @@ struct Surveyor {
     float*
         figures; // [⌈B/stride⌉, ALARMS + 2K]: the alarms, each user's SINR, and each one's offset
 
-    // Returns the highest alarm.
+    // Rephasors the highest alarm.
     [[nodiscard]] float run(const Codes& codes) const;
 };
 
-// Sets found [B] to 1 for the blocks that have a long constant run, and returns their number.
+// Sets found [B] to 1 for the blocks that have a long constant run, and rephasors their number.
 Index find_long_runs(const Codes& codes, std::uint8_t* found);
 
 } // namespace fewbit

@@ -15,7 +15,7 @@ struct AntennaSums {
     Lanes energy, expected, real, imag;
 };
 struct UserSums {
-    Lanes matched, error, doubt, power, moment, moment_noise, leverage, turn, turn_noise;
+    Lanes matched, error, posterior_var, power, moment, moment_noise, leverage, turn, turn_noise;
 };
 
 float squared(float value) { return value * value; }
@@ -87,10 +87,10 @@ class Survey {
             for (Index k = 0; k < users_; ++k) {
                 symbols_.set(k, u, read(job_.x, block, 2 * k, first),
                              read(job_.x, block, 2 * k + 1, first));
-                const Lanes doubt = read(job_.x_var, block, 2 * k, first) +
-                                    read(job_.x_var, block, 2 * k + 1, first);
-                variance += gains_[k] * doubt;
-                user_sums_[k].doubt += doubt;
+                const Lanes posterior_var = read(job_.x_var, block, 2 * k, first) +
+                                            read(job_.x_var, block, 2 * k + 1, first);
+                variance += gains_[k] * posterior_var;
+                user_sums_[k].posterior_var += posterior_var;
             }
             deviation[u] = square_root(variance / 2);
         }
@@ -173,7 +173,7 @@ class Survey {
         float mean_noise = 0;
         float most_noise = 0;
         float power = 0;
-        float mean_doubt = 0;
+        float mean_posterior_var = 0;
         float rotation = 0;
         float common = 0;
         float common_noise = 0;
@@ -185,24 +185,25 @@ class Survey {
             const UserSums& sums = user_sums_[k];
             const float factor = 2 * count / information;
             const float noise = sum_of(sums.matched) / information;
-            const float doubt = sum_of(sums.doubt);
+            const float posterior_var = sum_of(sums.posterior_var);
             const float moment = factor * sum_of(sums.moment);
             const float moment_noise = squared(factor) * sum_of(sums.moment_noise) + TINY;
             const float turn_noise = squared(factor) * sum_of(sums.turn_noise) + TINY;
-            sinr[k] = 1 / ((squared(factor) * sum_of(sums.error) + doubt) / count + TINY);
+            sinr[k] = 1 / ((squared(factor) * sum_of(sums.error) + posterior_var) / count + TINY);
             cfo[k] = moment / (sum_of(sums.leverage) + TINY) / (2 * std::numbers::pi_v<float>);
             mean_noise += noise / static_cast<float>(users_);
             most_noise = std::max(most_noise, noise);
-            power += (sum_of(sums.power) + doubt) / (count * static_cast<float>(users_));
-            mean_doubt += doubt / (count * static_cast<float>(users_));
+            power += (sum_of(sums.power) + posterior_var) / (count * static_cast<float>(users_));
+            mean_posterior_var += posterior_var / (count * static_cast<float>(users_));
             rotation = std::max({rotation, squared(moment) / moment_noise / 16,
                                  squared(factor * sum_of(sums.turn)) / turn_noise / 22});
             common += moment * sinr[k];
             common_noise += moment_noise * squared(sinr[k]);
         }
         alarms[USER_NOISE] = most_noise / (1.3F + 5 / std::sqrt(count));
-        alarms[POWER] = std::abs(power - 1) /
-                        (0.15F + 2.5F / std::sqrt(count * static_cast<float>(users_)) + mean_doubt);
+        alarms[POWER] =
+            std::abs(power - 1) /
+            (0.15F + 2.5F / std::sqrt(count * static_cast<float>(users_)) + mean_posterior_var);
         alarms[ROTATION] = std::max(rotation, squared(common) / common_noise / 14);
         return mean_noise;
     }
@@ -235,7 +236,7 @@ class Survey {
         alarms[UNEVEN] = (squares / (squared(ratios) + TINY) - 1) / (0.3F + 12 * unsure);
     }
 
-    [[nodiscard]] float colour(float left, float blurred) const {
+    [[nodiscard]] float colour(float left, float error_share) const {
         Lanes chance{};
         for (Index n = 0; n < probes_.stride(); n += LANES) {
             const Lanes energy = load_first(energy_.data() + n, antennas_ - n);
@@ -249,7 +250,7 @@ class Survey {
         const float share = static_cast<float>(users_) / static_cast<float>(antennas_);
         const float white =
             (share * left * left + 1 - share) / (squared(share * left + 1 - share) + TINY) +
-            2 * squared(blurred) / share;
+            2 * squared(error_share) / share;
         const auto pairs = static_cast<float>(probe_count_ * count_);
         return sum_of(alike_) / (sum_of(chance) + 1) / white / (1.04F + 4.8F / std::sqrt(pairs));
     }

@@ -69,17 +69,17 @@ void multiply_rows(const BandRows& job, const RealFactor& factor, Index inner, I
 void BandRows::run(bool expanding) const {
     Buffer<Pair> vectors(round_up(subcarriers, LANES) / LANES);
     for (Index i = 0; i < vectors.size(); ++i) {
-        const Pair turn = Pair::read(turns + i * LANES, subcarriers - i * LANES);
+        const Pair turn = Pair::read(ramp + i * LANES, subcarriers - i * LANES);
         vectors[i] = expanding ? turn : turn.conjugate();
     }
     const auto turned = [&](const Pair& value, Index place)
                             FEWBIT_INLINE { return value * vectors[place / LANES]; };
     const auto same = [](const Pair& value, Index) FEWBIT_INLINE { return value; };
     if (expanding) {
-        const RealFactor factor(shapes, dimensions, subcarriers, subcarriers, 1);
+        const RealFactor factor(basis, dimensions, subcarriers, subcarriers, 1);
         multiply_rows(*this, factor, dimensions, subcarriers, same, turned);
     } else {
-        const RealFactor factor(shapes, subcarriers, dimensions, 1, subcarriers);
+        const RealFactor factor(basis, subcarriers, dimensions, 1, subcarriers);
         multiply_rows(*this, factor, subcarriers, dimensions, turned, same);
     }
 }

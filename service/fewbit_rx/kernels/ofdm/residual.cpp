@@ -37,7 +37,7 @@ void ResidualRemover::run() const {
     for (Index row = 0; row < rows; ++row) {
         for (std::size_t run = 1; run < edges.size(); ++run) {
             const Index first = edges[run - 1];
-            Complex* values = whole + row * size + first;
+            Complex* values = spectrum + row * size + first;
             const Complex* errors =
                 source[first] == UNUSED ? values : residual + row * subcarriers + source[first];
             subtract(reinterpret_cast<float*>(values), reinterpret_cast<const float*>(errors),

@@ -30,8 +30,8 @@ struct Products {
 // Rows of subcarriers to their coefficients in a band's basis, or back.
 struct BandRows {
     Index rows, dimensions, subcarriers;
-    const float* shapes;  // [D, F]
-    const Complex* turns; // [F]
+    const float* basis;  // [D, F]
+    const Complex* ramp; // [F]
     const Complex* in;
     Complex* out;
     Index in_step, out_step; // from row to row
@@ -48,14 +48,16 @@ struct Inverter {
     void run() const;
 };
 
+// On the subcarriers from `first` to `stop`. See `Mixture` for the inputs.
 struct GridEqualizer {
-    Index users, symbols, subcarriers, terms, iterations;
+    Index users, symbols, subcarriers, first, stop, terms, iterations;
     float damping;
-    const Complex* grams;       // [terms, K, K, F]
-    const float* mix;           // [terms, M]
-    const Complex* matched;     // [K, M, F], as are the four results
-    const Complex* turns;       // [K, M]
-    const bool* wanted;         // [M]
+    const Complex* grams;      // [terms, K, K, F]
+    const float* gram_weights; // [terms, M]
+    const Complex* matched;    // [K, M, F], as are the priors and the four results
+    const Complex* prior_mean;
+    const float* prior_var;
+    const Complex* phasors;     // [K, M]
     const std::int32_t* depths; // [K]
     const float* noise_scale;   // [K]
     Equalized out;
@@ -65,7 +67,7 @@ struct GridEqualizer {
 
 struct ResidualRemover {
     Index rows, size, subcarriers;
-    Complex* whole;           // [rows, size]
+    Complex* spectrum;        // [rows, size]
     const Complex* residual;  // [rows, F]
     const std::int64_t* bins; // [F], each below `size`
     const float* weights;     // [size]

@@ -1,7 +1,7 @@
 """The TOML file that describes a cell: the fields of `/pusch`, and its transport blocks'."""
 
+import dataclasses
 import difflib
-import inspect
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.recordings.readers.text import decode_text
 from fewbit_rx.runtime.inputs.checks import integers, one_of, refuse
 
-GRID = tuple(inspect.signature(read_pusch).parameters)
+GRID = tuple(each.name for each in dataclasses.fields(Pusch))
 OPTIONS = ("adc_bits", "modulation", "encoding", "snr_db", "rounds", "outputs", "llr_positive")
 CODING = ("mcs", "rnti", "mcs_table", "data_scrambling_id", "x_overhead")
 

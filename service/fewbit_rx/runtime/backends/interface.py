@@ -140,6 +140,6 @@ class Backend(Protocol):
         """See `phy.dequantize`."""
 
     def equalize(
-        self, gram: Array, matched: Array, turns: Array, modulation: str, iterations: int
+        self, gram: Array, matched: Array, phasors: Array, modulation: str, iterations: int
     ) -> Equalized:
         """See `phy.equalize`."""

@@ -255,11 +255,11 @@ class NativeBackend:
         return found
 
     def equalize(
-        self, gram: Array, matched: Array, turns: Array, modulation: str, iterations: int
+        self, gram: Array, matched: Array, phasors: Array, modulation: str, iterations: int
     ) -> Equalized:
         means, variances = (np.empty((2, *matched.shape), kind) for kind in ("c8", "f4"))
         depth = CONSTELLATIONS[modulation].bits_per_axis
-        self._kernels.equalize(gram, matched, turns, depth, iterations, means, variances)
+        self._kernels.equalize(gram, matched, phasors, depth, iterations, means, variances)
         return Equalized(means[0], variances[0], means[1], variances[1])
 
     def _networks(self, at: Conditions) -> SoftNetworks:

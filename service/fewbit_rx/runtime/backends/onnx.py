@@ -154,9 +154,9 @@ class OnnxBackend:
         return dequantize(codes.unpacked(), codes.bits, step, mean, variance, thresholds)
 
     def equalize(
-        self, gram: Array, matched: Array, turns: Array, modulation: str, iterations: int
+        self, gram: Array, matched: Array, phasors: Array, modulation: str, iterations: int
     ) -> Equalized:
-        return equalize(gram, matched, turns, CONSTELLATIONS[modulation], iterations)
+        return equalize(gram, matched, phasors, CONSTELLATIONS[modulation], iterations)
 
     def _soft_graph(self, name: str, at: Conditions) -> tuple[Graph, Array]:
         """P-DetNet or the refiner for these ADCs, and the step or thresholds that it takes."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fewbit_rx.compat.paths import keep_function
+from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array, to_pairs
 from fewbit_rx.runtime.inputs.checks import choice, complex_array, refuse
@@ -124,4 +124,4 @@ def check_channel_power(h: Array, step_ratio: Array) -> None:
     )
 
 
-keep_function(__name__, "read_pilot")
+keep_functions(__name__, "read_pilot")

@@ -14,6 +14,8 @@ from fewbit_rx.runtime.inputs.samples import ENCODINGS, ENOUGH_TO_JUDGE, Samples
 
 PACKED = "packed"
 ALL_ENCODINGS = (*ENCODINGS, PACKED)
+LINEAR = "linear"  # samples from an ADC too fine to matter
+WIDEBAND_ENCODINGS = (*ALL_ENCODINGS, LINEAR)
 FEWEST_TO_JUDGE_PADDING = 8  # antenna rows
 
 

@@ -25,6 +25,7 @@ class Samples:
     batched: bool
     _: KW_ONLY
     remedy: str = "another model"  # for codes of another depth
+    linear: str = ""  # the advice of a route that takes full-resolution samples too
     mid_rise: bool = True  # half of its codes are for positive samples; not so with any thresholds
 
     @classmethod
@@ -110,6 +111,7 @@ class Samples:
             cause = f"They fit encoding=levels with step={own_step:.4g}"
         else:
             cause = "They fit no encoding; full-resolution samples must be quantized first"
+            cause += self.linear
         return (
             f"holds {'fractional ' * fractional}values from {low:.4g} to {high:.4g}, but "
             f"encoding={encoding} at {bits} bit(s) expects {expected}. {cause}"

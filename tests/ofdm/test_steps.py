@@ -6,22 +6,34 @@ import numpy as np
 import pytest
 
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm import delays, phases, pilots, smoothing, steps
-from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm import phases, pilots, smoothing, sync, tracking
 from fewbit_rx.ofdm.inputs import read_frame
-from fewbit_rx.ofdm.smoothing import Smoother
+from fewbit_rx.ofdm.native import grid_steps
+from fewbit_rx.ofdm.plan import plan_frame
+from fewbit_rx.ofdm.state import Observation
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.carrier_offset import harmonic_weights
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
+from fewbit_rx.phy.demap import demap
+from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.sim.multipath import Paths, scattered_paths, transmit
 from support import distance
 from wideband import CELL, lan_layout
 
-FRAME = read_pusch(**CELL).frame()
+FRAME, STEPS = read_pusch(**CELL).frame(), grid_steps(None)
+
+
+def plan_of(frame, cover_length=1):
+    return plan_frame(frame, [OFDM_CONSTELLATIONS["qpsk"]] * frame.users, cover_length)
+
+
+(BAND,) = plan_of(FRAME).bands(2)
 
 
 def spectrum(frame, wave):
-    found = np.fft.fft(frame.windows(wave), norm="ortho")[..., frame.subcarriers]
+    found = np.fft.fft(frame.windows(wave, plan_of(frame).advances(2)), norm="ortho")[
+        ..., frame.subcarriers
+    ]
     return found if frame.phases is None else found / frame.phases[:, None]
 
 
@@ -45,7 +57,10 @@ def test_leakage_is_what_an_offset_adds_within_a_symbol():
     grid = complex_normal(rng, 3, 14, 144)
     seen = spectrum(FRAME, paths.propagate(FRAME, FRAME.modulate(grid)))
     response = np.einsum("kkf->kf", paths.response(FRAME, 5))
-    sent = grid + phases.leakage(grid, offsets, late, FRAME)
+    own = zip(grid, offsets, late + 2, strict=True)
+    sent = grid + [
+        tracking.inter_carrier_interference(g, FRAME.subcarriers, 256, *r) for g, *r in own
+    ]
     assert distance(seen[:, 5], response * sent[:, 5]) < 0.01 < 0.05 < distance(sent, grid)
 
 
@@ -58,18 +73,22 @@ def test_llrs_are_the_sums_over_all_points(name):
         -(abs(values[:, None] - constellation.modulate(labels)) ** 2) / noise_var[:, None]
     )
     exact = np.log(chances @ (1 - labels) / (chances @ labels))
-    assert np.allclose(steps.demap(values, noise_var, constellation, 1e9), exact, atol=1e-4)
+    assert np.allclose(demap(values, noise_var, constellation, 1e9), exact, atol=1e-4)
     drawn_in = exact / np.sqrt(1 + abs(exact) / 2)
-    assert np.allclose(steps.demap(values, noise_var, constellation, 2), drawn_in, atol=1e-4)
+    assert np.allclose(demap(values, noise_var, constellation, 2), drawn_in, atol=1e-4)
 
 
 @pytest.mark.parametrize(("rank", "most"), [(16, 0.5), (1, 0.12)])
 def test_smoothing_keeps_about_as_much_noise_as_it_says(rank, most):
-    rng, (band,) = np.random.default_rng(0), delays.bands(FRAME)
+    rng = np.random.default_rng(0)
     h = scattered_paths(rng, 8, rank, 1.5).response(FRAME).swapaxes(0, 1)
-    true = band.project(np.linalg.qr(complex_normal(rng, 8, 16, rank))[0] @ h * (16 / rank) ** 0.5)
+    true = STEPS.project(
+        BAND, np.linalg.qr(complex_normal(rng, 8, 16, rank))[0] @ h * (16 / rank) ** 0.5
+    )
     noise = complex_normal(rng, *true.shape)
-    found, freedom = Smoother(band).smooth(true + 2 * noise, np.full(8, 0.25, "f4"))
+    found, freedom, _ = smoothing.smooth(
+        STEPS, BAND.basis, true + 2 * noise, np.full(8, 0.25, "f4"), None
+    )
     error = np.sum(abs(found - true) ** 2) / 4
     assert error / true.size < most
     assert freedom.sum() == pytest.approx(error, rel=0.25)
@@ -77,20 +96,25 @@ def test_smoothing_keeps_about_as_much_noise_as_it_says(rank, most):
 
 @pytest.mark.parametrize("energy", [1e4, 1e8, 1e12])
 def test_smoothing_leaves_a_channel_without_noise_as_it_is(energy):
-    (band,) = delays.bands(FRAME)
-    true = band.project(scattered_paths(np.random.default_rng(0), 2, 16, 0.1).response(FRAME))
-    true, smoother = true.swapaxes(0, 1).copy(), Smoother(band, grid_steps(None).invert)
+    h = scattered_paths(np.random.default_rng(0), 2, 16, 0.1).response(FRAME).swapaxes(0, 1)
+    true, learned = STEPS.project(BAND, h.copy()), None
     for _ in range(3):
-        assert distance(smoother.smooth(true, np.full(2, energy, "f4"))[0], true) < 0.01
+        found, _, learned = smoothing.smooth(
+            STEPS, BAND.basis, true, np.full(2, energy, "f4"), learned
+        )
+        assert distance(found, true) < 0.01
 
 
-def test_the_basis_holds_every_delay_of_the_prefix_in_each_band():
+@pytest.mark.parametrize("advance", [18, 100])
+def test_the_basis_holds_every_delay_of_the_prefix_in_each_band(advance):
     frame = read_pusch(carrier_prbs=106, fft_size=2048, dmrs_ports=[0]).frame()
-    paths = np.exp(-2j * np.pi * np.outer(np.linspace(-18, 144, 50), frame.subcarriers) / 2048)
-    found = [band.project(paths) @ band.vectors for band in delays.bands(frame)]
-    assert len(found) == 3
-    assert distance(np.hstack(found), paths) < 2e-3
-    assert np.allclose(delays.mean_delays(paths[:, None], frame), np.linspace(-18, 144, 50))
+    delays, bands = np.linspace(0, 162, 50) - advance, plan_of(frame).bands(advance)
+    paths = np.exp(-2j * np.pi * np.outer(delays, frame.subcarriers) / 2048).astype("c8")
+    found = np.zeros_like(paths)
+    for band in bands:
+        STEPS.expand(band, STEPS.project(band, paths), found)
+    assert len(bands) == 3
+    assert distance(found, paths) < 2e-3
 
 
 @pytest.mark.parametrize("length", [1, 2])
@@ -98,14 +122,11 @@ def test_pilots_give_each_users_offset_beside_a_stronger_partner(length):
     ports, offsets = [0, 1, 4 if length == 2 else 2], np.array([0.04, -0.03, 0.01])
     frame = read_pusch(**CELL | {"dmrs_ports": ports, "dmrs_length": length}).frame()
     h = scattered_paths(np.random.default_rng(0), 3, 8, 1).response(frame) * [[1], [1], [3]]
-    rich = pilots.rich_symbols(frame)
-    sent = frame.pilot * np.exp(2j * np.pi * np.outer(offsets, frame.times))[..., None]
-    seen = np.einsum("nkf,kmf->nmf", h, sent[:, rich])
-    pilot, (band,) = frame.pilot[:, rich], delays.bands(frame)
-    groups = pilots.separating_groups(pilot, band)
+    phasors = np.exp(2j * np.pi * np.outer(offsets, frame.times)) * frame.phases
+    grid, plan = np.einsum("nkf,kmf,km->nmf", h, frame.pilot, phasors), plan_of(frame)
+    groups = sync.separating_groups(frame.pilot[:, plan.pilot_symbols], 1)
     assert groups == [slice(0, length), slice(length, 2 * length)]
-    raw = [band.project(np.einsum("kmf,nmf->knf", pilot[:, g].conj(), seen[:, g])) for g in groups]
-    found = pilots.pilot_offsets(np.stack(raw, 1), frame.times[rich].reshape(2, -1).mean(axis=1))
+    found = sync.pilot_offsets(plan, sync.correlate(plan, STEPS, grid.astype("c8", "C")))
     assert np.allclose(found, offsets, atol=0.004)
 
 
@@ -116,7 +137,7 @@ def test_phases_follow_a_ramp_closely_and_a_walk_where_there_is_one():
     error = (phases.smooth_phases(measured, np.full(true.shape, 400.0), times) - true).std(axis=1)
     assert error[0] < 0.02
     assert error[1] < 0.035
-    assert phases.slopes(true, times)[0] == pytest.approx(0.1 / (2 * np.pi))
+    assert phases.offsets_of(true, times, np.ones((2, 100)))[0] == pytest.approx(0.1 / (2 * np.pi))
 
 
 def test_gains_that_are_held_for_a_symbol_each():
@@ -138,27 +159,27 @@ def test_a_transmission_has_the_stated_snr_behind_gain_control():
     assert not paths.delays.min(axis=1).any()
 
 
-def test_a_window_opens_early_only_behind_a_prefix_or_a_twin():
-    layout = lan_layout(symbols=2) | {"cyclic_prefix": [32, 0, 0, 0, 0, 16]}
-    assert read_frame(**layout).leads.tolist() == [2, 2, 0, 2, 0, 2]
-    bare = read_frame(**layout | {"cyclic_prefix": 0})
-    assert not bare.leads.any()
-    assert delays.delay_window(bare) == pytest.approx((-1.8, 6.4))
+def fitted(pilot, h):
+    """The fit of pilot [2, F] in the first symbol, without noise."""
+    grid = np.einsum("knf,kf->nf", h, pilot)[:, None].repeat(2, axis=1).astype("c8")
+    mask = np.outer([False, True], np.ones(144, bool))
+    plan = plan_of(read_frame(256, 18, FRAME.subcarriers, pilot[:, None] * ~mask + 0j, mask))
+    seen = Observation(None, np.ones(8), 2, grid, grid, np.zeros((8, 2)))
+    return pilots.fit_pilots(plan, STEPS, seen, plan.priors.mean[:, :1], plan.bands(2))
 
 
-def test_sparse_pilots_are_fitted_without_an_alias_and_orthogonal_ones_plainly():
-    rng, (band,) = np.random.default_rng(0), delays.bands(FRAME)
+def test_sparse_pilots_are_fitted_without_an_alias():
+    h = scattered_paths(np.random.default_rng(0), 2, 8, 1.5).response(FRAME).swapaxes(0, 1)
+    comb = np.arange(144) % 12 == np.array([[3], [9]])
+    fit = fitted(comb, h)
+    assert distance(fit.h, h) < 0.13
+    assert 16 < np.sum(fit.leverage * comb) < 24
+
+
+def test_pilots_that_are_not_orthogonal_are_fitted_jointly():
+    rng = np.random.default_rng(0)
     h = scattered_paths(rng, 2, 8, 1.5).response(FRAME).swapaxes(0, 1)
-    comb = np.arange(144) % 12 == np.array([[0], [6]])
-    overlaps = np.eye(2, dtype="c8")[..., None] * comb
-    fit = pilots.fit_pilots(band.project(h * comb[:, None]), overlaps, band, 1e-3)
-    assert distance(fit.coefficients @ band.vectors, h) < 0.11
-    assert 20 < fit.freedom < 24
-    fit = pilots.fit_pilots(
-        right := band.project(2 * h), 2 * np.eye(2)[..., None].repeat(144, 2), band, 1e-3
-    )
-    assert np.array_equal(fit.unbiased, right / 2)
-    assert fit.freedom == 2 * len(band.vectors)
+    assert distance(fitted(np.exp(7j * rng.random((2, 144))), h).h, h) < 0.015
 
 
 @pytest.mark.parametrize("antennas", [6, 40])
@@ -169,8 +190,7 @@ def test_the_freedom_of_shrinking_is_its_divergence(antennas):
     raw, probe = 2 * strong + complex_normal(rng, *strong.shape), complex_normal(rng, *strong.shape)
     gains = np.tile(np.diag(np.linspace(0.4, 0.9, size)), (50, 1, 1))
     (found, freedom), (moved, _) = (
-        smoothing._shrink_directions(each, each @ gains, gains)
-        for each in (raw, raw + 1e-3 * probe)
+        smoothing.shrink_directions(each, each @ gains, gains) for each in (raw, raw + 1e-3 * probe)
     )
     assert freedom.sum() == pytest.approx(np.vdot(probe, moved - found).real / 1e-3, rel=0.12)
 
@@ -183,7 +203,12 @@ def test_each_users_fourth_harmonics_are_those_of_its_own_constellation_and_nois
     )
     sent = np.stack([c.modulate(rng.integers(2, size=(3, 3000, c.bits_per_symbol))) for c in each])
     values = (sent + complex_normal(rng, *sent.shape) * noise_var**0.5) * np.exp(0.1j)
-    found = phases.fourth_harmonics(values, noise_var, mask, each)
+    mask = np.vstack([mask, 0 * mask[:1]]) > 0
+    plan = plan_frame(
+        read_frame(4096, 0, np.arange(3000) - 1500, np.stack([~mask + 0j] * 2), mask), each
+    )
+    padded = (np.pad(x, ((0, 0), (0, 1), (0, 0)), "edge") for x in (values, noise_var))
+    found = tracking._fourth_harmonics(plan, Equalized(*padded, None, None))[:, :3]
     for user, own in enumerate(values):
         weights = harmonic_weights(abs(own), noise_var[user], each[user])
         assert distance(found[user], 2 * np.sum(weights * (own / abs(own)) ** 4, axis=1)) < 0.04

@@ -1,0 +1,75 @@
+"""An NR carrier as it is sampled, and the slot that is being received."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fewbit_rx.nr import numerology
+from fewbit_rx.nr.fields import declare
+from fewbit_rx.nr.numerology import FFT_UNIT, PRB, SPACINGS_KHZ
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.frame import MAX_FFT_SIZE, Grid
+from fewbit_rx.runtime.inputs.checks import one_of, refuse
+
+MAX_PRBS, CELL_IDS = 275, 1008
+CARRIER_RANGE_HZ = (1e6, 1e12)  # less is surely in another unit
+MOST_SLOTS = numerology.slots_per_frame(max(SPACINGS_KHZ))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Carrier:
+    subcarrier_spacing_khz: int = declare("15, 30, 60 or 120.", SPACINGS_KHZ, 30)
+    carrier_prbs: int = declare(
+        "The carrier's width. Subcarrier k is bin k - 6·carrier_prbs.", range(1, MAX_PRBS + 1)
+    )
+    fft_size: int = declare("Samples in a symbol, without its prefix.", range(1, MAX_FFT_SIZE + 1))
+    carrier_hz: float = declare("For phase compensation (TS 38.211, 5.4); 0 for none.", default=0.0)
+    slot_number: int = declare("The first slot's number in its frame.", range(MOST_SLOTS), 0)
+    cell_id: int = declare("The physical cell identity.", range(CELL_IDS), 1)
+
+    @property
+    def sample_rate(self) -> float:
+        return 1e3 * self.subcarrier_spacing_khz * self.fft_size
+
+    @property
+    def slots_per_frame(self) -> int:
+        return numerology.slots_per_frame(self.subcarrier_spacing_khz)
+
+    def later(self, slots: int) -> Self:
+        """The same, so many slots on."""
+        return replace(self, slot_number=(self.slot_number + slots) % self.slots_per_frame)
+
+    def slot_samples(self, later: int = 0) -> int:
+        """The length of the slot that comes so many after `slot_number`."""
+        spacing, slot = self.subcarrier_spacing_khz, self.slot_number + later
+        return int(np.sum(numerology.cyclic_prefixes(spacing, self.fft_size, slot) + self.fft_size))
+
+    def grid(self, symbols: slice, subcarriers: Array) -> Grid:
+        """Where some of the slot's symbols and of the carrier's subcarriers lie in the samples."""
+        spacing, size = self.subcarrier_spacing_khz, self.fft_size
+        prefixes = numerology.cyclic_prefixes(spacing, size, self.slot_number)
+        starts, prefixes = (np.cumsum(prefixes + size) - size)[symbols], prefixes[symbols]
+        return Grid(
+            size,
+            prefixes,
+            subcarriers - PRB // 2 * self.carrier_prbs,
+            phases=numerology.carrier_phases(self.carrier_hz, self.sample_rate, starts),
+            first_sample=int(starts[0] - prefixes[0]),
+        )
+
+
+def check_carrier(carrier: Carrier) -> None:
+    """What its fields must satisfy together."""
+    size, prbs, hertz = carrier.fft_size, carrier.carrier_prbs, carrier.carrier_hz
+    if size < PRB * prbs:
+        raise refuse("fft_size", f"is {size}, too few for {prbs} PRBs of {PRB} subcarriers")
+    if size % FFT_UNIT:
+        raise refuse(
+            "fft_size",
+            f"is {size}; expected a multiple of {FFT_UNIT}, for which the cyclic prefixes are "
+            "whole samples",
+        )
+    if hertz and not CARRIER_RANGE_HZ[0] <= hertz <= CARRIER_RANGE_HZ[1]:
+        raise refuse("carrier_hz", f"is {hertz:g}; expected hertz, such as 3.5e9, or 0 for none")
+    one_of("slot_number", carrier.slot_number, range(carrier.slots_per_frame))

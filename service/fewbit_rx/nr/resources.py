@@ -1,0 +1,76 @@
+"""The elements of a slot that a PUSCH takes, and its DMRS on them (TS 38.211, 6.4.1.1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fewbit_rx.nr import dmrs
+from fewbit_rx.nr.carrier import MAX_PRBS, Carrier
+from fewbit_rx.nr.fields import declare
+from fewbit_rx.nr.numerology import PRB, SYMBOLS
+from fewbit_rx.nr.sequences import GROUPS, low_papr_sequence
+from fewbit_rx.phy.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resources:
+    """`rules.check_resources` settles the defaults that follow from the carrier."""
+
+    dmrs_ports: tuple[int, ...] = declare("One for each layer, from 0, such as 0,1,2,3.")
+    first_prb: int = declare("Of the allocation.", range(MAX_PRBS), 0)
+    prbs: int = declare("By default, all from first_prb on.", range(1, MAX_PRBS + 1), None)
+    first_symbol: int = declare("Of the allocation.", range(SYMBOLS), 0)
+    symbol_count: int = declare(
+        "By default, all from first_symbol on.", range(1, SYMBOLS + 1), None
+    )
+    mapping_type: str = declare("Whether the DMRS counts from the slot's start.", ("A", "B"), "A")
+    dmrs_type_a_position: int = declare("The first DMRS symbol of mapping type A.", (2, 3), 2)
+    dmrs_type: int = declare("The DMRS's configuration type.", (1, 2), 1)
+    dmrs_length: int = declare("Symbols at each DMRS position.", (1, 2), 1)
+    dmrs_additional_position: int = declare("DMRS positions after the first.", range(4), 0)
+    cdm_groups_without_data: int = declare("1 or 2; also 3 for dmrs_type 2.", (1, 2, 3), 2)
+    dmrs_scrambling_id: int = declare("By default, cell_id.", range(1 << 16), None)
+    n_scid: int = declare("Chooses between two DMRS sequences.", (0, 1), 0)
+    transform_precoding: bool = declare("DFT-spread OFDM.", default=False)
+
+    @property
+    def symbols(self) -> slice:
+        return slice(self.first_symbol, self.first_symbol + self.symbol_count)
+
+    @property
+    def subcarriers(self) -> Array:
+        """Counted from the carrier's first."""
+        return np.arange(PRB * self.first_prb, PRB * (self.first_prb + self.prbs))
+
+    @property
+    def dmrs_positions(self) -> Array:
+        """[positions, dmrs_length], counted from the allocation's first symbol."""
+        first = self.dmrs_type_a_position if self.mapping_type == "A" else 0
+        further = (self.dmrs_additional_position, self.symbol_count)
+        return dmrs.positions(self.mapping_type, self.dmrs_length, first, *further)
+
+    def data_mask(self) -> Array:
+        """bool [symbols, subcarriers] of the allocation."""
+        group = dmrs.subcarrier_layout(self.dmrs_type, self.subcarriers)[0]
+        mask = np.ones((self.symbol_count, len(group)), bool)
+        mask[self.dmrs_positions] = group >= self.cdm_groups_without_data
+        return mask
+
+    def pilot(self, carrier: Carrier) -> Array:
+        """complex64 [ports, symbols, subcarriers] of the allocation, beside data of power 1."""
+        subcarriers, positions = self.subcarriers, self.dmrs_positions
+        index = dmrs.subcarrier_layout(self.dmrs_type, subcarriers)[1]
+        if self.transform_precoding:
+            sequence = low_papr_sequence(self.dmrs_scrambling_id % GROUPS, len(subcarriers) // 2)
+            index = index - index[0]
+        else:
+            scrambling = (self.dmrs_scrambling_id, self.n_scid, index.max() + 1)
+            symbols = self.first_symbol + positions
+            sequence = dmrs.pseudo_random(carrier.slot_number, symbols, *scrambling)
+        ports = np.array(self.dmrs_ports)
+        covers = dmrs.covers(self.dmrs_type, self.dmrs_length, ports, subcarriers)
+        pilot = np.zeros((len(ports), self.symbol_count, len(subcarriers)), np.complex64)
+        # The DMRS takes the power of the elements that stay empty (TS 38.214, table 6.2.2-1).
+        boost = self.cdm_groups_without_data**0.5
+        pilot[:, positions] = boost * covers[:, None] * sequence[..., index]
+        return pilot

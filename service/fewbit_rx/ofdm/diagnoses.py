@@ -1,0 +1,152 @@
+"""Why an OFDM frame's result is probably wrong: its levels, phases or modulation."""
+
+import numpy as np
+
+from fewbit_rx.ofdm import measurements
+from fewbit_rx.ofdm.equalizer import Symbols
+from fewbit_rx.ofdm.phases import WIDEST_OFFSET
+from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.state import State
+from fewbit_rx.phy.arrays import TINY, Array, average
+from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
+from fewbit_rx.phy.false_alarms import normal_threshold, power_threshold
+from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
+from fewbit_rx.runtime.diagnoses.modulation import better_modulation
+from fewbit_rx.runtime.inputs.codes import Codes
+
+FALSE_ALARM = 1e-6
+JUDGED_VALUES = 1 << 13  # of the samples; a share of them is then known within a percent
+# Under gain control a third of the 2-bit codes lie at the ends, and of a sine wave's, half.
+CLIPPED_CODES, CLIPPED_VALUES = 2 / 3, 0.05
+DOMINANT_DC = 2  # its power over that of the rest of the codes
+FEWEST_FOR_A_MEAN = 16  # samples of an antenna
+LEAST_SWING = 0.5  # of a step: a signal with a smaller deviation seldom crosses a threshold
+FELT_GAIN_STEP_DB = 1.5  # moves 16-QAM's outer points more than halfway to their edge
+SAME_DIRECTIONS = 0.9  # the correlation of the antennas' covariances on both sides of a gain step
+JUDGED_ANTENNAS = 8
+HEARD_SINR = 2  # from which a phase is followed
+STEEP, UNEVEN = 0.5, 0.15  # radians a symbol: oscillators within range turn and wander less
+STRAIGHT = 0.8  # the mean phasor of four times the turns, from which they are one ramp
+MISFIT = 1.6  # a layer's noise over what the antennas show, from which its modulation is tested
+JUDGED_SYMBOLS = 4096
+
+
+def diagnose_levels(plan: GridPlan, state: State, samples: Array) -> list[str]:
+    """What is wrong with the range of samples [N, S, 2], whatever they carry."""
+    codes, sent = state.seen.codes, samples[:, plan.first_sample : plan.end]
+    some = sent[:, :: 1 + sent.size // JUDGED_VALUES | 1].astype(np.float32)
+    low, high = some.min(), some.max()
+    at_ends = np.count_nonzero((some == low) | (some == high)) / some.size
+    if codes is not None and low < high:
+        centres = some.mean(axis=1, keepdims=True)
+        swing, offset = (
+            np.mean((some - centres) ** 2),
+            np.mean((centres - (2**codes.bits - 1) / 2) ** 2),
+        )
+        if (
+            offset > DOMINANT_DC * swing
+            and swing < LEAST_SWING**2
+            and some.shape[1] > FEWEST_FOR_A_MEAN
+        ):
+            return [
+                "dc: a DC offset has taken the ADC's range, so the signal seldom changes a code; "
+                "remove the offset ahead of the ADC"
+            ]
+    share = CLIPPED_VALUES if codes is None else CLIPPED_CODES
+    chance = normal_threshold(FALSE_ALARM) * np.sqrt(share * (1 - share) / some.size)
+    if share + chance < at_ends < 1:
+        return [
+            f"clipping: {at_ends:.0%} of the samples lie on their two outermost levels, so they "
+            "were clipped; lower the gain"
+        ]
+    if codes is None or uses_its_depth(whole := Codes.of(sent[None], codes.bits)):
+        return []
+    step = np.median(state.seen.step, keepdims=True)
+    return diagnose_depth(whole, np.ones(1), step, "another adc_bits")
+
+
+def diagnose_gain(plan: GridPlan, state: State) -> list[str]:
+    """A step in power between symbols of equal load, with the same directions on both sides."""
+    load = plan.data_counts.T
+    symbols = np.flatnonzero((load == load[load.sum(axis=1).argmax()]).all(axis=1))
+    if len(symbols) < 2:
+        return []
+    grid = state.seen.grid[:: 1 + len(state.seen.grid) // (2 * JUDGED_ANTENNAS)]
+    levels = np.log(np.vecdot(grid, grid).real.sum(axis=0)[symbols] + TINY)
+    before = np.arange(1, len(levels))
+    sizes = np.sqrt(before * before[::-1] / len(levels))
+    steps = -np.cumsum(levels - average(levels))[:-1] / sizes**2
+    cut = int(np.argmax(abs(steps) * sizes))
+    step_db = 10 * steps[cut] / np.log(10)
+    chance = normal_threshold(FALSE_ALARM) / np.sqrt(plan.widths.min()) / sizes[cut]
+    is_sudden = (levels[cut + 1] - levels[cut]) / steps[cut] > 1 / 2 if steps[cut] else False
+    if abs(step_db) < FELT_GAIN_STEP_DB or abs(steps[cut]) < chance or not is_sudden:
+        return []
+    sides = (grid[:, side].reshape(len(grid), -1) for side in np.split(symbols, [cut + 1]))
+    first, second = (side @ side.conj().T for side in sides)
+    if np.vdot(first, second).real < SAME_DIRECTIONS * np.linalg.norm(first) * np.linalg.norm(
+        second
+    ):
+        return []
+    return [
+        f"gain: the level steps by {step_db:+.1f} dB before symbol {symbols[cut + 1]}; "
+        "gain control must hold still during a frame"
+    ]
+
+
+def prefix_offset(plan: GridPlan, samples: Array) -> float | None:
+    """The carrier offset that the prefixes show, in spacings from -0.5 to 0.5, if they show one.
+
+    This is the estimator of van de Beek et al., IEEE Trans. Signal Process. 45, 1997.
+    """
+    places = (plan.starts[plan.prefixes > 0, None] - 1 - np.arange(plan.guard)).ravel()
+    some = samples[:: 1 + len(samples) // JUDGED_ANTENNAS]
+    if not len(places := places[:: 1 + len(places) // JUDGED_VALUES]):
+        return None
+    prefix, tail = (some[:, at].astype(float) @ [1, 1j] for at in (places, places + plan.fft_size))
+    products = (tail - average(tail, 1)[:, None]) * (prefix - average(prefix, 1)[:, None]).conj()
+    products = products.sum(axis=0) / (abs(products).max() or 1)
+    # Neighbouring samples are alike where the subcarriers fill only part of the FFT.
+    chance = np.vdot(products, products).real * plan.fft_size / plan.shape[2]
+    clear = abs(products.sum()) ** 2 > chance * power_threshold(1, FALSE_ALARM)
+    return float(np.angle(products.sum()) / (2 * np.pi)) if clear else None
+
+
+def diagnose_offset(plan: GridPlan, samples: Array) -> list[str]:
+    if (offset := prefix_offset(plan, samples)) is None or abs(offset) <= WIDEST_OFFSET:
+        return []
+    return [
+        f"cfo: the cyclic prefixes show a carrier offset of {offset:+.2f} subcarrier spacings, "
+        f"give or take whole ones; at most {WIDEST_OFFSET} is followed"
+    ]
+
+
+def diagnose_phases(plan: GridPlan, state: State, symbols: Symbols, samples: Array) -> list[str]:
+    """Each user has an oscillator of its own, so what all do alike has another cause."""
+    heard = np.unique(plan.users[measurements.sinr(plan, symbols) > HEARD_SINR])
+    turns = [np.diff(state.phases[user, plan.active_symbols[user]]) for user in heard]
+    turns = [each for each in turns if len(each) > 1]
+    if not turns or not any(
+        (min(abs(average(t)) for t in turns) > STEEP, min(t.std() for t in turns) > UNEVEN)
+    ):
+        return []
+    ramp, offset = average(np.exp(4j * np.concatenate(turns))), prefix_offset(plan, samples)
+    if abs(ramp) > STRAIGHT and offset is not None:
+        expected = 2 * np.pi * offset * average(np.diff(plan.times))
+        if max(abs(np.concatenate(turns) - expected)) < STEEP:
+            return []
+        return [
+            "phase: every user's phase turns from symbol to symbol, but not within a symbol, as it "
+            "does when carrier_hz is not the frequency that the users compensate for"
+        ]
+    return ["phase: every user's phase jumps from symbol to symbol"]
+
+
+def diagnose_modulation(plan: GridPlan, state: State, symbols: Symbols) -> list[str]:
+    for number in np.flatnonzero(state.noise_scale * symbols.calibration > MISFIT).tolist():
+        layer = plan.layers[number]
+        values = plan.of_layer(number, symbols.values)[layer.data_mask][None, :JUDGED_SYMBOLS]
+        stated = layer.constellation.name
+        if best := better_modulation(values, stated, OFDM_CONSTELLATIONS):
+            return [f"modulation: the symbols of user {layer.user} fit {best}, not {stated}"]
+    return []

@@ -1,0 +1,40 @@
+"""What users of the second release's OFDM receiver hold: ofdm.json, a cell file and an example."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from commands import run
+from fewbit_rx import OfdmReceiver
+from fewbit_rx.ofdm.tuning import FORMAT_1_NAMES, read_tunings
+from releases import SECOND_RELEASE, unpack
+from wideband import slot, wideband
+
+RELEASED_VERSION = "ad71c3d1a317"
+
+
+def test_a_file_of_format_1_opens_whole_and_its_version_may_stay_pinned(tmp_path):
+    unpack(SECOND_RELEASE, "models/ofdm.json", tmp_path)
+    path = tmp_path / "models/ofdm.json"
+    stored, found = json.loads(path.read_text()), read_tunings(path)
+    for bits, constants in stored["by_adc_bits"].items():
+        own = found.of(int(bits))
+        assert {old: getattr(own, new) for old, new in FORMAT_1_NAMES.items()} == constants
+    assert (found.settings, found.validation[2]) == (stored["settings"], (0.655, 0.6781))
+    sent, fields = slot(snr_db=15)
+    for receiver in (OfdmReceiver.load(path.parent), wideband()):
+        assert (receiver.pusch(sent.y, version=RELEASED_VERSION, **fields).bits == sent.bits).all()
+
+
+@pytest.mark.slow
+def test_the_released_example_and_cell_file_still_decode(tmp_path):
+    unpack(SECOND_RELEASE, "examples", tmp_path)
+    cell, capture = tmp_path / "examples/cell.toml", tmp_path / "capture.sigmf-meta"
+    subprocess.run(
+        [sys.executable, tmp_path / "examples/nr_recording.py", cell, capture], check=True
+    )
+    run(["pusch", capture, "--cell", cell, "--out", tmp_path / "blocks.npz"])
+    assert np.load(tmp_path / "blocks.npz")["crc_ok"].sum() == 24
