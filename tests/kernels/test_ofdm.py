@@ -171,3 +171,22 @@ def test_a_band_must_lie_within_its_arrays(both):
         steps.expand(band, coefficients, rows[:1])
     with pytest.raises(ValueError, match="values must have shape"):
         steps.expand(band, rows, rows.copy())
+
+
+@pytest.mark.parametrize("count", WIDTHS)
+@pytest.mark.parametrize("constellation", ALL)
+def test_denoise_bits(both, constellation, count):
+    rng, order = np.random.default_rng(0), constellation.bits_per_symbol
+    values, noise_var = complex_normal(rng, count), rng.uniform(0.01, 1, count).astype("f4")
+    priors = (3 * rng.standard_normal((count, order))).astype("f4")
+    priors[0] = 1e9 * np.sign(priors[0])
+    bits = np.arange(2**order)[:, None] >> np.arange(order) & 1
+    points = constellation.modulate(bits)
+    logits = -(abs(values[:, None] - points) ** 2) / noise_var[:, None]
+    logits = logits - np.logaddexp(0, priors[:, None] * (2.0 * bits - 1)).sum(axis=2)
+    weights = np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True))
+    mean = weights @ points
+    variance = np.sum(weights * abs(points - mean[:, None]) ** 2, axis=1)
+    for steps in both:
+        found = steps.denoise_bits(values, noise_var, priors, constellation)
+        assert np.allclose(found, (mean, variance), atol=1e-3)

@@ -1,9 +1,12 @@
 """Functions of earlier releases that the receiver itself no longer calls."""
 
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 
+from fewbit_rx.nr import mcs
+from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.phy import correlation
 from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
 from fewbit_rx.phy.constellations import Constellation
@@ -63,3 +66,14 @@ def pilot_strength(y_pilot: Array, pilot: Array) -> Array:
 
 def open_arrays(path: Path, layout: Layout) -> Recording:
     return as_recording(read_arrays([path], layout), layout, None)
+
+
+def decoder_installed() -> bool:
+    """It is now part of every install."""
+    return True
+
+
+def block_size(pusch: Pusch, x_overhead: int, order: int, rate: float) -> int:
+    """That of one user's transport block, in bits."""
+    counted = int(pusch.data_mask().sum()) // pusch.prbs - x_overhead
+    return mcs.block_size(counted, pusch.prbs, 1, order, Fraction(rate))

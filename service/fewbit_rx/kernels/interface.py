@@ -200,6 +200,45 @@ class Kernels(Protocol):
     def demap(self, values: Array, noise_var: Array, depth: int, tail: float, llr: Array) -> None:
         """The twin of `GridSteps.demap`. llr [R, Q] gets zeros beyond the depth's bits."""
 
+    def denoise_bits(
+        self,
+        values: Array,
+        noise_var: Array,
+        priors: Array,
+        depth: int,
+        mean: Array,
+        variance: Array,
+    ) -> None:
+        """The twin of `GridSteps.denoise_bits`."""
+
+    def encode_ldpc(
+        self, edges: Array, lifting: int, information_columns: int, words: Array
+    ) -> None:
+        """The twin of `CodingSteps.encode`. Edges are int32, and words int16, here and below."""
+
+    def decode_ldpc(
+        self,
+        edges: Array,
+        lifting: int,
+        information_columns: int,
+        words: Array,
+        iterations: int,
+        converged: Array,
+    ) -> None:
+        """The twin of `CodingSteps.decode`."""
+
+    def recover_bits(self, places: Sequence[int], bounds: Array, llr: Array, words: Array) -> None:
+        """The twin of `CodingSteps.recover`; `places` is a `Matching`, and bounds are int64."""
+
+    def select_bits(self, places: Sequence[int], bounds: Array, words: Array, sent: Array) -> None:
+        """The twin of `CodingSteps.select`."""
+
+    def crc_remainder(self, data: Array, polynomial: int, /) -> int:
+        """The twin of `CodingSteps.remainder`."""
+
+    def gold_sequence(self, seed: int, bits: Array) -> None:
+        """The twin of `nr.sequences.gold_sequence`, for one seed."""
+
     def harmonics(
         self,
         codes: HeldCodes,

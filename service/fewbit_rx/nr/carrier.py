@@ -13,6 +13,7 @@ from fewbit_rx.phy.frame import MAX_FFT_SIZE, Grid
 from fewbit_rx.runtime.inputs.checks import one_of, refuse
 
 MAX_PRBS, CELL_IDS = 275, 1008
+MOST_CRBS = 8 * MAX_PRBS  # TS 38.331, SCS-SpecificCarrier
 CARRIER_RANGE_HZ = (1e6, 1e12)  # less is surely in another unit
 MOST_SLOTS = numerology.slots_per_frame(max(SPACINGS_KHZ))
 
@@ -22,6 +23,9 @@ class Carrier:
     subcarrier_spacing_khz: int = declare("15, 30, 60 or 120.", SPACINGS_KHZ, 30)
     carrier_prbs: int = declare(
         "The carrier's width. Subcarrier k is bin k - 6·carrier_prbs.", range(1, MAX_PRBS + 1)
+    )
+    first_crb: int = declare(
+        "The common resource block at which it starts: offsetToCarrier.", range(MOST_CRBS), 0
     )
     fft_size: int = declare("Samples in a symbol, without its prefix.", range(1, MAX_FFT_SIZE + 1))
     carrier_hz: float = declare("For phase compensation (TS 38.211, 5.4); 0 for none.", default=0.0)

@@ -3,10 +3,12 @@
 import numpy as np
 
 from fewbit_rx.nr.numerology import SYMBOLS
-from fewbit_rx.nr.sequences import gold_sequence
+from fewbit_rx.nr.sequences import GROUPS, gold_sequence, low_papr_sequence
 from fewbit_rx.phy.arrays import Array
 
 CDM_GROUPS = {1: 2, 2: 3}  # by configuration type
+HOPPING = ("neither", "group", "sequence")
+SHORTEST_WITH_TWO_SEQUENCES = 72  # in a group (5.2.2.1)
 # Tables 6.4.1.1.3-3 and -4, by mapping type and DMRS length. For each duration from a key on, the
 # positions that follow the first, with dmrs-AdditionalPosition 1, 2 and 3.
 FURTHER_POSITIONS: dict[tuple[str, int], dict[int, list[tuple[int, ...]]]] = {
@@ -65,10 +67,36 @@ def covers(dmrs_type: int, length: int, ports: Array, subcarrier: Array) -> Arra
 
 
 def pseudo_random(
-    slot: int, symbols: Array, identity: int | Array, n_scid: int, length: int
+    slot: int,
+    symbols: Array,
+    identity: int | Array,
+    n_scid: int,
+    length: int,
+    cdm_group: int | Array = 0,
 ) -> Array:
-    """r(n) [..., length] of the slot's symbols [...], for CP-OFDM."""
+    """r(n) [..., length] of the slot's symbols [...], for CP-OFDM.
+
+    Before Release 16, every CDM group has the sequence of group 0.
+    """
     count = SYMBOLS * slot + symbols.astype(np.int64) + 1
-    seeds = (2**17 * count * (2 * identity + 1) + 2 * identity + n_scid) % 2**31
+    high = count * (2 * identity + 1) + cdm_group // 2
+    seeds = (2**17 * high + 2 * identity + (n_scid ^ cdm_group % 2)) % 2**31
     signs = 1 - 2 * gold_sequence(seeds, 2 * length).astype(np.float32)
     return np.asarray((signs * np.float32(0.5**0.5)).view(np.complex64))
+
+
+def low_papr(slot: int, symbols: Array, identity: int, hopping: str, length: int) -> Array:
+    """r(n) [positions, dmrs_length, length], for transform precoding (6.4.1.1.1.2).
+
+    The two symbols of a position hop together.
+    """
+    times = SYMBOLS * slot + symbols[:, 0]
+    hops, numbers = np.zeros((2, len(times)), int)
+    if hopping == "group":
+        bits = gold_sequence(np.array(identity // GROUPS), 8 * (times.max() + 1))
+        hops += np.packbits(bits, bitorder="little")[times]
+    elif hopping == "sequence" and length >= SHORTEST_WITH_TWO_SEQUENCES:
+        numbers += gold_sequence(np.array(identity), times.max() + 1)[times]
+    pairs = zip(((hops + identity) % GROUPS).tolist(), numbers.tolist(), strict=True)
+    found = np.stack([low_papr_sequence(group, length, number) for group, number in pairs])
+    return found[:, None].repeat(symbols.shape[1], axis=1)

@@ -33,7 +33,7 @@ def _read(declared: "Field[Any]", value: object) -> object:
     if value is None and declared.default is not MISSING:
         return declared.default
     if declared.type is bool:
-        return _truth(name, value)
+        return truth(name, value)
     if declared.type is str:
         return choice(name, value, allowed)
     if declared.type is float:
@@ -43,7 +43,7 @@ def _read(declared: "Field[Any]", value: object) -> object:
     return one_of(name, value, allowed)
 
 
-def _truth(name: str, value: object) -> bool:
+def truth(name: str, value: object) -> bool:
     text = str(value.item() if isinstance(value, np.ndarray) and value.size == 1 else value)
     if text.lower() not in TRUTHS:
         raise refuse(name, f"is {quoted(value)}; expected true or false")

@@ -1,6 +1,6 @@
 """A PUSCH slot as an OFDM frame: every user has one layer, on the same resources."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.resources import Resources
@@ -10,6 +10,11 @@ from fewbit_rx.phy.frame import Frame
 @dataclass(frozen=True, kw_only=True)
 class Pusch(Resources, Carrier):
     """The fields of `/pusch`, once `rules.read_pusch` has checked them."""
+
+    @classmethod
+    def of(cls, carrier: Carrier, resources: Resources) -> "Pusch":
+        parts = ((carrier, Carrier), (resources, Resources))
+        return cls(**{f.name: getattr(part, f.name) for part, kind in parts for f in fields(kind)})
 
     def frame(self, later: int = 0) -> Frame:
         """The allocation, in the slot that comes so many after `slot_number`."""

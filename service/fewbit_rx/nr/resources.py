@@ -8,7 +8,6 @@ from fewbit_rx.nr import dmrs
 from fewbit_rx.nr.carrier import MAX_PRBS, Carrier
 from fewbit_rx.nr.fields import declare
 from fewbit_rx.nr.numerology import PRB, SYMBOLS
-from fewbit_rx.nr.sequences import GROUPS, low_papr_sequence
 from fewbit_rx.phy.arrays import Array
 
 
@@ -31,7 +30,9 @@ class Resources:
     cdm_groups_without_data: int = declare("1 or 2; also 3 for dmrs_type 2.", (1, 2, 3), 2)
     dmrs_scrambling_id: int = declare("By default, cell_id.", range(1 << 16), None)
     n_scid: int = declare("Chooses between two DMRS sequences.", (0, 1), 0)
+    dmrs_r16: bool = declare("dmrs-Uplink: each CDM group has its own sequence.", default=False)
     transform_precoding: bool = declare("DFT-spread OFDM.", default=False)
+    dmrs_hopping: str = declare("Of the DMRS with transform precoding.", dmrs.HOPPING, "neither")
 
     @property
     def symbols(self) -> slice:
@@ -58,19 +59,24 @@ class Resources:
 
     def pilot(self, carrier: Carrier) -> Array:
         """complex64 [ports, symbols, subcarriers] of the allocation, beside data of power 1."""
-        subcarriers, positions = self.subcarriers, self.dmrs_positions
-        index = dmrs.subcarrier_layout(self.dmrs_type, subcarriers)[1]
-        if self.transform_precoding:
-            sequence = low_papr_sequence(self.dmrs_scrambling_id % GROUPS, len(subcarriers) // 2)
-            index = index - index[0]
-        else:
-            scrambling = (self.dmrs_scrambling_id, self.n_scid, index.max() + 1)
-            symbols = self.first_symbol + positions
-            sequence = dmrs.pseudo_random(carrier.slot_number, symbols, *scrambling)
-        ports = np.array(self.dmrs_ports)
+        ports, subcarriers = np.array(self.dmrs_ports), self.subcarriers
+        groups = dmrs.cdm_group(self.dmrs_type, ports)[:, None, None] if self.dmrs_r16 else 0
+        sequence = self.dmrs_sequence(carrier, np.array([self.dmrs_scrambling_id]), groups)
         covers = dmrs.covers(self.dmrs_type, self.dmrs_length, ports, subcarriers)
         pilot = np.zeros((len(ports), self.symbol_count, len(subcarriers)), np.complex64)
         # The DMRS takes the power of the elements that stay empty (TS 38.214, table 6.2.2-1).
         boost = self.cdm_groups_without_data**0.5
-        pilot[:, positions] = boost * covers[:, None] * sequence[..., index]
+        pilot[:, self.dmrs_positions] = boost * covers[:, None] * sequence
         return pilot
+
+    def dmrs_sequence(self, carrier: Carrier, identities: Array, cdm_group: int | Array) -> Array:
+        """r(n) on each subcarrier, for some scrambling identities: [I, positions, length, F]."""
+        symbols, slot = self.first_symbol + self.dmrs_positions, carrier.slot_number
+        common = self.subcarriers + PRB * carrier.first_crb
+        index = dmrs.subcarrier_layout(self.dmrs_type, common)[1]
+        if not self.transform_precoding:
+            scrambling = (identities[:, None, None], self.n_scid, index.max() + 1, cdm_group)
+            return dmrs.pseudo_random(slot, symbols, *scrambling)[..., index]
+        options = (self.dmrs_hopping, len(index) // 2)
+        sequences = np.stack([dmrs.low_papr(slot, symbols, n, *options) for n in identities])
+        return sequences[..., index - index[0]]

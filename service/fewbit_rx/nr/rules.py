@@ -1,5 +1,6 @@
 """What the standard allows a PUSCH's fields to be together."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeVar
 
@@ -8,12 +9,20 @@ import numpy as np
 from fewbit_rx.nr import dmrs
 from fewbit_rx.nr.carrier import CELL_IDS, Carrier, check_carrier
 from fewbit_rx.nr.fields import read_fields
+from fewbit_rx.nr.grant import MOST_LAYERS, Grant
 from fewbit_rx.nr.numerology import SYMBOLS
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.resources import Resources
 from fewbit_rx.runtime.inputs.checks import one_of, refuse
 
 Checked = TypeVar("Checked", bound=Resources)
+LARGEST_FACTORS = {"beta_harq_ack": 126, "beta_csi1": 20, "beta_csi2": 20, "uci_scaling": 1}
+
+
+def read_carrier(**fields: object) -> Carrier:
+    carrier = Carrier(**read_fields(Carrier, fields))
+    check_carrier(carrier)
+    return carrier
 
 
 def read_pusch(**fields: object) -> Pusch:
@@ -21,6 +30,27 @@ def read_pusch(**fields: object) -> Pusch:
     pusch = Pusch(**read_fields(Pusch, fields))
     check_carrier(pusch)
     return check_resources(pusch, pusch)
+
+
+def read_grant(fields: Mapping[str, object], carrier: Carrier) -> Grant:
+    """From the fields of `Grant`. `coding.codeword.plan_codeword` checks that its bits fit."""
+    grant = check_resources(Grant(**read_fields(Grant, fields)), carrier)
+    if grant.data_scrambling_id is None:
+        grant = replace(grant, data_scrambling_id=carrier.cell_id)
+    most = 1 if grant.transform_precoding else MOST_LAYERS
+    if grant.layers > most:
+        whose = "transform precoding allows" if grant.transform_precoding else "a user has at most"
+        raise refuse("dmrs_ports", f"has {grant.layers} ports, one a layer, but {whose} {most}")
+    if grant.pi2bpsk and not grant.transform_precoding:
+        raise refuse("pi2bpsk", "is true, which needs transform_precoding")
+    if grant.scheme.rate is None and (grant.tb_size is None or grant.uci_only):
+        raise refuse(
+            "mcs",
+            f"is {grant.mcs}, which table {grant.mcs_table} keeps for retransmissions; those "
+            "need tb_size, and cannot be uci_only",
+        )
+    _check_control(grant)
+    return grant
 
 
 def check_resources(stated: Checked, carrier: Carrier) -> Checked:
@@ -41,6 +71,8 @@ def check_resources(stated: Checked, carrier: Carrier) -> Checked:
     _check_positions(pusch)
     if pusch.transform_precoding:
         _check_precoding(pusch)
+    elif pusch.dmrs_hopping != "neither":
+        raise refuse("dmrs_hopping", f"is {pusch.dmrs_hopping}, which needs transform_precoding")
     _check_ports(pusch)
     return pusch
 
@@ -51,6 +83,19 @@ def is_5_smooth(number: int) -> bool:
         while number % prime == 0:
             number //= prime
     return number == 1
+
+
+def _check_control(grant: Grant) -> None:
+    """TS 38.212, 6.3.2, and TS 38.213, 9.3."""
+    if grant.csi2_bits and not grant.csi1_bits:
+        raise refuse("csi2_bits", f"is {grant.csi2_bits}, but there is no CSI part 1 before it")
+    if grant.uci_only and not any(grant.control_bits):
+        raise refuse("uci_only", "is true, but harq_ack_bits and csi1_bits are 0")
+    if grant.uci_only and grant.tb_size is not None:
+        raise refuse("tb_size", f"is {grant.tb_size}, but uci_only has no transport block")
+    for name, most in LARGEST_FACTORS.items():
+        if not 0 < (value := getattr(grant, name)) <= most:
+            raise refuse(name, f"is {value:g}; expected the factor itself, above 0 and to {most}")
 
 
 def _check_positions(pusch: Resources) -> None:
@@ -81,6 +126,8 @@ def _check_precoding(pusch: Resources) -> None:
     for field, only in (("dmrs_type", 1), ("cdm_groups_without_data", 2), ("n_scid", 0)):
         if (value := getattr(pusch, field)) != only:
             raise refuse(field, f"is {value}, but transform precoding allows only {only}")
+    if pusch.dmrs_r16:
+        raise refuse("dmrs_r16", "is true, but it is supported only without transform precoding")
     one_of("dmrs_scrambling_id", pusch.dmrs_scrambling_id, range(CELL_IDS))
     if not is_5_smooth(pusch.prbs):
         raise refuse(
@@ -98,7 +145,7 @@ def _check_ports(pusch: Resources) -> None:
             f"ports 0 to {count - 1}",
         )
     if (uses := np.bincount(ports)).max() > 1:
-        raise refuse("dmrs_ports", f"has port {uses.argmax()} twice; each user needs its own")
+        raise refuse("dmrs_ports", f"has port {uses.argmax()} twice; each layer needs its own")
     if (groups := dmrs.cdm_group(kind, ports)).max() >= pusch.cdm_groups_without_data:
         raise refuse(
             "cdm_groups_without_data",

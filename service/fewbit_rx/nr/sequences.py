@@ -71,8 +71,8 @@ def _m_sequence(start: Array, taps: tuple[int, ...], length: int) -> Array:
     return bits
 
 
-def low_papr_sequence(group: int, length: int) -> Array:
-    """The base sequence of type 1 with u = group and v = 0. Its length is a multiple of 6."""
+def low_papr_sequence(group: int, length: int, number: int = 0) -> Array:
+    """The base sequence of type 1 with u = group and v = number. Its length is a multiple of 6."""
     n = np.arange(length)
     if length in PHASE_TABLES:
         half_turns = (2 * np.array(list(PHASE_TABLES[length].split()[group]), int) - 3) / 4
@@ -80,7 +80,8 @@ def low_papr_sequence(group: int, length: int) -> Array:
         half_turns = -(group + 1) * (n + 1) * (n + 2) / 31
     else:
         prime = next(p for p in range(length - 1, 1, -1) if _is_prime(p))
-        root, m = math.floor(prime * (group + 1) / 31 + 0.5), n % prime
+        middle, m = prime * (group + 1) / 31, n % prime
+        root = math.floor(middle + 0.5) + number * (-1) ** math.floor(2 * middle)
         half_turns = -(root * m * (m + 1) % (2 * prime)) / prime
     return np.asarray(np.exp(1j * np.pi * half_turns), np.complex64)
 

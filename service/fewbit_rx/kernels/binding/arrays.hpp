@@ -100,5 +100,6 @@ struct Computing {
 void bind_flat(nb::module_& module);
 void bind_steps(nb::module_& module);
 void bind_ofdm(nb::module_& module);
+void bind_coding(nb::module_& module);
 
 } // namespace fewbit

@@ -14,6 +14,7 @@ void bind(nb::module_& module) {
     bind_flat(module);
     bind_steps(module);
     bind_ofdm(module);
+    bind_coding(module);
 }
 
 } // namespace

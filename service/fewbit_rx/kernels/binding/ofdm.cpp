@@ -149,9 +149,26 @@ void demap(Entries values, Values noise_var, Index depth, float tail, Out<float>
     job.run();
 }
 
+void denoise_bits(Entries values, Values noise_var, Values priors, Index depth, Out<Complex> mean,
+                  Out<float> variance) {
+    const Index count = extent(values, 0);
+    require(depth >= 1 && depth <= MOST_DEPTH, "depth must be 1 to 4");
+    const BitDenoiser job{count,
+                          depth,
+                          shaped(values, "values", {count}),
+                          shaped(noise_var, "noise_var", {count}),
+                          shaped(priors, "priors", {count, 2 * depth}),
+                          shaped(mean, "mean", {count}),
+                          shaped(variance, "variance", {count})};
+    const Computing computing;
+    job.run();
+}
+
 } // namespace
 
 void bind_ofdm(nb::module_& module) {
+    module.def("denoise_bits", denoise_bits, nb::arg("values"), nb::arg("noise_var"),
+               nb::arg("priors"), nb::arg("depth"), exact("mean"), exact("variance"));
     module.def("products", products, nb::arg("left"), nb::arg("right"), nb::arg("base").none(),
                nb::arg("conjugate"), exact("out"));
     module.def("change_basis", change_basis, nb::arg("values"), nb::arg("vectors"), nb::arg("ramp"),

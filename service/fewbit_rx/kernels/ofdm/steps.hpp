@@ -76,6 +76,18 @@ struct ResidualRemover {
     void run() const;
 };
 
+// Symbols and a decoder's LLRs to soft symbols.
+struct BitDenoiser {
+    Index count, depth;
+    const Complex* values; // [R], as are the next one and the results
+    const float* noise_var;
+    const float* priors; // [R, 2·depth]
+    Complex* mean;
+    float* variance;
+
+    void run() const;
+};
+
 // One user's symbols to LLRs.
 struct Demapper {
     Index count, depth, width;

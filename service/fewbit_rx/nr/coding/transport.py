@@ -1,20 +1,19 @@
-"""The users' transport blocks: their sizes, their scrambling, and each one's code."""
+"""The transport blocks of a `/pusch` frame, whose users share one allocation."""
 
-import math
+import dataclasses
 from dataclasses import dataclass
-from importlib.util import find_spec
 
 import numpy as np
 
+from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.nr.coding.code_blocks import CodeBlocks
+from fewbit_rx.nr.coding.block_decoder import BlockDecoder
+from fewbit_rx.nr.coding.codeword import Codeword, plan_codeword
+from fewbit_rx.nr.coding.native import coding_steps
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.nr.sequences import gold_sequence
+from fewbit_rx.nr.resources import Resources
+from fewbit_rx.nr.rules import read_grant
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-
-MOST_ELEMENTS = 156  # that a PRB counts for (TS 38.214, 6.1.4.2)
-NAMES = {each.bits_per_symbol: name for name, each in OFDM_CONSTELLATIONS.items()}
 
 
 @dataclass(frozen=True)
@@ -27,9 +26,16 @@ class Coding:
     data_scrambling_id: tuple[int, ...]
     x_overhead: int = 0
 
-
-def decoder_installed() -> bool:
-    return find_spec("sionna") is not None
+    def grants(self, pusch: Pusch) -> list[dict[str, object]]:
+        """The same users, as `/uplink` takes them."""
+        shared = {each.name: getattr(pusch, each.name) for each in dataclasses.fields(Resources)}
+        own = {name: value for name, value in vars(self).items() if name != "x_overhead"}
+        return [
+            shared
+            | {"dmrs_ports": [port], "x_overhead": self.x_overhead}
+            | {name: values[user] for name, values in own.items()}
+            for user, port in enumerate(pusch.dmrs_ports[: len(self.mcs)])
+        ]
 
 
 class TransportCode:
@@ -37,25 +43,22 @@ class TransportCode:
     sizes: list[int]  # of each user's transport block, in bits
 
     def __init__(self, pusch: Pusch, coding: Coding) -> None:
-        self._elements = int(pusch.frame().data_mask.sum())
-        self._orders, self._codes, self.sizes = [], [], []
-        for user in range(len(coding.mcs)):
-            order, rate = _scheme(pusch, coding, user)
-            self._orders.append(order)
-            self.sizes.append(block_size(pusch, coding.x_overhead, order, rate))
-            self._codes.append(CodeBlocks(self.sizes[user], rate, self._elements, order))
-        self.modulations = [NAMES[order] for order in self._orders]
-        seeds = (np.array(coding.rnti) << 15) + coding.data_scrambling_id  # TS 38.211, 6.3.1.1
-        self._scrambling = gold_sequence(seeds, self._elements * max(self._orders))
+        self._steps, self._codewords = coding_steps(), list[Codeword]()
+        for user, grant in enumerate(coding.grants(pusch)):
+            try:
+                self._codewords.append(plan_codeword(read_grant(grant, pusch)))
+            except InvalidInputError as error:
+                raise InvalidInputError(f"for user {user}, {error}", error.field) from None
+        self.modulations = [each.constellation.name for each in self._codewords]
+        self.sizes = [each.tb_size for each in self._codewords]
 
     def encode(self, blocks: Array) -> Array:
         """Bits [K, largest size] to those that are mapped, uint8 [K, R, Q]."""
-        bits = np.zeros((len(blocks), self._elements, max(self._orders)), np.uint8)
-        for user, order in enumerate(self._orders):
-            coded = self._codes[user].encode(blocks[user, : self.sizes[user]])
-            bits[user, :, :order] = (coded ^ self._scrambling[user, : len(coded)]).reshape(
-                -1, order
-            )
+        elements, _, order = max(each.shape for each in self._codewords)
+        bits = np.zeros((len(blocks), elements, order), np.uint8)
+        for user, codeword in enumerate(self._codewords):
+            own = codeword.encode(self._steps, blocks[user, : self.sizes[user]], {})[:, 0]
+            bits[user, :, : own.shape[1]] = own
         return bits
 
     def decode(self, llr: Array) -> tuple[Array, Array]:
@@ -68,40 +71,14 @@ class TransportCode:
 
     def decode_user(self, llr: Array, user: int) -> tuple[Array, Array]:
         """The same for one of the users: [B, its size] and [B]."""
-        own = llr[:, user, :, : self._orders[user]].reshape(len(llr), -1)
-        flipped = self._scrambling[user, : own.shape[1]]
-        return self._codes[user].decode(np.where(flipped, -own, own))
+        codeword = self._codewords[user]
+        assert codeword.transmission is not None
+        flips = codeword.scrambling(self._steps)[:, 0]
+        decoders = [BlockDecoder(self._steps, codeword.transmission) for _ in llr]
+        for decoder, own in zip(decoders, llr[:, user, :, : flips.shape[1]], strict=True):
+            decoder.decode(np.where(flips, -own, own).astype(np.float32).ravel())
+        blocks = np.unpackbits([decoder.block for decoder in decoders], axis=1)
+        return blocks, np.array([decoder.crc_ok for decoder in decoders])
 
 
-def _scheme(pusch: Pusch, coding: Coding, user: int) -> tuple[int, float]:
-    """The bits of a symbol, and the target code rate."""
-    from sionna.phy.nr.utils import decode_mcs_index
-
-    mcs, table = coding.mcs[user], coding.mcs_table[user]
-    # Transform precoding shares the table for 256-QAM. Sionna numbers its own two as 1 and 2.
-    own_table = pusch.transform_precoding and table != 2
-    try:
-        order, rate = decode_mcs_index(mcs, min(table, 2) if own_table else table, True, own_table)
-    except (ValueError, AssertionError, RuntimeError) as error:
-        raise InvalidInputError(
-            f"mcs is {mcs} for user {user}, which table {table} keeps for retransmissions", "mcs"
-        ) from error
-    return order.item(), rate.item()
-
-
-def block_size(pusch: Pusch, x_overhead: int, order: int, rate: float) -> int:
-    """TS 38.214, 6.1.4.2."""
-    from sionna.phy.nr.utils import calculate_tb_size
-
-    elements = int(pusch.frame().data_mask.sum())
-    counted = min(MOST_ELEMENTS, elements // pusch.prbs - x_overhead) * pusch.prbs
-    if counted <= 0:
-        raise InvalidInputError(
-            f"x_overhead is {x_overhead}, but a PRB has only {elements // pusch.prbs} elements "
-            "for data",
-            "x_overhead",
-        )
-    wanted = counted * order * rate
-    # Sionna works in float32, which must not round a fraction to the whole number beside it.
-    halfway = (math.floor(wanted) + math.ceil(wanted)) / 2
-    return int(calculate_tb_size(order, rate, halfway, elements * order)[0])
+keep_functions(__name__, "block_size", "decoder_installed")

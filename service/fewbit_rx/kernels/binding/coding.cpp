@@ -1,0 +1,128 @@
+// The steps of channel coding as Python functions. kernels/interface.py gives their shapes.
+#include <nanobind/stl/array.h>
+
+#include "binding/arrays.hpp"
+#include "coding/steps.hpp"
+
+namespace fewbit {
+namespace {
+
+using Edges = const In<std::int32_t>&;
+using Places = const std::array<Index, 6>&;
+using Bounds = const In<std::int64_t>&;
+
+Graph graph_of(Edges edges, Index lifting, Index information_columns, Index width) {
+    const Index count = extent(edges, 0);
+    const auto* first = reinterpret_cast<const Edge*>(shaped(edges, "edges", {count, 3}));
+    require(lifting >= 1 && width % lifting == 0, "a word must have whole columns");
+    const Index columns = width / lifting;
+    require(information_columns >= 1 && information_columns < columns, "a word must have parity");
+    Index degree = 0;
+    Edge last{-1, 0, 0};
+    for (Index i = 0; i < count; ++i) {
+        const Edge& edge = first[i];
+        const bool goes_on = i > 0 && edge.row == last.row && edge.column > last.column;
+        degree = goes_on ? degree + 1 : 1;
+        require((goes_on || edge.row == last.row + 1) && degree <= MOST_DEGREE,
+                "the edges must be sorted, with 1 to 19 in each row");
+        require(edge.column >= 0 && edge.column < columns && edge.shift >= 0 &&
+                    edge.shift < lifting,
+                "an edge must lie within the word");
+        last = edge;
+    }
+    require(last.row + 1 >= CORE_ROWS, "the graph must have the core's four rows");
+    return {lifting, information_columns, columns, count, first};
+}
+
+void encode(Edges edges, Index lifting, Index information_columns, Out<Soft> words) {
+    const Index count = extent(words, 0);
+    const Index width = extent(words, 1);
+    const Graph graph = graph_of(edges, lifting, information_columns, width);
+    Soft* first = shaped(words, "words", {count, width});
+    const Computing computing;
+    for (Index i = 0; i < count; ++i) {
+        encode_ldpc(graph, first + i * width);
+    }
+}
+
+void decode(Edges edges, Index lifting, Index information_columns, Out<Soft> words,
+            Index iterations, Out<bool> converged) {
+    const Index count = extent(words, 0);
+    const Index width = extent(words, 1);
+    const Graph graph = graph_of(edges, lifting, information_columns, width);
+    Soft* first = shaped(words, "words", {count, width});
+    bool* flags = shaped(converged, "converged", {count});
+    const Computing computing;
+    decode_ldpc(graph, count, first, iterations, flags);
+}
+
+// Calls `use(matching, word, first of the sent, count)` for each code block.
+template <class Use>
+void for_each_block(Places places, Bounds bounds, Index count, Index width, Index sent,
+                    const Use& use) {
+    const auto [first, stop, filler_first, filler_stop, start, order] = places;
+    require(0 <= first && first <= start && start < stop && stop <= width && order >= 1 &&
+                first < filler_first && filler_first <= filler_stop,
+            "the circular buffer must lie within the word, and begin before its filler");
+    const std::int64_t* ends = shaped(bounds, "bounds", {count, 2});
+    for (Index i = 0; i < count; ++i) {
+        const Index length = ends[2 * i + 1] - ends[2 * i];
+        require(ends[2 * i] >= 0 && ends[2 * i] <= ends[2 * i + 1] && ends[2 * i + 1] <= sent &&
+                    length % order == 0,
+                "each block must have whole symbols among those sent");
+    }
+    const Matching matching{first, stop, filler_first, filler_stop, start, order};
+    const Computing computing;
+    for (Index i = 0; i < count; ++i) {
+        use(matching, i * width, ends[2 * i], ends[2 * i + 1] - ends[2 * i]);
+    }
+}
+
+void recover(Places places, Bounds bounds, Values llr, Out<Soft> words) {
+    const Index count = extent(words, 0);
+    const Index width = extent(words, 1);
+    const float* from = shaped(llr, "llr", {extent(llr, 0)});
+    Soft* to = shaped(words, "words", {count, width});
+    for_each_block(places, bounds, count, width, extent(llr, 0),
+                   [&](const Matching& matching, Index word, Index first, Index length) {
+                       matching.recover(from + first, length, to + word);
+                   });
+}
+
+void select_bits(Places places, Bounds bounds, const In<Soft>& words, Out<Soft> sent) {
+    const Index count = extent(words, 0);
+    const Index width = extent(words, 1);
+    const Soft* from = shaped(words, "words", {count, width});
+    Soft* to = shaped(sent, "sent", {extent(sent, 0)});
+    for_each_block(places, bounds, count, width, extent(sent, 0),
+                   [&](const Matching& matching, Index word, Index first, Index length) {
+                       matching.select(from + word, length, to + first);
+                   });
+}
+
+std::uint32_t remainder(const In<std::uint8_t>& bytes, std::uint32_t polynomial) {
+    require(polynomial > 1 && polynomial >> 25 == 0, "the polynomial's degree must be 1 to 24");
+    return crc_remainder(shaped(bytes, "bytes", {extent(bytes, 0)}), extent(bytes, 0), polynomial);
+}
+
+void gold(std::uint32_t seed, Out<std::uint8_t> bits) {
+    gold_sequence(seed, extent(bits, 0), shaped(bits, "bits", {extent(bits, 0)}));
+}
+
+} // namespace
+
+void bind_coding(nb::module_& module) {
+    module.def("encode_ldpc", encode, nb::arg("edges"), nb::arg("lifting"),
+               nb::arg("information_columns"), exact("words"));
+    module.def("decode_ldpc", decode, nb::arg("edges"), nb::arg("lifting"),
+               nb::arg("information_columns"), exact("words"), nb::arg("iterations"),
+               exact("converged"));
+    module.def("recover_bits", recover, nb::arg("places"), nb::arg("bounds"), nb::arg("llr"),
+               exact("words"));
+    module.def("select_bits", select_bits, nb::arg("places"), nb::arg("bounds"), nb::arg("words"),
+               exact("sent"));
+    module.def("crc_remainder", remainder, nb::arg("bytes"), nb::arg("polynomial"));
+    module.def("gold_sequence", gold, nb::arg("seed"), exact("bits"));
+}
+
+} // namespace fewbit

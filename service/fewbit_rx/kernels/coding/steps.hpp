@@ -1,0 +1,52 @@
+// The heavy steps of NR's channel coding. nr/coding/steps.py has a NumPy twin of each, which says
+// what it computes.
+#pragma once
+
+#include "core/lanes.hpp"
+
+namespace fewbit {
+
+using Soft = std::int16_t;
+
+// See nr/coding/ldpc.py for these.
+constexpr float LLR_STEPS = 32;
+constexpr Soft LARGEST_LLR = 1000;
+constexpr Index CORE_ROWS = 4;
+constexpr Index MOST_DEGREE = 19; // of a row
+
+// One entry of a lifted base graph. The entries are sorted by row, and then by column.
+struct Edge {
+    std::int32_t row, column, shift;
+};
+
+struct Graph {
+    Index lifting, information_columns, columns, edge_count;
+    const Edge* edges;
+};
+
+// Fills in the parity of a word [columns, lifting] of zeros and ones.
+void encode_ldpc(const Graph& graph, Soft* word);
+
+// Turns the LLRs of words [count, columns, lifting] into posteriors, and sets converged [count].
+void decode_ldpc(const Graph& graph, Index count, Soft* words, Index iterations, bool* converged);
+
+// How one code block's bits are read from its circular buffer. Places count from the word's start.
+struct Matching {
+    Index first, stop;               // of the buffer
+    Index filler_first, filler_stop; // which is skipped
+    Index start;                     // of the redundancy version
+    Index order;                     // bits a symbol
+
+    // Adds `count` LLRs to a word, in LLR_STEPS.
+    void recover(const float* llr, Index count, Soft* word) const;
+    // Reads `count` values from a word, in the order in which they are sent.
+    void select(const Soft* word, Index count, Soft* sent) const;
+};
+
+// Of bytes followed by zeros, by a polynomial of degree 24 or less.
+std::uint32_t crc_remainder(const std::uint8_t* bytes, Index count, std::uint32_t polynomial);
+
+// c(n) of TS 38.211, 5.2.1, a bit in each byte.
+void gold_sequence(std::uint32_t seed, Index count, std::uint8_t* bits);
+
+} // namespace fewbit

@@ -1,0 +1,143 @@
+"""All that one grant sends: its transport block and control information, multiplexed and scrambled.
+
+Its R elements carry L layers of symbols, each with Q bits. π/2-BPSK is taken as QPSK whose two bits
+are the same but for their scrambling, so that nothing beyond this module need know it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fewbit_rx.nr import mcs
+from fewbit_rx.nr.coding import small_block
+from fewbit_rx.nr.coding.multiplexing import CONTROLS, place_controls, sent_bits
+from fewbit_rx.nr.coding.polar import PolarCode
+from fewbit_rx.nr.coding.small_block import SmallBlockCode
+from fewbit_rx.nr.coding.steps import CodingSteps
+from fewbit_rx.nr.coding.ulsch import Segmentation, Transmission
+from fewbit_rx.nr.grant import Grant
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS, Constellation
+from fewbit_rx.runtime.inputs.checks import refuse
+
+BY_ORDER = {each.bits_per_symbol: each for each in OFDM_CONSTELLATIONS.values()}
+RNTI_SHIFT = 15  # in the scrambling's seed (TS 38.211, 6.3.1.1)
+
+
+class Control(NamedTuple):
+    """One of CONTROLS."""
+
+    code: SmallBlockCode | PolarCode
+    places: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Codeword:
+    grant: Grant
+    elements: int
+    transmission: Transmission | None
+    data_places: Array | slice
+    controls: Mapping[str, Control]  # those that are sent
+    punctured: Array  # the elements on which the HARQ-ACK overwrites something
+
+    @property
+    def constellation(self) -> Constellation:
+        return BY_ORDER[max(self.grant.scheme.order, 2)]
+
+    @property
+    def tb_size(self) -> int:
+        return self.transmission.segmentation.size if self.transmission else 0
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """[R, L, bits on a symbol]."""
+        return self.elements, self.grant.layers, self.grant.scheme.order
+
+    def scrambling(self, steps: CodingSteps) -> Array:
+        """uint8 [R, L, Q]: where a mapped bit is the opposite of its coded bit."""
+        seed = (self.grant.rnti << RNTI_SHIFT) + self.grant.data_scrambling_id
+        flips = steps.gold_sequence(seed, int(np.prod(self.shape))).reshape(self.shape)
+        for code, places in self.controls.values():
+            own = flips[places]
+            code.fix_scrambling(own)
+            flips[places] = own
+        if self.grant.scheme.order == 1:
+            flips = flips.repeat(2, axis=2)
+            flips[1::2, :, 0] ^= 1  # a quarter turn of 1 + j is -1 + j
+        return flips
+
+    def encode(self, steps: CodingSteps, block: Array, controls: Mapping[str, Array]) -> Array:
+        """The bits of the transport block and of each of CONTROLS to the mapped bits [R, L, Q]."""
+        coded = np.zeros(self.shape, np.uint8)
+        if self.transmission:
+            data = self.transmission.encode(steps, block)
+            coded[self.data_places] = data.reshape(-1, *self.shape[1:])
+        for name, (code, places) in reversed([*self.controls.items()]):  # the HARQ-ACK overwrites
+            given = np.asarray(controls.get(name, ()), np.uint8)
+            message = np.pad(given, (0, code.bits - len(given)))
+            coded[places] = code.encode(steps, message).reshape(-1, *self.shape[1:])
+        return np.asarray(coded ^ self.scrambling(steps))
+
+
+def plan_codeword(grant: Grant) -> Codeword:
+    """Of a grant that `rules.read_grant` has checked. It refuses what turns out not to fit."""
+    order, elements = grant.scheme.order, int(grant.data_mask().sum())
+    segmentation = None if grant.uci_only else _segmentation(grant, elements)
+    data_places: Array | slice = slice(None)
+    data_elements, controls, punctured = elements, {}, np.zeros(0, int)
+    if any(grant.control_bits):
+        places = place_controls(grant, segmentation)
+        data_places, data_elements, punctured = places.data, len(places.data), places.punctured
+        for name, bits, own in zip(CONTROLS, sent_bits(grant), places.controls, strict=True):
+            if bits:
+                controls[name] = _control(name, bits, own, grant)
+    transmission = segmentation and Transmission(
+        segmentation, data_elements, grant.layers, order, grant.rv, grant.tb_size_lbrm
+    )
+    return Codeword(grant, elements, transmission, data_places, controls, punctured)
+
+
+def _control(name: str, bits: int, places: Array, grant: Grant) -> Control:
+    order = grant.scheme.order
+    coded_bits = len(places) * grant.layers * order
+    is_small = bits <= small_block.MOST_BITS
+    code = SmallBlockCode(bits, coded_bits, order) if is_small else PolarCode(bits, coded_bits)
+    if coded_bits < code.fewest_coded_bits:
+        raise refuse(
+            f"{name}_bits",
+            f"is {bits}, which needs {code.fewest_coded_bits} coded bits, but the allocation, "
+            f"beta_{name} and uci_scaling give it {coded_bits}",
+        )
+    return Control(code, places)
+
+
+def _segmentation(grant: Grant, elements: int) -> Segmentation:
+    size, (order, rate) = grant.tb_size, grant.scheme
+    if size is None:
+        assert rate is not None
+        if (counted := elements // grant.prbs - grant.x_overhead) <= 0:
+            raise refuse(
+                "x_overhead",
+                f"is {grant.x_overhead}, but a PRB has only {elements // grant.prbs} elements "
+                "for data",
+            )
+        size = mcs.block_size(counted, grant.prbs, grant.layers, order, rate)
+    graphs = {mcs.base_graph(size, each) for each in ((0, 1) if rate is None else (rate,))}
+    if grant.base_graph is None and len(graphs) > 1:
+        raise refuse(
+            "base_graph",
+            f"is missing, but mcs={grant.mcs} has no code rate to choose it by; state that of "
+            "the first transmission",
+        )
+    found = Segmentation(size, grant.base_graph or graphs.pop())
+    if not found.is_even:
+        raise refuse(
+            "base_graph" if grant.tb_size is None else "tb_size",
+            f"does not fit: {size} bits do not fall into equal code blocks of whole bytes with "
+            f"base graph {found.base_graph}",
+        )
+    if grant.tb_size_lbrm is not None and grant.tb_size_lbrm < size:
+        raise refuse("tb_size_lbrm", f"is {grant.tb_size_lbrm}, less than this block's {size} bits")
+    return found

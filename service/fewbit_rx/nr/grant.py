@@ -1,0 +1,55 @@
+"""One user's PUSCH in one slot, as the scheduler has granted it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from fewbit_rx.nr import mcs as mcs_tables
+from fewbit_rx.nr.carrier import MAX_PRBS
+from fewbit_rx.nr.fields import declare
+from fewbit_rx.nr.resources import Resources
+
+MOST_LAYERS = 4
+MOST_CONTROL_BITS = 1706  # TS 38.212, 5.2.1
+LARGEST_BLOCK = mcs_tables.block_size(
+    mcs_tables.MOST_COUNTED_ELEMENTS, MAX_PRBS, MOST_LAYERS, *mcs_tables.scheme(2, 27, False)
+)
+BLOCK_SIZES = range(mcs_tables.SHORT_SIZES[0], LARGEST_BLOCK + 1)
+CONTROL_BITS = range(MOST_CONTROL_BITS + 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grant(Resources):
+    """`rules.read_grant` checks its fields together, and settles their defaults."""
+
+    rnti: int = declare("The identity that scrambles the user's data.", range(1 << 16))
+    mcs: int = declare("The row of the MCS table (TS 38.214, 6.1.4.1).", range(32))
+    mcs_table: int = declare("1 for 64-QAM, 2 for 256-QAM, 3 for low rates.", (1, 2, 3), 1)
+    pi2bpsk: bool = declare("tp-pi2BPSK: the lowest rows are π/2-BPSK.", default=False)
+    data_scrambling_id: int = declare("By default, cell_id.", range(1024), None)
+    x_overhead: int = declare("xOverhead, for the block's size.", (0, 6, 12, 18), 0)
+    rv: int = declare("The redundancy version.", range(4), 0)
+    tb_size: int | None = declare("In bits. By default it follows from the MCS.", BLOCK_SIZES, None)
+    base_graph: int | None = declare("By default it follows from the MCS.", (1, 2), None)
+    tb_size_lbrm: int | None = declare(
+        "TBS_LBRM, which turns limited-buffer rate matching on.", range(1, 1 << 31), None
+    )
+    harq_ack_bits: int = declare("HARQ-ACK bits on the PUSCH.", CONTROL_BITS, 0)
+    csi1_bits: int = declare("Bits of CSI part 1.", CONTROL_BITS, 0)
+    csi2_bits: int = declare("Bits of CSI part 2.", CONTROL_BITS, 0)
+    beta_harq_ack: float = declare("The beta offset itself, not its index.", default=20.0)
+    beta_csi1: float = declare("The same for CSI part 1.", default=6.25)
+    beta_csi2: float = declare("The same for CSI part 2.", default=6.25)
+    uci_scaling: float = declare("The largest share of the elements for control.", default=1.0)
+    uci_only: bool = declare("There is no transport block.", default=False)
+
+    @property
+    def layers(self) -> int:
+        return len(self.dmrs_ports)
+
+    @cached_property
+    def scheme(self) -> mcs_tables.Scheme:
+        return mcs_tables.scheme(self.mcs_table, self.mcs, self.transform_precoding, self.pi2bpsk)
+
+    @property
+    def control_bits(self) -> tuple[int, int, int]:
+        return self.harq_ack_bits, self.csi1_bits, self.csi2_bits

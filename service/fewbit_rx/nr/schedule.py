@@ -1,0 +1,114 @@
+"""The `grants` of a request: which user sends what, in which slot of a batch."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fewbit_rx.errors import InvalidInputError, TooLargeError, quoted
+from fewbit_rx.nr.carrier import Carrier
+from fewbit_rx.nr.coding.codeword import Codeword, plan_codeword
+from fewbit_rx.nr.fields import declare
+from fewbit_rx.nr.rules import read_grant
+from fewbit_rx.runtime.inputs.checks import one_of, refuse
+from fewbit_rx.runtime.slicing import check_wanted
+
+MOST_GRANTS = 2048  # of one call; they are checked within a second
+KEPT_GRANTS = 128  # with control information one takes up to 0.4 MB, and without, 2 kB
+PLAIN = (bool, int, float, str, type(None))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Placement:
+    """The one key of a grant that is not about its slot's contents."""
+
+    slot: int = declare("The slot's place in the batch.", range(1 << 31), 0)
+
+
+class Booking(NamedTuple):
+    row: int  # among the grants, and of the reply
+    codeword: Codeword
+
+
+def listed_grants(grants: object) -> list[Mapping[str, Any]]:
+    """From a list of mappings, or from its JSON text."""
+    if isinstance(grants, str):
+        try:
+            grants = json.loads(grants, object_pairs_hook=_without_repeats)
+        except (ValueError, RecursionError) as error:
+            raise refuse("grants", f"is text, but not a JSON list: {str(error)[:100]}") from None
+    if isinstance(grants, str | bytes) or not isinstance(grants, Sequence) or not grants:
+        raise refuse("grants", 'must be a list of one or more, such as [{"rnti": 1, ...}]')
+    if len(grants) > MOST_GRANTS:
+        raise TooLargeError(
+            f"there are {len(grants)} grants, over the limit of {MOST_GRANTS}; send fewer slots "
+            "at a time",
+            "grants",
+        )
+    for row, grant in enumerate(grants):
+        if not isinstance(grant, Mapping):
+            raise refuse(f"grants[{row}]", f"is {quoted(grant)}; expected an object of keys")
+    return list(grants)
+
+
+def slot_of(row: int, grant: Mapping[str, Any], slots: int) -> int:
+    with naming(row):
+        slot = grant.get("slot")
+        return 0 if slot is None else one_of("slot", slot, range(slots))
+
+
+def read_schedule(grants: object, carrier: Carrier, slots: int) -> dict[int, list[Booking]]:
+    """The grants of each of a batch's slots that has any, in the slots' order."""
+    found: dict[int, list[Booking]] = {}
+    any_slot = carrier.later(-carrier.slot_number)  # a grant means the same in each
+    for row, grant in enumerate(listed_grants(grants)):
+        check_wanted()
+        slot, stated = slot_of(row, grant, slots), _frozen(grant)
+        is_plain = all(kind in PLAIN for _, _, kind in stated)
+        with naming(row):
+            codeword = (_kept_codeword if is_plain else _codeword)(stated, any_slot)
+        found.setdefault(slot, []).append(Booking(row, codeword))
+    return dict(sorted(found.items()))
+
+
+@contextmanager
+def naming(row: int) -> Iterator[None]:
+    """Say which grant an error is about."""
+    try:
+        yield
+    except InvalidInputError as error:
+        raise InvalidInputError(
+            f"in grants[{row}], {error}", f"grants[{row}].{error.field}"
+        ) from None
+
+
+def _frozen(grant: Mapping[str, Any]) -> tuple[tuple[str, Any, type], ...]:
+    """Each key with its value, and with its type, since True and 1 are one key to a cache."""
+    found = []
+    for name, value in grant.items():
+        value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+        if isinstance(value, list | tuple) and all(type(each) is int for each in value):
+            found.append((name, tuple(value), int))
+        elif name != "slot":
+            found.append((name, value, type(value)))
+    return tuple(found)
+
+
+def _codeword(stated: tuple[tuple[str, Any, type], ...], carrier: Carrier) -> Codeword:
+    return plan_codeword(read_grant({name: value for name, value, _ in stated}, carrier))
+
+
+_kept_codeword = lru_cache(KEPT_GRANTS)(_codeword)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in found:
+            raise ValueError(f"a grant has {quoted(name)} twice")
+        found[name] = value
+    return found
