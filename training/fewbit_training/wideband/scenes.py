@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.phy.arrays import Array, complex_normal, to_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS, Constellation
@@ -14,13 +15,8 @@ CLUSTERS = 14
 ARRAY_SHARES = {2: 0.04, 4: 0.08, 8: 0.2, 16: 0.26, 32: 0.3, 64: 0.12}  # of scenes, by antennas
 # The SINR at which each modulation carries about two thirds of its bits.
 WORKING_SINR_DB = {"qpsk": 3.0, "16qam": 9.5, "64qam": 15.0, "256qam": 20.0}
-ADC_SINR_DB = {
-    1: 5.0,
-    2: 11.0,
-    3: 16.0,
-    4: 21.0,
-    None: 30.0,
-}  # about what the loop gets at high SNR
+# About what the loop gets at high SNR.
+ADC_SINR_DB = {1: 5.0, 2: 11.0, 3: 16.0, 4: 21.0, None: 30.0}
 
 
 @dataclass(frozen=True)
@@ -30,6 +26,7 @@ class Scene:
     adc_bits: int | None  # None at full resolution
     y: Array  # [N, S, 2]
     bits: Array  # uint8 [K, R, Q]
+    pusch: Pusch | None = None  # where the frame is an NR slot
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -37,6 +34,10 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 
 
 def nr_frame(rng: np.random.Generator, users: int) -> Frame:
+    return nr_slot(rng, users).frame()
+
+
+def nr_slot(rng: np.random.Generator, users: int) -> Pusch:
     kind, spread = (1, rng.random() < 0.1) if rng.random() < 0.7 else (2, False)
     length = 1 if users <= 2 + 2 * kind else 2
     prbs, size = [(6, 128), (8, 128), (12, 256), (16, 256), (20, 256), (24, 512)][rng.integers(6)]
@@ -50,7 +51,7 @@ def nr_frame(rng: np.random.Generator, users: int) -> Frame:
         cdm_groups_without_data=kind + 1,
         dmrs_ports=np.arange(users),
         transform_precoding=spread,
-    ).frame()
+    )
 
 
 def preamble_frame(rng: np.random.Generator, users: int, symbols: int = 24) -> Frame:
@@ -113,12 +114,13 @@ def clustered_paths(rng: np.random.Generator, frame: Frame, antennas: int) -> Pa
     return Paths(gains, late + spread * (excess - excess[:, :1]), shifts / frame.fft_size)
 
 
-def draw_scene(rng: np.random.Generator, adc_bits: int | None) -> Scene:
+def draw_scene(rng: np.random.Generator, adc_bits: int | None, only_nr: bool = False) -> Scene:
     """At an SNR where a decoder would work hardest, since only there do the LLRs matter."""
     antennas = int(rng.choice([*ARRAY_SHARES], p=[*ARRAY_SHARES.values()]))
     users = int(rng.integers(min(2, antennas // 4 + 1), min(8, antennas // 3 + 1) + 1))
-    preamble = rng.random() < 0.25
-    frame = (preamble_frame if preamble else nr_frame)(rng, users)
+    preamble = rng.random() < 0.25 and not only_nr
+    pusch = None if preamble else nr_slot(rng, users)
+    frame = pusch.frame() if pusch else preamble_frame(rng, users)
     array_gain_db = 10 * np.log10(antennas - users + 1)
     ceiling_db = ADC_SINR_DB[adc_bits] + array_gain_db - 10 * np.log10(users)
     reachable = [name for name, need in WORKING_SINR_DB.items() if need < ceiling_db] or ["qpsk"]
@@ -140,7 +142,7 @@ def draw_scene(rng: np.random.Generator, adc_bits: int | None) -> Scene:
         analog += _interference(rng, frame, antennas)
     analog += complex_normal(rng, *analog.shape) * np.float32(10 ** (-snr_db / 20))
     y = to_pairs(analog) if adc_bits is None else digitize(analog, adc_bits)
-    return Scene(frame, [constellation] * users, adc_bits, y, bits)
+    return Scene(frame, [constellation] * users, adc_bits, y, bits, pusch)
 
 
 def _from_a_radio(rng: np.random.Generator, wave: Array, frame: Frame) -> Array:
