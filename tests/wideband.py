@@ -9,6 +9,7 @@ from fewbit_rx import OfdmReceiver
 from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.ofdm.inputs import read_frame
 from fewbit_rx.sim import multipath
+from fewbit_rx.sim.schedule import simulate_slot
 
 CELL = {"carrier_prbs": 12, "fft_size": 256, "dmrs_ports": [0, 1, 2], "carrier_hz": 3.5e9}
 CELL |= {"dmrs_additional_position": 1}
@@ -64,3 +65,20 @@ def lan(layout=None, **link):
     sent, _ = send(read_frame(**layout), **{"antennas": 8, **link})
     stated = {"adc_bits": link.get("adc_bits", 2), "modulation": link.get("modulation", "16qam")}
     return sent, {**layout, **stated}
+
+
+def grant(rnti, ports, mcs=9, **keys):
+    return {"rnti": rnti, "mcs": mcs, "dmrs_ports": ports, "dmrs_additional_position": 1, **keys}
+
+
+def scheduled(grants, carrier=None, seed=0, **link):
+    """A simulated slot, and the fields that decode it."""
+    carrier = {"carrier_prbs": 12, "fft_size": 256, "carrier_hz": 3.5e9, **(carrier or {})}
+    link = {"antennas": 16, "adc_bits": 2, "snr_db": 8, **link}
+    sent = simulate_slot(np.random.default_rng(seed), carrier, grants, **link)
+    adc = {"adc_bits": link["adc_bits"]} if link["adc_bits"] else {"encoding": "linear"}
+    return sent, {**carrier, **adc, "grants": grants}
+
+
+def blocks_of(found):
+    return [found.transport_block(row) for row in range(len(found.crc_ok))]

@@ -10,7 +10,15 @@ if TYPE_CHECKING:
     from fewbit_rx.client import Client
     from fewbit_rx.flat.receiver import Receiver
     from fewbit_rx.phy.packing import pack_codes
-    from fewbit_rx.runtime.results import Detection, Estimate, OfdmReception, Pilot, Reception
+    from fewbit_rx.runtime.results import (
+        Detection,
+        Estimate,
+        OfdmReception,
+        Pilot,
+        Reception,
+        UplinkReception,
+    )
+    from fewbit_rx.uplink.harq import HarqBuffers
     from fewbit_rx.uplink.receiver import OfdmReceiver
 
 __all__ = [
@@ -18,15 +26,18 @@ __all__ = [
     "Detection",
     "Estimate",
     "FewbitError",
+    "HarqBuffers",
     "OfdmReceiver",
     "OfdmReception",
     "Pilot",
     "Receiver",
     "Reception",
+    "UplinkReception",
     "pack_codes",
 ]
 _MODULES = {
     "Client": "client",
+    "HarqBuffers": "uplink.harq",
     "OfdmReceiver": "uplink.receiver",
     "Receiver": "flat.receiver",
     "pack_codes": "phy.packing",

@@ -1,5 +1,6 @@
 """Seeded fuzzing. FUZZ_EXAMPLES lengthens the runs on the parsers."""
 
+import dataclasses
 import io
 import json
 import os
@@ -20,15 +21,18 @@ from fewbit_rx.errors import FewbitError
 from fewbit_rx.formats import json_arrays, json_format, npz_format, tensors
 from fewbit_rx.http import bodies
 from fewbit_rx.http.schemas import REQUESTS
-from fewbit_rx.runtime.outputs import OFDM_OUTPUTS
+from fewbit_rx.nr.grant import Grant
+from fewbit_rx.runtime.outputs import OFDM_OUTPUTS, UPLINK_OUTPUTS
 from fewbit_rx.serving.settings import Settings
 from support import as_json, fields_of, npz, uplink
-from wideband import lan, slot
+from wideband import grant, lan, scheduled, slot
 
 LONG = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 300)))
 SENT = uplink(blocks=1, antennas=4, symbols=10)
 FIELDS = {"y": SENT.y_data, "h": SENT.h, "snr_db": 10, "modulation": "qpsk"}
 FRAMES = {"ofdm": lan(antennas=2), "pusch": slot({"carrier_prbs": 2, "fft_size": 128}, antennas=3)}
+GRANTS = [grant(1, [0], prbs=1), grant(2, [2], harq_ack_bits=1, csi1_bits=12)]
+SCHEDULED, SCHEDULE_FIELDS = scheduled(GRANTS, {"carrier_prbs": 2, "fft_size": 128}, antennas=3)
 SETTINGS = Settings(max_body_bytes=1 << 20)
 TOKENS = [*(bytes([c]) for c in b'[]{},:"-.e01 \\\0\xff()'), b"NaN", b"null", b"9" * 30, b""]
 EDITS = st.lists(
@@ -159,6 +163,24 @@ def test_no_frame_or_cell_gives_a_500_or_a_nan(http, route, data):
     changes = data.draw(st.dictionaries(names, values, min_size=1, max_size=2))
     body = as_json(**{"y": sent.y, "outputs": ",".join(OFDM_OUTPUTS), **fields, **changes})
     reply = http.post(f"/{route}", content=body, headers={"Accept": bodies.NPZ})
+    assert reply.status_code in (200, 422), reply.text
+    if reply.is_success:
+        found = fields_of(reply).values()
+        assert all(np.isfinite(value).all() for value in found if value.dtype.kind in "fc")
+
+
+@settings(max_examples=300)
+@given(st.data())
+def test_no_schedule_gives_a_500_or_a_nan(http, data):
+    values = NUMBERS | ODD | st.integers(-1, 14) | st.lists(st.integers(-1, 12), max_size=4)
+    keys = st.sampled_from(["slot", *(each.name for each in dataclasses.fields(Grant))])
+    grants = [grant | data.draw(st.dictionaries(keys, values, max_size=1)) for grant in GRANTS]
+    names = st.sampled_from(sorted(REQUESTS["uplink"].model_fields.keys() - {"version"}))
+    changes = data.draw(st.dictionaries(names, values, max_size=1))
+    fields = {**SCHEDULE_FIELDS, "grants": grants, "outputs": ",".join(UPLINK_OUTPUTS), **changes}
+    reply = http.post(
+        "/uplink", content=as_json(**{"y": SCHEDULED.y, **fields}), headers={"Accept": bodies.NPZ}
+    )
     assert reply.status_code in (200, 422), reply.text
     if reply.is_success:
         found = fields_of(reply).values()

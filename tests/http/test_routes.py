@@ -180,7 +180,7 @@ def test_the_api_reference_names_the_networks_and_shows_real_replies(http):
     document = http.get("/openapi.json").json()
     for name in ("FBM-CENet", "FBM-DetNet", "B-DetNet", "P-DetNet"):
         assert name in document["info"]["description"]
-    for route in ("/pilot", "/estimate", "/detect", "/receive", "/ofdm", "/pusch"):
+    for route in ("/pilot", "/estimate", "/detect", "/receive", "/ofdm", "/pusch", "/uplink"):
         ((verb, described),) = document["paths"][route].items()
         body = described.get("requestBody", {}).get("content", {}).get("application/json", {})
         reply = http.request(verb, route, json=body.get("example")).json()

@@ -9,6 +9,7 @@ Each task is tagged with its route, so `--tags detect` loads only /detect. The t
 """
 
 import io
+import json
 import os
 import random
 
@@ -22,10 +23,13 @@ from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.sim import multipath
 from fewbit_rx.sim.flat import transmit
+from fewbit_rx.sim.schedule import simulate_slot
 
 SNR_DB, ANTENNAS, SYMBOLS = 10.0, 32, 168
 WORST_BER, WORST_NMSE = 0.02, 0.25
-CELL = {"carrier_prbs": 24, "fft_size": 512, "dmrs_ports": [0, 1, 2, 3]}
+CARRIER = {"carrier_prbs": 24, "fft_size": 512}
+CELL = {**CARRIER, "dmrs_ports": [0, 1, 2, 3]}
+GRANTS = [{"rnti": 1 + port, "mcs": 10, "dmrs_ports": [port]} for port in range(4)]
 
 
 @events.init_command_line_parser.add_listener
@@ -98,6 +102,13 @@ class Testbed(FastHttpUser):
         for route, layout in layouts.items():
             self.bodies[route] = npz(y=pack_codes(slot.y, bits), adc_bits=bits, **compact, **layout)
             self.bits[route] = slot.bits
+
+        link = {"antennas": ANTENNAS, "adc_bits": bits}
+        self.scheduled = simulate_slot(rng, CARRIER, GRANTS, snr_db=SNR_DB, **link)
+        y, grants = pack_codes(self.scheduled.y, bits), json.dumps(GRANTS)
+        self.bodies["/uplink"] = npz(
+            y=y, adc_bits=bits, encoding="packed", grants=grants, **CARRIER
+        )
         if options.cycles:
             self.cycle(options.cycles)
 
@@ -124,6 +135,10 @@ class Testbed(FastHttpUser):
                 bits = np.unpackbits(found["packed_bits"])
                 if np.mean(bits != self.bits[route].ravel()) > WORST_BER:
                     reply.failure("wrong bits")
+            if route == "/uplink":
+                blocks = [block.tobytes() for block in found["transport_blocks"]]
+                if blocks != [grant.block for grant in self.scheduled.grants]:
+                    reply.failure("wrong transport blocks")
 
     @tag("pilot", "flat")
     @task(1)
@@ -155,3 +170,8 @@ class Testbed(FastHttpUser):
     @task(1)
     def pusch(self):
         self.post("/pusch")
+
+    @tag("uplink", "wideband")
+    @task(1)
+    def uplink(self):
+        self.post("/uplink")

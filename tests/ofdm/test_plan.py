@@ -91,7 +91,7 @@ def test_each_layer_is_received_on_its_own_elements_with_its_users_offset(backen
 def test_layers_that_the_feedback_knows_are_cancelled_and_sharpen_the_rest():
     plan, y, sent = scheduled(5, 1)
 
-    def genie(plan, state, symbols):
+    def beliefs(plan, state, symbols):
         """As a decoder would, it knows all layers but the third."""
         both = [symbols[2:4], plan.priors]
         both = [SoftSymbols(mean.copy(), variance.copy()) for mean, variance in both]
@@ -99,8 +99,10 @@ def test_layers_that_the_feedback_knows_are_cancelled_and_sharpen_the_rest():
             for number in (0, 1, 3, 4, 5):
                 plan.of_layer(number, soft.mean)[plan.layers[number].data_mask] = sent[number]
                 plan.of_layer(number, soft.variance)[:] = 0
-        return engine.Beliefs(*both, False)
+        return engine.Beliefs(*both)
 
+    genie = engine.ConstellationFeedback(may_stop=False)
+    genie.beliefs = beliefs
     alone = engine.receive(plan, acquired(plan, y, 1), 2)
     helped = engine.receive(plan, acquired(plan, y, 1), 2, genie)
     assert (errors_db(plan, helped, sent) < errors_db(plan, alone, sent) - 0.1).all()

@@ -229,9 +229,8 @@ def test_through_a_server_and_as_a_demo(server):
         "demo", "--pusch", "--modulation=16qam", "--snr-db=10", "--url", server.url
     ).stdout
     rows = [line.split("│")[1:-1] for line in printed.splitlines() if line.startswith("│")]
-    _, true, estimated, _, linear, full = np.array(rows, float).T
-    assert np.allclose(estimated, true, atol=25)
-    assert (full < linear / 2).all()
+    assert [row[3].strip() for row in rows] == ["right"] * 4 + ["not sent"]
+    assert np.allclose(*np.array([row[5:] for row in rows[:4]], float).T, atol=60)
 
 
 @pytest.mark.parametrize(("cut", "numbers"), [(np.s_[60:], [19, 0, 1]), (np.s_[:-60], [18, 19, 0])])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm.backends import grid_steps
+from fewbit_rx.ofdm.native import grid_steps
 from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_training.wideband import scenes
@@ -22,7 +22,7 @@ def rng():
 def test_nr_frames_cover_both_types_and_transform_precoding(rng):
     frames = [scenes.nr_frame(rng, users) for users in (2, 5, 8) * 20]
     assert [frame.users for frame in frames] == [2, 5, 8] * 20
-    assert 0 < np.mean([frame.spread for frame in frames]) < 0.2
+    assert 0 < np.mean([frame.transform_precoding for frame in frames]) < 0.2
     assert {frame.fft_size for frame in frames} == {128, 256, 512}
     dmrs = [~frame.data_mask.any(axis=1) for frame in frames]
     assert {each.sum() for each in dmrs[::3]} == {1, 2, 3}
@@ -51,7 +51,7 @@ def test_paths_have_unit_power_and_stay_within_what_the_loop_follows(rng):
     assert np.median(power.sum(axis=2).mean(axis=1)) == pytest.approx(1, abs=1e-3)
     assert 8 < np.ptp(10 * np.log10(power.sum(axis=2)), axis=1).max() < 14
     delays = np.array([paths.delays for paths in drawn]) / FRAME.guard
-    assert 0 < delays.min() < 0.01 < 0.33 < delays[..., 0].max() < 0.35
+    assert -0.1 < delays.min() < -0.09 < 0.33 < delays[..., 0].max() < 0.35
     centres = np.average(delays - delays[..., :1], 2, power)
     assert 0.02 < np.median(centres) < 0.05 < 0.3 < centres.max() < 0.6
     shifts = np.array([paths.shifts for paths in drawn]) * FRAME.fft_size
@@ -83,15 +83,15 @@ def test_three_radios_in_ten_compress_their_peaks_and_wander_in_phase(rng):
     assert (wander.min(), wander.max()) == pytest.approx((0.01, 0.12), rel=0.15)
 
 
-def test_an_interferer_is_at_most_as_strong_as_a_user(rng):
+def test_an_interferer_is_from_20_db_below_a_user_to_15_db_above(rng):
     used = len(FRAME.subcarriers) / FRAME.fft_size
     powers = [np.var(scenes._interference(rng, FRAME, 8)) / used for _ in range(30)]
-    assert 0.005 < min(powers) < 0.03 < 0.5 < max(powers) < 1.3
+    assert 0.005 < min(powers) < 0.03 < 18 < max(powers) < 45
 
 
 def test_scenes_lie_where_a_decoder_works_hard(rng):
-    drawn = [scenes.draw_scene(rng, 1 + index % 4) for index in range(12)]
+    drawn = [scenes.draw_scene(rng, 1 + index % 4) for index in range(48)]
     carried = [receive(grid_steps(None), Tuning(), scene, 1) for scene in drawn]
     assert np.quantile(carried, [0.25, 0.5, 0.75]) == pytest.approx([0.5, 0.67, 0.85], abs=0.12)
-    assert [scene.y.max() for scene in drawn] == [1, 3, 7, 15] * 3
+    assert [scene.y.max() for scene in drawn] == [1, 3, 7, 15] * 12
     assert {len(scene.frame.starts) == 14 for scene in drawn} == {True, False}

@@ -15,8 +15,8 @@ from typer import Option
 from fewbit_rx import Client, OfdmReceiver
 from fewbit_rx.cli import common
 from fewbit_rx.cli.receive import check_targets
-from fewbit_rx.errors import InvalidInputError, SetupError, printable
-from fewbit_rx.nr.coding.transport import TransportCode, decoder_installed
+from fewbit_rx.errors import InvalidInputError, printable
+from fewbit_rx.nr.coding.transport import TransportCode
 from fewbit_rx.ofdm.inputs import read_modulations
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.nr.batches import SlotSummary, read_slot, receive_slots
@@ -29,8 +29,6 @@ from fewbit_rx.runtime.diagnoses import IQ_SWAP
 from fewbit_rx.runtime.inputs.checks import choice, numeric_array
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, PACKED
 from fewbit_rx.uplink.finding import FEWEST_PRBS, Slot, SlotFinder, Source
-
-NO_DECODER = "transport blocks need pip install 'fewbit-rx[nr]'"
 
 
 def pusch(
@@ -70,7 +68,7 @@ def pusch(
         "adc_bits": stated.adc_bits,
     }
     options |= {k: v for k, v in {"outputs": outputs, "encoding": encoding}.items() if v}
-    code, notes = _transport_code(stated, options)
+    code, notes = _transport_code(stated, options), []
     users = len(stated.pusch.dmrs_ports)
     constellations = read_modulations(options["modulation"], users)
     form = choice("encoding", options.pop("encoding", "offset"), ALL_ENCODINGS)
@@ -110,14 +108,10 @@ def pusch(
         plot_slots(plot, summary, stated.pusch, constellations)
 
 
-def _transport_code(cell: Cell, options: dict[str, Any]) -> tuple[TransportCode | None, list[str]]:
+def _transport_code(cell: Cell, options: dict[str, Any]) -> TransportCode | None:
     """It also settles the modulation among the options."""
     if cell.coding is None:
-        return None, []
-    if not decoder_installed():
-        if "modulation" not in options:
-            raise SetupError(f"the modulation of an mcs, and {NO_DECODER}; or state the modulation")
-        return None, [f"nothing was decoded: {NO_DECODER}"]
+        return None
     code = TransportCode(cell.pusch, cell.coding)
     stated = read_modulations(options.setdefault("modulation", code.modulations), len(code.sizes))
     if [constellation.name for constellation in stated] != code.modulations:
@@ -125,7 +119,7 @@ def _transport_code(cell: Cell, options: dict[str, Any]) -> tuple[TransportCode 
             f"modulation differs from that of mcs, which is {','.join(code.modulations)}; is "
             "mcs_table right?"
         )
-    return code, []
+    return code
 
 
 def _find_slots(

@@ -1,21 +1,27 @@
 """The Client: it pins versions, and splits long batches."""
 
-import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fewbit_rx.client.connection import Connection
+from fewbit_rx.client.schedules import call_uplink, later_slot
 from fewbit_rx.errors import TooLargeError
-from fewbit_rx.nr.carrier import Carrier
-from fewbit_rx.nr.fields import read_fields
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import choice, choices, numeric_array
 from fewbit_rx.runtime.inputs.packed import PACKED, WIDEBAND_ENCODINGS
 from fewbit_rx.runtime.inputs.samples import Samples
 from fewbit_rx.runtime.outputs import ALL_OUTPUTS, OFDM_OUTPUTS, RECEIVE_OUTPUTS
-from fewbit_rx.runtime.results import Detection, Estimate, OfdmReception, Pilot, Reception
+from fewbit_rx.runtime.results import (
+    Detection,
+    Estimate,
+    OfdmReception,
+    Pilot,
+    Reception,
+    UplinkReception,
+)
 from fewbit_rx.runtime.slicing import even_slices
 
 BLOCK_ARRAYS = ("y", "y_pilot", "y_data", "h")
@@ -96,6 +102,13 @@ class Client:
         """See OfdmReceiver.pusch."""
         return OfdmReception(**self._call("pusch", {"y": y, **fields}))
 
+    def uplink(
+        self, y: ArrayLike, *, grants: Sequence[Mapping[str, Any]] | str, **fields: Any
+    ) -> UplinkReception:
+        """See OfdmReceiver.uplink."""
+        found = call_uplink(self._connection, y, grants, fields, self._max_request_bytes)
+        return UplinkReception(**found)
+
     def _call(self, operation: str, fields: dict[str, Any]) -> dict[str, Any]:
         for name, value in fields.items():
             if name == "outputs":
@@ -140,7 +153,7 @@ class Client:
             try:
                 piece = {name: fields[name][part] for name in sliced}
                 if operation == "pusch" and part.start:
-                    piece["slot_number"] = _later_slot(fields, part.start)
+                    piece["slot_number"] = later_slot(fields, part.start)
                 replies.append(self._connection.call(operation, {**fields, **piece}))
             except TooLargeError:
                 # This server's limits are lower than the defaults.
@@ -154,13 +167,6 @@ class Client:
                 fields["model"] = replies[0]["model"]
             parts = parts[1:]
         return _join(replies)
-
-
-def _later_slot(fields: dict[str, Any], later: int) -> int:
-    """The server has taken the carrier's fields by now."""
-    stated = {each.name: fields.get(each.name) for each in dataclasses.fields(Carrier)}
-    numbers = {name: float(np.asarray(v).item()) for name, v in stated.items() if v is not None}
-    return Carrier(**read_fields(Carrier, numbers)).later(later).slot_number
 
 
 def _join(replies: list[dict[str, Any]]) -> dict[str, Any]:

@@ -36,7 +36,14 @@ from fewbit_rx.runtime.outputs import (
     Outputs,
     allocate,
 )
-from fewbit_rx.runtime.results import Detection, Estimate, OfdmReception, Pilot, Reception
+from fewbit_rx.runtime.results import (
+    Detection,
+    Estimate,
+    OfdmReception,
+    Pilot,
+    Reception,
+    UplinkReception,
+)
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
 from fewbit_rx.runtime.slicing import (
     Runner,
@@ -266,6 +273,10 @@ class Receiver:
     def pusch(self, y: ArrayLike, **fields: Any) -> OfdmReception:
         """See OfdmReceiver.pusch. The model plays no part in it."""
         return self._wideband.pusch(y, **fields)
+
+    def uplink(self, y: ArrayLike, **fields: Any) -> UplinkReception:
+        """See OfdmReceiver.uplink. The model plays no part in it."""
+        return self._wideband.uplink(y, **fields)
 
     @cached_property
     def _wideband(self) -> OfdmReceiver:

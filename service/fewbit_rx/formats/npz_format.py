@@ -22,6 +22,7 @@ MEDIA_TYPE = "application/x-npz"
 MAX_DIRECTORY_BYTES = 1 << 14
 MAX_HEADER_BYTES = 1024
 MAX_TEXT_BYTES = 4096
+LONG_TEXTS = {"grants": 4 << 20}  # a million characters, as in a JSON body
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, struct.error, tokenize.TokenError),
     *(ValueError, EOFError, RuntimeError, OSError, OverflowError, SyntaxError, TypeError),
@@ -88,7 +89,10 @@ def _field(name: str, content: bytes | memoryview, max_bytes: float) -> Any:
             name,
         )
     size = math.prod(shape) * dtype.itemsize
-    if size > (MAX_TEXT_BYTES if dtype.kind in "US" else max_bytes):
+    most_text = (
+        LONG_TEXTS.get(name, MAX_TEXT_BYTES) if not shape or shape == (1,) else MAX_TEXT_BYTES
+    )
+    if size > (most_text if dtype.kind in "US" else max_bytes):
         raise TooLargeError(
             f"{quoted(name)} declares {dtype.name} {quoted(list(shape))}, over the size limit", name
         )

@@ -20,6 +20,7 @@ DATATYPES = {
     **{f"INT{8 * size}": np.dtype(f"<i{size}") for size in (1, 2, 4, 8)},
     **{f"FP{8 * size}": np.dtype(f"<f{size}") for size in (2, 4, 8)},
 }
+TEXT, TEXT_LENGTH_BYTES = "BYTES", 4  # in binary, each string follows its length
 Parameters = Annotated[dict[str, str | bool | int | float] | None, Field(max_length=32)]
 
 
@@ -45,7 +46,7 @@ class InferRequest(BaseModel):
 
 def read_request(
     body: bytes, header_length: str | None, max_depth: int
-) -> tuple[InferRequest, dict[str, Array]]:
+) -> tuple[InferRequest, dict[str, Array | str]]:
     """The request, and its input tensors by name."""
     offset = len(body)
     if header_length is not None:
@@ -60,13 +61,17 @@ def read_request(
         first = error.errors(include_url=False, include_input=False)[0]
         place = quoted(".".join(map(str, first["loc"])))
         raise InvalidInputError(f"the request is wrong at {place}: {first['msg']}") from None
-    arrays: dict[str, Array] = {}
+    arrays: dict[str, Array | str] = {}
     for tensor in request.inputs:
         label, count = f"input {quoted(tensor.name)}", math.prod(tensor.shape)
-        dtype = DATATYPES[choice(f"the datatype of {label}", tensor.datatype, DATATYPES)]
+        datatype = choice(f"the datatype of {label}", tensor.datatype, [*DATATYPES, TEXT])
         size = (tensor.parameters or {}).get("binary_data_size")
         if tensor.name in arrays or not count:
             raise InvalidInputError(f"{label} is {'given twice' if count else 'empty'}")
+        if datatype == TEXT:
+            arrays[tensor.name], offset = _read_text(tensor, body, offset)
+            continue
+        dtype = DATATYPES[datatype]
         if size is None:
             values = numeric_array(f"the data of {label}", tensor.data, finite=False)
         elif size != count * dtype.itemsize or offset + count * dtype.itemsize > len(body):
@@ -87,6 +92,24 @@ def read_request(
     return request, arrays
 
 
+def _read_text(tensor: InputTensor, body: bytes, offset: int) -> tuple[str, int]:
+    """A tensor of one string, and where the next tensor's bytes start."""
+    label, size = f"input {quoted(tensor.name)}", (tensor.parameters or {}).get("binary_data_size")
+    is_listed = isinstance(tensor.data, list) and [*map(type, tensor.data)] == [str]
+    if math.prod(tensor.shape) != 1 or (size is None and not is_listed):
+        raise InvalidInputError(f"{label} has the datatype {TEXT}, and must be one string")
+    if size is None:
+        return tensor.data[0], offset
+    first = offset + TEXT_LENGTH_BYTES
+    stop = first + int.from_bytes(body[offset:first], "little")
+    if size != stop - offset or stop > len(body):
+        raise UnreadableError(f"{label} declares {quoted(size)} bytes, but its string has others")
+    try:
+        return body[first:stop].decode(), stop
+    except UnicodeError:
+        raise UnreadableError(f"{label} is not UTF-8 text") from None
+
+
 def write_response(
     header: Mapping[str, Any], arrays: Mapping[str, Any], binary: set[str]
 ) -> tuple[bytes, int | None]:
@@ -95,8 +118,8 @@ def write_response(
     for name, value in arrays.items():
         array = np.atleast_1d(value)
         array = to_pairs(array) if array.dtype.kind == "c" else array
-        datatype = {"uint8": "UINT8", "int8": "INT8"}.get(array.dtype.name, "FP32")
-        flat = array.astype(DATATYPES[datatype], copy=False).ravel()
+        datatype = "FP32" if array.dtype.kind == "f" else array.dtype.name.upper()
+        flat = array.astype("<f4" if datatype == "FP32" else array.dtype, copy=False).ravel()
         tensor: dict[str, Any] = {"name": name, "datatype": datatype, "shape": array.shape}
         if name in binary:
             tensor["parameters"] = {"binary_data_size": flat.nbytes}

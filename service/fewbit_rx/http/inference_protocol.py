@@ -84,7 +84,7 @@ def _resolve(service: Service, request: Request) -> tuple[Receiver | OfdmReceive
     if operation not in OPERATIONS:
         raise UnknownModelError(
             f"there is no model {quoted(name)}; names are like k4-b1-detect, and end in one of "
-            f"{', '.join(OPERATIONS)}; the last two need no model before them"
+            f"{', '.join(OPERATIONS)}; {', '.join(WIDEBAND)} need no model before them"
         )
     if operation in WIDEBAND:
         if model:
@@ -130,6 +130,10 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
     notes = {"method": result.get("method"), "warnings": "\n".join(result.get("warnings", ()))}
     if any(notes.values()):
         header["parameters"] = {name: text for name, text in notes.items() if text}
+    if absent := [name for name in wanted if name not in result]:
+        raise InvalidInputError(
+            f"output {absent[0]} cannot be given, since no grant has control bits"
+        )
     chosen = {name: result[name] for name in wanted or offered if name in result}
     reply = _reply(*tensors.write_response(header, chosen, binary), request)
     return bodies.with_warnings(reply, result)
@@ -145,7 +149,8 @@ def _with_outputs(
     if not wanted:
         soft = choice("method", stated.get("method", SOFT_METHOD), METHODS) == SOFT_METHOD
         wanted = [name for name in selectable if soft or name not in SOFT_OUTPUTS]
-    names = ",".join(name for name in selectable if name in wanted) or "bits"
+    cheapest = "bits" if "bits" in selectable else ""  # a detector must be asked for something
+    names = ",".join(name for name in selectable if name in wanted) or cheapest
     return [*(option for option in options if option[0] != "outputs"), ("outputs", names)]
 
 

@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from fewbit_rx.runtime.outputs import ALL_OUTPUTS, OFDM_OUTPUTS, RECEIVE_OUTPUTS
+from fewbit_rx.runtime.outputs import ALL_OUTPUTS, OFDM_OUTPUTS, RECEIVE_OUTPUTS, UPLINK_OUTPUTS
+from fewbit_rx.uplink.grant_results import GrantResult
 
 PLATFORM = "onnxruntime_onnx"
 _CODES, _COMPLEX = ("UINT8", [-1, -1, -1, 2]), ("FP32", [-1, -1, -1, 2])
@@ -22,6 +23,18 @@ TENSORS = {
     "llr8": ("INT8", [-1] * 4),
 }
 _WIDEBAND_TENSORS = {**TENSORS, "pilot": _COMPLEX, "h": ("FP32", [-1, -1, -1, -1, 2])}
+_UPLINK_TENSORS = {
+    **{name: TENSORS[name] for name in ("y", "adc_bits", "fft_size", "carrier_prbs")},
+    "grants": ("BYTES", [1]),
+    **dict.fromkeys(("crc_ok", "present"), ("BOOL", [-1])),
+    "tb_size": ("INT32", [-1]),
+    **dict.fromkeys(("transport_blocks", "harq_ack", "csi1", "csi2"), ("UINT8", [-1, -1])),
+    **dict.fromkeys(("sinr_db", "power_db", "cfo_hz", "timing_us"), ("FP32", [-1])),
+    "uci_ok": ("BOOL", [-1, 3]),
+    "soft_buffers": ("INT16", [-1, -1]),
+    "llr": ("FP32", [-1, -1]),
+    "equalized": ("FP32", [-1, -1, 2]),
+}
 
 
 class Operation(NamedTuple):
@@ -32,9 +45,9 @@ class Operation(NamedTuple):
     tensors: dict[str, tuple[str, list[int]]] = TENSORS
 
 
-_OFDM = ("y", "fft_size", "cyclic_prefix", "subcarriers", "pilot", "data_mask")
-_PUSCH = ("y", "fft_size", "carrier_prbs", "dmrs_ports")
-_WIDEBAND_OPTIONS = ("adc_bits", "snr_db")
+_OFDM = ("y", "adc_bits", "fft_size", "cyclic_prefix", "subcarriers", "pilot", "data_mask")
+_PUSCH = ("y", "adc_bits", "fft_size", "carrier_prbs", "dmrs_ports")
+_WIDEBAND_OPTIONS = ("snr_db",)
 OPERATIONS = {
     "pilot": Operation((), ("pilot",)),
     "estimate": Operation(("y", "snr_db"), ("h", "h_error_var"), ("step", "thresholds", "pilot")),
@@ -49,6 +62,13 @@ OPERATIONS = {
     ),
     "ofdm": Operation(_OFDM, OFDM_OUTPUTS, _WIDEBAND_OPTIONS, OFDM_OUTPUTS, _WIDEBAND_TENSORS),
     "pusch": Operation(_PUSCH, OFDM_OUTPUTS, _WIDEBAND_OPTIONS, OFDM_OUTPUTS, _WIDEBAND_TENSORS),
+    "uplink": Operation(
+        ("y", "adc_bits", "fft_size", "carrier_prbs", "grants"),
+        GrantResult._fields,
+        ("soft_buffers",),
+        UPLINK_OUTPUTS,
+        _UPLINK_TENSORS,
+    ),
 }
 
 

@@ -19,6 +19,7 @@ from fewbit_rx.ofdm.inputs import read_frame
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.sim import multipath
 from fewbit_rx.sim.flat import transmit
+from fewbit_rx.sim.schedule import simulate_slot
 
 _NPZ_BODY = {
     "type": "string",
@@ -41,6 +42,21 @@ _WIDEBAND = {name: shape.replace("T", "R") for name, shape in _DETECTED.items()}
 REPLIES = {
     "ofdm": _WIDEBAND,
     "pusch": _WIDEBAND,
+    "uplink": {
+        "crc_ok": "[G]",
+        "tb_size": "[G], in bits",
+        "transport_blocks": "uint8 [G, bytes], first bit highest, padded with zeros",
+        "present": "[G]: false for a user that did not transmit",
+        "sinr_db": "[G], after detection, as the decoder met it",
+        "power_db": "[G], on one antenna and one element, over that of a sample at the ADC",
+        "cfo_hz": "[G]",
+        "timing_us": "[G]: the paths' mean delay after the slot's start",
+        **dict.fromkeys(("harq_ack", "csi1", "csi2"), "[G, bits], where any grant has control"),
+        "uci_ok": "[G, 3]: whether each of those three is good",
+        "soft_buffers": "int16 [G, W], to send back with a retransmission",
+        "llr": "[G, coded bits], descrambled",
+        "equalized": "complex [G, symbols, 2], with the layers in turn",
+    },
     "pilot": {"pilot": "complex [K, T, 2]; T is 5K in the shipped models"},
     "estimate": {**_CHANNEL, "h_error_var": "Expected error power of one entry of h."} | _METHOD,
     "detect": _DETECTED | _METHOD,
@@ -163,4 +179,7 @@ def _wideband_examples() -> dict[str, dict[str, Any]]:
         paths = multipath.scattered_paths(rng, 1, 2, 0.5)
         sent = multipath.transmit(rng, frame, paths, adc_bits=3, snr_db=15, modulation="qpsk")
         examples[name] = {"adc_bits": 3, "modulation": "qpsk", **fields, "y": sent.y}
-    return examples
+    carrier = {"carrier_prbs": 2, "fft_size": 128}
+    grants = [{"rnti": 17921, "mcs": 4, "dmrs_ports": [0], "harq_ack_bits": 1}]
+    slot = simulate_slot(rng, carrier, grants, antennas=2, adc_bits=3, snr_db=15)
+    return examples | {"uplink": {"adc_bits": 3, **carrier, "grants": grants, "y": slot.y}}

@@ -20,6 +20,7 @@ POSTS = {
     "receive": "Estimate and detect jointly, refining the channel with the symbols",
     "ofdm": "Receive any CP-OFDM frame",
     "pusch": "Receive 5G NR uplink slots",
+    "uplink": "Decode a 5G NR schedule into transport blocks",
 }
 
 

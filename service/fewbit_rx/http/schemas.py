@@ -18,13 +18,16 @@ from pydantic import (
 
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.flat.reception import IMPAIRMENTS
+from fewbit_rx.nr.carrier import Carrier
+from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.pusch import Pusch
+from fewbit_rx.nr.schedule import Placement
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, WIDEBAND_ENCODINGS
 from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS
-from fewbit_rx.runtime.outputs import MAX_ROUNDS, OFDM_OUTPUTS
+from fewbit_rx.runtime.outputs import MAX_ROUNDS, OFDM_OUTPUTS, UPLINK_OUTPUTS
 
-ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data", "pilot", "data_mask", "thresholds"}
+ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data", "pilot", "data_mask", "thresholds", "soft_buffers"}
 PER_BLOCK_FIELDS = {"snr_db", "step", "h_error_var"}
 
 
@@ -148,7 +151,7 @@ Numbers = Annotated[
 ]
 
 
-class WidebandRequest(BaseModel):
+class WaveformRequest(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     y: Annotated[
@@ -163,6 +166,10 @@ class WidebandRequest(BaseModel):
     encoding: str = _option(
         "offset", WIDEBAND_ENCODINGS, "How the ADC codes are written; linear for full resolution."
     )
+    version: str | None = Field(None, description="Answer 409 unless this version is loaded.")
+
+
+class WidebandRequest(WaveformRequest):
     modulation: Annotated[str, BeforeValidator(_joined)] = Field(
         "qpsk", description="qpsk to 256qam: one, or one for each user, comma-separated."
     )
@@ -174,7 +181,6 @@ class WidebandRequest(BaseModel):
         None, ge=0, le=MAX_ROUNDS, description="By default they go on while they gain."
     )
     snr_db: PerBlock = Field(None, description="If stated, the LLRs are no bolder than it allows.")
-    version: str | None = Field(None, description="Answer 409 unless this version is loaded.")
 
 
 class OfdmRequest(WidebandRequest):
@@ -201,8 +207,32 @@ def _declared_fields(kind: Any) -> dict[str, Any]:
 
 
 PuschRequest = create_model("PuschRequest", __base__=WidebandRequest, **_declared_fields(Pusch))
+_GRANT = create_model(
+    "Grant",
+    __config__=ConfigDict(extra="forbid"),
+    **_declared_fields(Placement),
+    **_declared_fields(Grant),
+).model_json_schema()
 
-WIDEBAND = ("ofdm", "pusch")
+
+class ScheduleRequest(WaveformRequest):
+    grants: Annotated[
+        Any, WithJsonSchema({"anyOf": [{"type": "array", "items": _GRANT}, nested(0, "string")]})
+    ] = _required("One for each user in each slot: a list, or its JSON text.")
+    soft_buffers: Annotated[Any, WithJsonSchema(nested(2, "integer"))] = Field(
+        None, description="[G, W]: rows of earlier replies, to combine with; zeros for new data."
+    )
+    rounds: int | None = Field(
+        None, ge=0, le=MAX_ROUNDS, description="At most so many. 0 is a linear receiver."
+    )
+    outputs: Annotated[str, BeforeValidator(_joined)] = Field(
+        "", description=f"Further arrays, comma-separated, of {', '.join(UPLINK_OUTPUTS)}."
+    )
+
+
+UplinkRequest = create_model("UplinkRequest", __base__=ScheduleRequest, **_declared_fields(Carrier))
+
+WIDEBAND = ("ofdm", "pusch", "uplink")
 REQUESTS: dict[str, type[BaseModel]] = {
     "pilot": PilotRequest,
     "estimate": EstimateRequest,
@@ -210,6 +240,7 @@ REQUESTS: dict[str, type[BaseModel]] = {
     "receive": ReceiveRequest,
     "ofdm": OfdmRequest,
     "pusch": PuschRequest,
+    "uplink": UplinkRequest,
 }
 
 

@@ -53,6 +53,7 @@ def update_channel(plan: GridPlan, state: State, sent: Array, onsager: Array) ->
         # Where most symbols are unsure, a full step would amplify any error in the noise's level.
         sure, unsure = plan.sum_by_layer(np.stack([energies[term], onsager.diagonal().real.T], 1)).T
         size = tuning.channel_step * sure / (sure + tuning.channel_damping * unsure + TINY)
+        size = size * plan.may_drift if term else size
         h += (earlier - h) * plan.onto_rows(1 - size[:, None].astype(np.float32))
 
 
@@ -127,4 +128,4 @@ def _shows_drift(
         found[band.rows, 1, band.span.start] = coefficients[0].size
     power, count = plan.sum_by_layer(found).T
     threshold = np.maximum(power_threshold(count, DRIFT_FALSE_ALARM), WORTH_A_DRIFT)
-    return bool((power > count * threshold).any())
+    return bool((power > count * threshold)[plan.may_drift].any())

@@ -3,8 +3,7 @@
 docs/algorithms.md has the signal model, and the equations that these modules cite.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,16 +27,41 @@ class Beliefs(NamedTuple):
 
     posteriors: SoftSymbols  # to rebuild the signal with
     priors: SoftSymbols  # for the equalizer: what is known beyond the constellations
-    done: bool
 
 
-Feedback = Callable[[GridPlan, State, Symbols], Beliefs]
+class Feedback(Protocol):
+    """It meets each round's symbols in `is_done`, and then, if the loop goes on, in `beliefs`."""
+
+    iterations: int  # of expectation propagation in the equalizer; 1 is a linear one
+
+    def is_done(self, plan: GridPlan, state: State, symbols: Symbols) -> bool: ...
+
+    def beliefs(self, plan: GridPlan, state: State, symbols: Symbols) -> Beliefs: ...
 
 
-def constellation_feedback(plan: GridPlan, state: State, symbols: Symbols) -> Beliefs:
+class ConstellationFeedback:
     """Without a decoder, the posteriors are those that the equalizer has found."""
-    settled = plan.data_mean(symbols.variance / symbols.noise_var).max() < SETTLED
-    return Beliefs(SoftSymbols(symbols.mean, symbols.variance), plan.priors, bool(settled))
+
+    iterations = 2  # a third gains nothing on average
+
+    def __init__(self, may_stop: bool) -> None:
+        self._may_stop, self._sinrs = may_stop, list[Array]()
+
+    def is_done(self, plan: GridPlan, state: State, symbols: Symbols) -> bool:
+        """Once the symbols are sure, or the last round has gained too little (eq. 33)."""
+        if not self._may_stop:
+            return False
+        if plan.data_mean(symbols.variance / symbols.noise_var).max() < SETTLED:
+            return True
+        self._sinrs.append(measurements.sinr(plan, symbols))
+        if state.rounds < ROUGH_ROUNDS:
+            return False
+        gain_db = 10 * np.log10(self._sinrs[-1] / self._sinrs[-2])
+        progress_db = average(abs(gain_db) if state.rounds == ROUGH_ROUNDS else gain_db)
+        return bool(progress_db < WORTH_A_ROUND_DB)
+
+    def beliefs(self, plan: GridPlan, state: State, symbols: Symbols) -> Beliefs:
+        return Beliefs(SoftSymbols(symbols.mean, symbols.variance), plan.priors)
 
 
 def acquire(
@@ -55,16 +79,18 @@ def acquire(
 
 
 def receive(
-    plan: GridPlan, state: State, rounds: int | None, feedback: Feedback = constellation_feedback
+    plan: GridPlan, state: State, rounds: int | None, feedback: Feedback | None = None
 ) -> Symbols:
-    """The symbols after so many rounds. By default they go on while they gain, up to MAX_ROUNDS."""
-    priors, sinrs = plan.priors, []
+    """The symbols after so many rounds, or MAX_ROUNDS, unless the feedback is done before.
+
+    The default one is the constellations', which stops early only where no rounds are stated.
+    """
+    feedback, priors = feedback or ConstellationFeedback(rounds is None), plan.priors
     while True:
-        symbols = equalize(plan, state, priors)
-        posteriors, priors, done = feedback(plan, state, symbols)
-        sinrs.append(measurements.sinr(plan, symbols))
-        if state.rounds == rounds or (rounds is None and (done or _has_stalled(sinrs))):
+        symbols = equalize(plan, state, priors, feedback.iterations)
+        if feedback.is_done(plan, state, symbols) or state.rounds in (rounds, MAX_ROUNDS):
             return symbols
+        posteriors, priors = feedback.beliefs(plan, state, symbols)
         tracking.follow_phases(plan, state, symbols, posteriors)
         sent = tracking.arriving(plan, state, symbols, posteriors)
         onsager, absorbed = onsager_terms(plan, state, symbols, posteriors)
@@ -72,13 +98,3 @@ def receive(
         front_end.dequantize(plan, state, residual_of(plan, state, sent), absorbed)
         state.noise_scale = next_noise_scale(state, symbols)
         state.rounds += 1
-
-
-def _has_stalled(sinrs: list[Array]) -> bool:
-    """From the SINRs before the first round and after each. The earliest ones are rough."""
-    rounds = len(sinrs) - 1
-    if rounds < ROUGH_ROUNDS:
-        return False
-    gain_db = 10 * np.log10(sinrs[-1] / sinrs[-2])
-    progress_db = average(abs(gain_db) if rounds == ROUGH_ROUNDS else gain_db)
-    return bool(rounds == MAX_ROUNDS or progress_db < WORTH_A_ROUND_DB)

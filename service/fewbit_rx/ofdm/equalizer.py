@@ -19,7 +19,6 @@ LEAST_INFORMATION = 0.25  # of that in known symbols; with less, the scoring ste
 CALIBRATION_RANGE = (0.5, 2)  # of that step, beyond the misfit itself
 MOST_NOISE_SCALE = 100  # beyond it, the model is simply wrong
 MISCALIBRATED = 1.35  # the factor on the noise from which the posteriors are worth finding again
-ITERATIONS = 2  # of expectation propagation; a third gains nothing on average
 
 
 class Symbols(NamedTuple):
@@ -54,16 +53,16 @@ def on_subcarriers(plan: GridPlan, symbols: SoftSymbols) -> SoftSymbols:
     return SoftSymbols(mean, variance)
 
 
-def equalize(plan: GridPlan, state: State, priors: SoftSymbols) -> Symbols:
+def equalize(plan: GridPlan, state: State, priors: SoftSymbols, iterations: int) -> Symbols:
     """MMSE with parallel cancellation on each element, refined by the constellations."""
     least = state.tuning.later_noise if state.rounds else state.tuning.first_noise
     matched = _match(plan, state)
-    found = _propagate(plan, state, matched, priors, ITERATIONS)
+    found = _propagate(plan, state, matched, priors, iterations)
     calibration = _calibration(plan, found)
     scale = (state.noise_scale * calibration).clip(least, MOST_NOISE_SCALE)
     if abs(np.log(scale / state.noise_scale)).max() > np.log(MISCALIBRATED):
         state.noise_scale = scale
-        found = _propagate(plan, state, matched, priors, ITERATIONS)
+        found = _propagate(plan, state, matched, priors, iterations)
         calibration = _calibration(plan, found)
     return Symbols(*found, calibration, matched.grams[0], matched.antenna_shares)
 

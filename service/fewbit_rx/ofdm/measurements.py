@@ -9,6 +9,7 @@ from fewbit_rx.ofdm.state import State
 from fewbit_rx.phy.arrays import TINY, Array, average, inner
 
 SINR_RANGE = (1e-6, 1e6)  # that is reported
+GHOST = 3e-4  # of a user's power: about what its carrier offset leaks onto another port's pilot
 LEAST_THERMAL = 0.05  # of the distortion: a smaller difference of two estimates means nothing
 
 
@@ -52,6 +53,24 @@ def sinr(plan: GridPlan, symbols: Symbols) -> Array:
     noise_var = symbols.noise_var * plan.onto_rows(symbols.calibration[:, None])
     error = np.maximum(plan.data_mean(noise_var / (1 + noise_var)), TINY)
     return np.asarray(np.clip(1 / error - 1, *SINR_RANGE))
+
+
+def user_sinr(plan: GridPlan, symbols: Symbols) -> Array:
+    """[U]: the same over all of a user's layers."""
+    errors = plan.sum_by_user(1 / (1 + sinr(plan, symbols).astype(float)))
+    return np.asarray(np.bincount(plan.users) / errors - 1)
+
+
+def user_powers(plan: GridPlan, state: State) -> Array:
+    """[U]: on one antenna and one element, over the mean power of a sample at the ADCs' input."""
+    units = (state.seen.step.min() / state.seen.step) ** 2
+    return np.asarray(plan.sum_by_user(layer_powers(plan, state)) @ units / units.sum())
+
+
+def is_heard(plan: GridPlan, state: State) -> Array:
+    """bool [U]: whether each user's pilots stand out of the noise (eq. 32), and are no ghost."""
+    powers, margins = user_powers(plan, state), plan.sum_by_user(state.pilot_margin)
+    return np.asarray((margins > np.bincount(plan.users)) & (powers > GHOST * powers.max()))
 
 
 def snr(plan: GridPlan, state: State) -> float:

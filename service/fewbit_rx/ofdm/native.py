@@ -66,6 +66,13 @@ class KernelGridSteps(GridSteps):
     ) -> None:
         self._kernels.equalize_grid(*mixture, span.start, span.stop, iterations, damping, *out)
 
+    def denoise_bits(
+        self, values: Array, noise_var: Array, priors: Array, constellation: Constellation
+    ) -> tuple[Array, Array]:
+        found = np.empty(len(values), np.complex64), np.empty(len(values), np.float32)
+        self._kernels.denoise_bits(values, noise_var, priors, constellation.bits_per_axis, *found)
+        return found
+
     def demap(
         self, values: Array, noise_var: Array, constellation: Constellation, tail: float, out: Array
     ) -> None:

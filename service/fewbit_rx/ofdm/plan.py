@@ -18,6 +18,7 @@ from fewbit_rx.phy.frame import Frame, Grid
 
 # A symbol with less than this share of a layer's most pilots has only tones for the phase.
 FEW_PILOTS = 0.3
+MOST_COLLINEAR = 0.6  # the squared correlation of the two terms of h; half a frame has 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,18 @@ class GridPlan(Grid):
         """A view of one layer's part of values [K, ..., F]."""
         return np.asarray(values[self.rows[number], ..., self.layers[number].span])
 
+    def layers_of(self, user: int) -> list[int]:
+        return [number for number, layer in enumerate(self.layers) if layer.user == user]
+
+    def data_of(self, layers: Sequence[int], values: Array) -> Array:
+        """[K, M, F] to [layers, R]: the data elements of layers that have equally many."""
+        return np.stack([self.of_layer(n, values)[self.layers[n].data_mask] for n in layers])
+
+    def set_data(self, layers: Sequence[int], values: Array, data: Array) -> None:
+        """The reverse."""
+        for number, own in zip(layers, data, strict=True):
+            self.of_layer(number, values)[self.layers[number].data_mask] = own
+
     @cached_property
     def users(self) -> Array:
         """[L]: each layer's."""
@@ -136,6 +149,13 @@ class GridPlan(Grid):
     def drift_ramp(self) -> Array:
         """[M]: the time, with a mean of 0 and a mean square of 1."""
         return np.asarray(self.times / (self.times.std() or 1), np.float32)
+
+    @cached_property
+    def may_drift(self) -> Array:
+        """bool [L]. On symbols that lie to one side, a drift is much like the channel itself."""
+        active = self.active_symbols[self.users]
+        sums, squares = active @ self.drift_ramp, active @ self.drift_ramp**2
+        return np.asarray(sums**2 < MOST_COLLINEAR * squares * active.sum(axis=1))
 
     @cached_property
     def segment_edges(self) -> Array:

@@ -6,10 +6,16 @@ import numpy as np
 
 from fewbit_rx.ofdm.bands import Band
 from fewbit_rx.phy import dequantize
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS, Constellation
 from fewbit_rx.phy.demap import demap
-from fewbit_rx.phy.equalize import LEAST_VARIANCE, Equalized, denoise, propagate
+from fewbit_rx.phy.equalize import (
+    LEAST_LOG_LIKELIHOOD,
+    LEAST_VARIANCE,
+    Equalized,
+    denoise,
+    propagate,
+)
 from fewbit_rx.runtime.inputs.codes import Codes
 
 BY_DEPTH = {each.bits_per_axis: each for each in OFDM_CONSTELLATIONS.values()}
@@ -87,6 +93,22 @@ class GridSteps:
                 out, _equalize_symbol(mixture, symbol, span, iterations, damping), strict=True
             ):
                 whole[:, symbol, span] = part[0]
+
+    def denoise_bits(
+        self, values: Array, noise_var: Array, priors: Array, constellation: Constellation
+    ) -> tuple[Array, Array]:
+        """The posterior mean and variance [R], given the bits' LLRs priors [R, Q] (eq. 35)."""
+        levels = constellation.levels.astype(np.float32)
+        signs = np.sign(constellation.margins(levels[None, None])[0, :, 0])
+        by_axis = priors.reshape(len(priors), -1, 2, 1)
+        logits = -((to_pairs(values)[..., None] - levels) ** 2) / noise_var[:, None, None]
+        logits -= np.maximum(-by_axis * signs[:, None], 0).sum(axis=1)
+        weights = np.exp(
+            np.maximum(logits - logits.max(axis=2, keepdims=True), LEAST_LOG_LIKELIHOOD)
+        )
+        weights /= weights.sum(axis=2, keepdims=True)
+        mean = weights @ levels
+        return from_pairs(mean), np.sum(weights * (levels - mean[..., None]) ** 2, axis=(1, 2))
 
     def demap(
         self, values: Array, noise_var: Array, constellation: Constellation, tail: float, out: Array

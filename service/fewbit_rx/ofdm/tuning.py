@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Final, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -13,7 +13,9 @@ from fewbit_rx.runtime.model import own_or_shipped
 
 TUNING_FILE = "ofdm.json"
 VERSION_DIGITS = 12
-Factor = Annotated[float, Field(gt=0.05, lt=20)]
+Factor = Annotated[float, Field(gt=0.001, lt=100)]
+FULL: Final = "full"  # stands for the bits of full resolution
+Resolution = int | Literal["full"]
 # The constants of format 1 in the order that its version was computed in, with today's names.
 FORMAT_1_NAMES = {
     "damping": "damping",
@@ -45,7 +47,14 @@ class Tuning(BaseModel):
     later_noise: Factor = 1  # and that of the later rounds
     distortion_colour: Factor = 0.2  # the distortion's correlation between antennas, eq. 26
     llr_scale: Factor = 1  # eq. 13, as is the next
-    llr_tail: float = Field(100, gt=0.5, lt=1e4)
+    llr_tail: float = Field(100, gt=0.01, lt=1e6)
+
+
+class DecoderTuning(Tuning):
+    """The same with the decoders in the loop, where the symbols are surer."""
+
+    decoder_trust: Factor = 1  # on the decoder's extrinsic LLRs, eq. 34
+    pooling: float = Field(0.5, gt=0, le=1)  # the layer's share in an element's variance, eq. 36
 
 
 class Tunings(BaseModel):
@@ -54,9 +63,12 @@ class Tunings(BaseModel):
     format_version: Literal[1, 2] = 2
     by_adc_bits: dict[int, Tuning]
     full_resolution: Tuning
+    with_decoder: dict[Resolution, DecoderTuning] = {}  # where one is missing, the above serve
     settings: dict[str, int | float]  # of `fewbit-rx train --ofdm`, with its seed
     # Bits of information in a coded bit, untrained and trained, on scenes that training never saw.
-    validation: dict[int | Literal["full"], tuple[float, float]]
+    validation: dict[Resolution, tuple[float, float]]
+    # The share of such scenes' transport blocks that decode, before and after `with_decoder`.
+    decoder_validation: dict[Resolution, tuple[float, float]] = {}
     replaces: tuple[str, ...] = ()  # earlier versions, whose callers this one serves too
 
     @model_validator(mode="after")
@@ -67,11 +79,15 @@ class Tunings(BaseModel):
 
     @property
     def version(self) -> str:
-        constants = self.model_dump_json(include={"by_adc_bits", "full_resolution"})
+        constants = self.model_dump_json(include={"by_adc_bits", "full_resolution", "with_decoder"})
         return checksum(constants.encode())[:VERSION_DIGITS]
 
     def of(self, adc_bits: int | None) -> Tuning:
         return self.full_resolution if adc_bits is None else self.by_adc_bits[adc_bits]
+
+    def for_decoder(self, adc_bits: int | None) -> DecoderTuning:
+        trained = self.with_decoder.get(adc_bits or FULL)
+        return trained or DecoderTuning(**self.of(adc_bits).model_dump())
 
 
 def tuning_file(models: Path | None) -> Path:

@@ -4,6 +4,9 @@ A unit of work is what a flat detector does for one real sample. Each term is fi
 way through the engine, which has interference, a drift and leakage between subcarriers.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from fewbit_rx.errors import TooLargeError
@@ -26,6 +29,7 @@ WORK = {
     "calls": 2e4,
     "bases": 0.03,
 }
+SMALLER = "send a frame of fewer symbols, subcarriers or antennas"
 # Bytes at the peak, for each of what `frame_bytes` counts.
 BYTES = {"samples": 22, "elements": 40, "symbols": 130, "channels": 100, "grams": 90}
 
@@ -73,18 +77,29 @@ def admit_frames(
     watcher: Supervision, plan: GridPlan, blocks: int, antennas: int, rounds: int | None
 ) -> None:
     """Refuse frames that are over a server's limits, and say what would fit."""
-    smaller = "send a frame of fewer symbols, subcarriers or antennas"
-    if (size := frame_bytes(plan, antennas)) > watcher.max_frame_bytes:
+    admit_memory(watcher, frame_bytes(plan, antennas))
+    work = frame_work(plan, antennas, rounds)
+    admit_work(watcher, blocks * work, work, partial(frame_work, plan, antennas))
+
+
+def admit_memory(watcher: Supervision, size: int) -> None:
+    if size > watcher.max_frame_bytes:
         raise TooLargeError(
             f"one frame needs {size} bytes of memory, over the limit of "
-            f"{watcher.max_frame_bytes:.0f}; {smaller}"
+            f"{watcher.max_frame_bytes:.0f}; {SMALLER}"
         )
-    room, work = watcher.max_work - watcher.work, frame_work(plan, antennas, rounds)
-    if blocks * work <= room:
+
+
+def admit_work(
+    watcher: Supervision, total: float, largest: float, in_rounds: Callable[[int], float]
+) -> None:
+    """`largest` is the work of the dearest frame, and `in_rounds` gives it for other rounds."""
+    room = watcher.max_work - watcher.work
+    if total <= room:
         advice = ""
-    elif work <= room:
-        advice = f"send at most {int(room / work)} blocks at a time"
+    elif largest <= room:
+        advice = f"send at most {int(room / largest)} blocks at a time"
     else:
-        fitting = [n for n in range(MAX_ROUNDS) if frame_work(plan, antennas, n) <= room]
-        advice = f"send one block at a time, with rounds={fitting[-1]}" if fitting else smaller
-    watcher.admit_work(blocks * work, advice=advice)
+        fitting = [rounds for rounds in range(MAX_ROUNDS) if in_rounds(rounds) <= room]
+        advice = f"send one block at a time, with rounds={fitting[-1]}" if fitting else SMALLER
+    watcher.admit_work(total, advice=advice)

@@ -3,6 +3,7 @@
 Real and imaginary parts are interleaved: real row 2n is Re of complex row n, and 2n + 1 is Im.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -79,3 +80,11 @@ def inner(first: Array, second: Array, axis: int) -> Array:
 def complex_normal(rng: np.random.Generator, *shape: int) -> Array:
     """Unit-power circular Gaussian values; with shape (B, N, K), a Rayleigh channel."""
     return from_pairs(rng.standard_normal((*shape, 2), dtype=np.float32) * np.float32(0.5**0.5))
+
+
+def padded(rows: Sequence[Array]) -> Array:
+    """Rows of any lengths as one array, filled up with zeros. It is never empty."""
+    found = np.zeros((len(rows), max(1, *map(len, rows))), rows[0].dtype)
+    for whole, row in zip(found, rows, strict=True):
+        whole[: len(row)] = row
+    return found

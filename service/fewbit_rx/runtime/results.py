@@ -74,3 +74,29 @@ class OfdmReception(Detection):
     cfo: Array | None = None  # float32 [B, K], in cycles a sample
     delay: Array | None = None  # float32 [B, K], in samples: the mean of each user's paths
     snr_db: float | Array | None = None  # float32 [B], as estimated
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class UplinkReception(Result):
+    """A row for each of the G grants, in the request's order. Rows are padded with zeros."""
+
+    crc_ok: Array  # bool [G]
+    tb_size: Array  # int32 [G], in bits
+    transport_blocks: Array  # uint8 [G, bytes], with the first bit highest
+    present: Array  # bool [G]: false for a user that did not transmit
+    sinr_db: Array  # float32 [G], as are the next three: after detection, as the decoder met it
+    power_db: Array  # on one antenna and one element, over that of a sample at the ADC's input
+    cfo_hz: Array
+    timing_us: Array  # the paths' mean delay after the slot's start
+    harq_ack: Array | None = None  # uint8 [G, bits], as are the next two, if any grant has some
+    csi1: Array | None = None
+    csi2: Array | None = None
+    uci_ok: Array | None = None  # bool [G, 3]: whether each of those three is good
+    soft_buffers: Array | None = None  # int16 [G, W], to send back with a retransmission
+    llr: Array | None = None  # float32 [G, coded bits]: ln P(0)/P(1), descrambled
+    equalized: Array | None = None  # complex64 [G, symbols], with the layers in turn
+
+    def transport_block(self, row: int) -> bytes | None:
+        """One grant's, without the padding; None unless its CRC holds."""
+        block = self.transport_blocks[row, : self.tb_size[row] // 8]
+        return block.tobytes() if self.crc_ok[row] else None

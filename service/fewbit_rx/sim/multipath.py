@@ -8,7 +8,7 @@ import numpy as np
 from fewbit_rx.phy.adc import UNIT_STEP, quantize
 from fewbit_rx.phy.arrays import Array, complex_normal, to_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-from fewbit_rx.phy.frame import Frame
+from fewbit_rx.phy.frame import Frame, Grid
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Paths:
         cycles += self.shifts[..., None] * (frame.starts[symbol] + frame.fft_size / 2)
         return np.asarray(gains.mT @ np.exp(2j * np.pi * cycles), np.complex64).swapaxes(0, 1)
 
-    def propagate(self, frame: Frame, wave: Array) -> Array:
+    def propagate(self, frame: Grid, wave: Array) -> Array:
         """The frame's waveform [K, S] to the antennas' signal [N, S]."""
         samples = wave.shape[1]
         size = 1 << int(samples + 2 * abs(self.delays).max() + 64).bit_length()

@@ -8,14 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fewbit_rx.nr import dmrs
-from fewbit_rx.nr.numerology import PRB
+from fewbit_rx.nr.carrier import CELL_IDS
 from fewbit_rx.nr.pusch import Pusch
+from fewbit_rx.nr.sequences import GROUPS
 from fewbit_rx.phy.arrays import Array, inner
 from fewbit_rx.phy.frame import Frame
 
 REPEAT = {1: 4, 2: 6}  # subcarriers, by configuration type
-CELLS = 1008
 
 
 def neighbour_products(grid: Array, pusch: Pusch) -> Array:
@@ -35,14 +34,13 @@ def patterns_by_slot(pusch: Pusch) -> Array:
 
 
 def patterns_by_identity(pusch: Pusch) -> Array:
-    """The same for each scrambling identity that a cell may have, without transform precoding."""
-    frame, first = pusch.frame(), PRB * pusch.first_prb
-    symbols = dmrs_symbols(frame)
-    index = dmrs.subcarrier_layout(pusch.dmrs_type, first + np.arange(PRB * pusch.prbs))[1]
-    scrambling = (np.arange(CELLS)[:, None], pusch.n_scid, index.max() + 1)
-    sequences = dmrs.pseudo_random(pusch.slot_number, pusch.first_symbol + symbols, *scrambling)
-    used = frame.pilot[:, symbols].any(axis=0)
-    return neighbour_products((sequences[..., index] * used)[None], pusch)
+    """The same for each cell's scrambling identity; with transform precoding, for each group's."""
+    identities = np.arange(GROUPS if pusch.transform_precoding else CELL_IDS)
+    sequences = pusch.dmrs_sequence(pusch, identities, cdm_group=0)
+    sequences = sequences.reshape(len(identities), -1, sequences.shape[-1])
+    frame = pusch.frame()
+    used = frame.pilot[:, dmrs_symbols(frame)].any(axis=0)
+    return neighbour_products((sequences * used)[None], pusch)
 
 
 def matches(products: Array, patterns: Array) -> Array:

@@ -1,7 +1,7 @@
-"""The OFDM receiver's two calls: checked arrays in, each user's LLRs out."""
+"""The OFDM receiver's three calls: checked arrays in, and LLRs or transport blocks out."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fewbit_rx.errors import VersionConflictError, quoted
+from fewbit_rx.nr.coding.native import coding_steps
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.nr.rules import read_carrier, read_pusch
+from fewbit_rx.nr.schedule import read_schedule
 from fewbit_rx.ofdm import engine, inputs, measurements
 from fewbit_rx.ofdm.native import grid_steps
 from fewbit_rx.ofdm.plan import GridPlan, plan_frame
@@ -19,14 +21,17 @@ from fewbit_rx.ofdm.tuning import Tunings, read_tunings, tuning_file
 from fewbit_rx.ofdm.work import admit_frames
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
-from fewbit_rx.runtime.inputs.checks import whole_number
-from fewbit_rx.runtime.outputs import MAX_ROUNDS
-from fewbit_rx.runtime.results import OfdmReception
+from fewbit_rx.runtime.inputs.checks import choices, whole_number
+from fewbit_rx.runtime.outputs import MAX_ROUNDS, UPLINK_OUTPUTS
+from fewbit_rx.runtime.results import OfdmReception, UplinkReception
 from fewbit_rx.runtime.slicing import Runner, supervision
 from fewbit_rx.uplink.diagnoses import diagnose_frame
+from fewbit_rx.uplink.grant_results import GrantResult, as_arrays
 from fewbit_rx.uplink.outputs import FrameOutputs
+from fewbit_rx.uplink.slot_decoder import SlotDecoder, read_histories
 from fewbit_rx.uplink.slots import slot_plan
 from fewbit_rx.uplink.waveforms import Waveform
+from fewbit_rx.uplink.work import admit_schedule
 
 NAME = "ofdm"
 KEPT_HEAP_BYTES = 30 << 20
@@ -45,7 +50,7 @@ class OfdmReceiver:
 
     def __init__(self, tunings: Tunings, steps: GridSteps, runner: Runner) -> None:
         self._tunings, self._steps, self._runner = tunings, steps, runner
-        self.version = tunings.version
+        self.version, self._coding = tunings.version, coding_steps(steps.name)
         self.backend, self.instruction_set = steps.name, steps.instruction_set
         # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise a
         # fifth of each slot's time goes to page faults.
@@ -106,7 +111,7 @@ class OfdmReceiver:
         """Receive consecutive 5G NR slots. `cell` holds the fields of `nr.pusch.Pusch`."""
         self.check_version(version)
         pusch = read_pusch(**cell)
-        waveform = Waveform.of_slots(y, adc_bits, encoding, pusch)
+        waveform = Waveform.of_slots(y, adc_bits, encoding, pusch, len(pusch.dmrs_ports))
         constellations = tuple(inputs.read_modulations(modulation, len(pusch.dmrs_ports)))
 
         def plan_of(later: int) -> tuple[GridPlan, Pusch]:
@@ -114,6 +119,50 @@ class OfdmReceiver:
             return slot_plan(slot, constellations), slot
 
         return self._receive(waveform, None, plan_of, snr_db, rounds, outputs, llr_positive)
+
+    def uplink(
+        self,
+        y: ArrayLike,
+        *,
+        grants: Sequence[Mapping[str, Any]] | str,
+        adc_bits: int | None = None,
+        encoding: str = "offset",
+        soft_buffers: ArrayLike | None = None,
+        rounds: int | None = None,
+        outputs: str | Iterable[str] | None = None,
+        version: str | None = None,
+        **carrier: Any,
+    ) -> UplinkReception:
+        """Decode the grants of consecutive 5G NR slots, in at most so many rounds.
+
+        A grant has the fields of `nr.grant.Grant`, and its `slot` in the batch. `carrier` holds
+        those of `nr.carrier.Carrier`.
+        """
+        self.check_version(version)
+        first = read_carrier(**carrier)
+        waveform = Waveform.of_slots(y, adc_bits, encoding, first)
+        schedule = read_schedule(grants, first, waveform.samples.blocks)
+        rounds = None if rounds is None else whole_number("rounds", rounds, MAX_ROUNDS)
+        wanted = choices("outputs", outputs, UPLINK_OUTPUTS) if outputs else set()
+        admit_schedule(first, schedule, waveform.samples.antennas, rounds, wanted)
+        histories, samples_of = read_histories(soft_buffers, schedule), waveform.decode()
+        tuning = self._tunings.for_decoder(waveform.bits)
+        slots = SlotDecoder(self._steps, self._coding, tuning, waveform.bits, rounds, wanted)
+        rows: dict[int, GrantResult] = {}
+        warnings: dict[int, list[str]] = {}
+
+        def decode(slot: int) -> None:
+            bookings, examine = schedule[slot], len(warnings) < DIAGNOSED_BLOCKS
+            own = (first.later(slot), bookings, histories, samples_of(slot))
+            results, found = slots.decode(*own, examine)
+            rows.update(zip((booking.row for booking in bookings), results, strict=True))
+            if found:
+                warnings[slot] = [text + f" (slot {slot})" * (len(schedule) > 1) for text in found]
+
+        self._runner.run(decode, list(schedule))
+        arrays: dict[str, Any] = as_arrays([rows[row] for row in range(len(rows))], wanted)
+        found = one_of_each_kind(text for slot in sorted(warnings) for text in warnings[slot])
+        return UplinkReception(model=NAME, version=self.version, warnings=found, **arrays)
 
     def check_version(self, version: str | None) -> None:
         if version not in (None, self.version, *self._tunings.replaces):

@@ -1,12 +1,20 @@
-"""The engine's plan for a slot of `/pusch`. Slots recur, so the small ones' plans are kept."""
+"""The engine's plan for an NR slot. Slots recur, so the small ones' plans are kept."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import combinations
 
-from fewbit_rx.nr.numerology import PRB
+import numpy as np
+
+from fewbit_rx.nr.carrier import Carrier
+from fewbit_rx.nr.coding.codeword import Codeword
+from fewbit_rx.nr.numerology import PRB, SYMBOLS
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.ofdm.plan import GridPlan, plan_frame
+from fewbit_rx.nr.schedule import Booking, naming
+from fewbit_rx.ofdm.plan import GridPlan, Layer, plan_frame
 from fewbit_rx.phy.constellations import Constellation
+from fewbit_rx.runtime.inputs.checks import refuse
 
 KEPT_SLOTS = 40  # two frames at 30 kHz
 MOST_KEPT_TONES = 2400  # users times subcarriers; beside a larger slot, its plan costs nothing
@@ -24,3 +32,57 @@ def _plan(pusch: Pusch, constellations: tuple[Constellation, ...]) -> GridPlan:
 
 
 _kept_plan = lru_cache(KEPT_SLOTS)(_plan)
+
+
+def schedule_plan(carrier: Carrier, bookings: Sequence[Booking]) -> GridPlan:
+    """The whole slot, on the subcarriers that any grant has. User u is bookings[u]."""
+    codewords = tuple(booking.codeword for booking in bookings)
+    tones = sum(PRB * each.grant.prbs * each.grant.layers for each in codewords)
+    plan = (_kept_schedule if tones <= MOST_KEPT_TONES else _schedule)(carrier, codewords)
+    _check_distinct(plan, bookings)
+    return plan
+
+
+def schedule_outline(carrier: Carrier, codewords: Sequence[Codeword]) -> GridPlan:
+    """The plan without its pilots and masks, which is enough to count its work."""
+    is_used = np.zeros(carrier.carrier_prbs, bool)
+    for grant in (each.grant for each in codewords):
+        is_used[grant.first_prb : grant.first_prb + grant.prbs] = True
+    firsts, layers, nothing = PRB * (np.cumsum(is_used) - 1), [], np.zeros(0)
+    for user, codeword in enumerate(codewords):
+        grant = codeword.grant
+        first = int(firsts[grant.first_prb])
+        span, options = slice(first, first + PRB * grant.prbs), (grant.transform_precoding,)
+        layer = Layer(user, span, nothing, nothing, codeword.constellation, *options)
+        layers += [replace(layer, cover_length=grant.dmrs_length)] * grant.layers
+    grid = carrier.grid(slice(None), np.flatnonzero(is_used.repeat(PRB)))
+    return GridPlan(grid.fft_size, grid.prefixes, grid.subcarriers, (*layers,), phases=grid.phases)
+
+
+def _schedule(carrier: Carrier, codewords: tuple[Codeword, ...]) -> GridPlan:
+    outline, layers = schedule_outline(carrier, codewords), list[Layer]()
+    for grant in (each.grant for each in codewords):
+        pilots = np.zeros((grant.layers, SYMBOLS, PRB * grant.prbs), np.complex64)
+        mask = np.zeros(pilots.shape[1:], bool)
+        pilots[:, grant.symbols], mask[grant.symbols] = grant.pilot(carrier), grant.data_mask()
+        layer = outline.layers[len(layers)]
+        layers += [replace(layer, pilot=pilot, data_mask=mask) for pilot in pilots]
+    return replace(outline, layers=tuple(layers))
+
+
+_kept_schedule = lru_cache(KEPT_SLOTS)(_schedule)
+
+
+def _check_distinct(plan: GridPlan, bookings: Sequence[Booking]) -> None:
+    """No receiver can tell two layers apart that have the very same DMRS."""
+    for allocation in plan.allocations:
+        for first, second in combinations((plan.layers[n] for n in allocation.layers), 2):
+            grants = [bookings[each.user].codeword.grant for each in (first, second)]
+            ports = {*grants[0].dmrs_ports} & {*grants[1].dmrs_ports}
+            if first.user != second.user and ports and np.array_equal(first.pilot, second.pilot):
+                with naming(bookings[second.user].row):
+                    raise refuse(
+                        "dmrs_ports",
+                        f"has port {min(ports)}, as grants[{bookings[first.user].row}] has on the "
+                        "same PRBs and symbols, with the same sequence",
+                    )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fewbit_rx.nr.pusch import Pusch
+from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.frame import Frame
@@ -29,15 +29,17 @@ class Waveform:
         return waveform._sized(frame.users, [frame.end], source)
 
     @classmethod
-    def of_slots(cls, y: object, adc_bits: object, encoding: object, pusch: Pusch) -> "Waveform":
+    def of_slots(
+        cls, y: object, adc_bits: object, encoding: object, carrier: Carrier, users: int = 1
+    ) -> "Waveform":
         """From 60 kHz on, some slots are longer; the rest may be padded at their end to match."""
-        waveform, spacing = cls._read(y, adc_bits, encoding), pusch.subcarrier_spacing_khz
-        lengths = [pusch.slot_samples(later) for later in range(spacing // 15)]
+        waveform, spacing = cls._read(y, adc_bits, encoding), carrier.subcarrier_spacing_khz
+        lengths = [carrier.slot_samples(later) for later in range(spacing // 15)]
         allowed = [max(lengths[: waveform.samples.blocks]), max(lengths)]
-        source = f"slot {pusch.slot_number} at {spacing} kHz and fft_size {pusch.fft_size}"
+        source = f"slot {carrier.slot_number} at {spacing} kHz and fft_size {carrier.fft_size}"
         if lengths[0] != allowed[0]:
-            source = f"the longest of these slots at {spacing} kHz and fft_size {pusch.fft_size}"
-        return waveform._sized(len(pusch.dmrs_ports), allowed, source)
+            source = f"the longest of these slots at {spacing} kHz and fft_size {carrier.fft_size}"
+        return waveform._sized(users, allowed, source)
 
     @classmethod
     def _read(cls, y: object, adc_bits: object, encoding: object) -> "Waveform":

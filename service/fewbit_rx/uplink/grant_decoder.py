@@ -1,0 +1,121 @@
+"""One grant's decoding through a slot's rounds, and what it tells the engine in return."""
+
+import math
+
+import numpy as np
+
+from fewbit_rx.nr.coding import soft_buffer
+from fewbit_rx.nr.coding.agreement import agreement, as_known
+from fewbit_rx.nr.coding.block_decoder import CERTAIN, BlockDecoder
+from fewbit_rx.nr.coding.codeword import Codeword
+from fewbit_rx.nr.coding.steps import CodingSteps
+from fewbit_rx.phy.arrays import Array
+
+# The odds from which a soft buffer is taken to be this block's, or to be another's.
+DECISIVE = math.log(1000)
+CAUTION = 0.5  # on the LLRs in that test, so that ones that are twice too large do not mislead it
+
+
+class GrantDecoder:
+    """It takes the LLRs of the mapped bits, [R, L, Q], again after each round."""
+
+    def __init__(
+        self,
+        steps: CodingSteps,
+        codeword: Codeword,
+        scrambling: Array,
+        history: Array | None = None,
+    ) -> None:
+        self.codeword, self._steps = codeword, steps
+        self._signs = 1 - 2 * scrambling.view(np.int8)
+        self._mapped = np.zeros(0, np.float32)  # the last LLRs, descrambled
+        self._data = np.zeros(0, np.float32)  # those of the transport block among them
+        sent = codeword.transmission
+        self.block = BlockDecoder(steps, sent, history) if sent else None
+        self.controls: dict[str, tuple[Array, bool]] = {}  # each message, and whether it is good
+        self.dropped_history = False
+
+    @property
+    def crc_ok(self) -> bool:
+        return self.block is not None and self.block.crc_ok
+
+    @property
+    def leans_on_history(self) -> bool:
+        return self.block is not None and self.block.has_history and not self.block.crc_ok
+
+    @property
+    def decoded_parts(self) -> int:
+        """Code blocks and control messages."""
+        blocks = self.block.passed_count if self.block else 0
+        return blocks + sum(is_good for _, is_good in self.controls.values())
+
+    @property
+    def is_done(self) -> bool:
+        good = [is_good for _, is_good in self.controls.values()]
+        has_all_controls = len(good) == len(self.codeword.controls) and all(good)
+        return has_all_controls and (self.block is None or self.block.crc_ok)
+
+    @property
+    def llr(self) -> Array:
+        """[R, L, bits on a symbol]: those of the coded bits."""
+        is_bpsk = self.codeword.grant.scheme.order == 1
+        return self._mapped.sum(axis=2, keepdims=True) if is_bpsk else self._mapped
+
+    def decode(self, mapped_llr: Array) -> None:
+        """Try whatever is still open."""
+        self._mapped = mapped_llr * self._signs
+        codeword, llr = self.codeword, self.llr
+        if len(codeword.punctured):
+            unpunctured, llr = llr, llr.copy()
+            llr[codeword.punctured] = 0
+        else:
+            unpunctured = llr
+        for name, (code, places) in codeword.controls.items():
+            if not self.controls.get(name, (None, False))[1]:
+                own = (unpunctured if name == "harq_ack" else llr)[places]
+                self.controls[name] = code.decode(self._steps, own.ravel())
+        if self.block and not self.block.crc_ok:
+            self._data = llr[codeword.data_places].ravel()
+            self._decode_block(self.block)
+
+    def _decode_block(self, block: BlockDecoder) -> None:
+        """A soft buffer may be that of an earlier block, and must never pass for this one."""
+        if block.has_history and self._agreement(block.history_of_sent() * CAUTION) < -DECISIVE:
+            self._drop_history(block)
+        block.decode(self._data)
+        if block.has_history and block.crc_ok:
+            evidence = self._agreement(block.extrinsic(self._data, trust=0))
+            if evidence < -DECISIVE:
+                self._drop_history(block)
+                block.decode(self._data)
+            elif evidence < DECISIVE:  # the buffer has decoded by itself, as when nothing was sent
+                block.reopen()
+
+    def _agreement(self, other: Array) -> float:
+        return agreement(self._data * CAUTION, other)
+
+    def _drop_history(self, block: BlockDecoder) -> None:
+        block.forget_history()
+        self.dropped_history = True
+
+    def priors(self, trust: float) -> Array:
+        """[R, L, Q]: what the codes say of each mapped bit, beyond its own LLR."""
+        codeword = self.codeword
+        found = np.zeros(codeword.shape, np.float32)
+        if self.block:
+            extrinsic = self.block.extrinsic(self._data, trust)
+            found[codeword.data_places] = extrinsic.reshape(-1, *codeword.shape[1:])
+        for name, (code, places) in reversed([*codeword.controls.items()]):
+            message, is_good = self.controls[name]
+            known = as_known(code.encode(self._steps, message)).clip(-CERTAIN, CERTAIN)
+            found[places] = known.reshape(-1, *codeword.shape[1:]) * is_good
+        if codeword.grant.scheme.order == 1:  # a bit's twin on the other axis speaks of it too
+            found = found + self._mapped[..., ::-1]
+        return np.asarray(found * self._signs)
+
+    def soft_buffer(self) -> Array:
+        """The history, with this transmission added."""
+        if not (self.block and (sent := self.codeword.transmission)):
+            return np.zeros(0, np.int16)
+        words = self.block.combine(self._data)
+        return soft_buffer.pack(self.codeword.grant.rnti, sent.segmentation, words)
