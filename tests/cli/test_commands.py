@@ -62,7 +62,7 @@ def test_every_setting_is_documented():
 @pytest.mark.parametrize(
     ("tags", "routes"),
     [
-        ([], {"/pilot", "/estimate", "/detect", "/receive", "/ofdm", "/pusch"}),
+        ([], {"/pilot", "/estimate", "/detect", "/receive", "/ofdm", "/pusch", "/uplink"}),
         (["--tags", "detect"], {"/detect"}),
     ],
 )

@@ -192,9 +192,8 @@ def test_any_frame_and_any_codes_give_finite_results(data):
 @pytest.mark.parametrize("name", Tuning.model_fields)
 def test_each_learned_number_is_used_and_a_users_own_file_is_read(name, tmp_path):
     shipped = read_tunings(tuning_file(None))
-    changed = shipped.by_adc_bits[2].model_copy(
-        update={name: 0.11 if name == "distortion_colour" else 0.51}
-    )
+    value = {"distortion_colour": 0.11, "later_noise": 1.51}.get(name, 0.51)  # each then binds
+    changed = shipped.by_adc_bits[2].model_copy(update={name: value})
     own = shipped.model_copy(update={"by_adc_bits": {**shipped.by_adc_bits, 2: changed}})
     (tmp_path / "ofdm.json").write_text(own.model_dump_json())
     receivers = (OfdmReceiver.load(tmp_path), wideband())

@@ -118,12 +118,12 @@ def test_the_equalizer_is_mmse_with_parallel_cancellation():
 def test_the_onsager_terms_are_the_soft_symbols_derivatives():
     """By finite differences along a random probe, whose mean response is the trace."""
     _, _, state = scene(6 * EVEN)
-    symbols = equalizer.equalize(PLAN, state, PLAN.priors)
+    symbols = equalizer.equalize(PLAN, state, PLAN.priors, 2)
     soft = SoftSymbols(symbols.mean, symbols.variance)
     derivatives, absorbed = equalizer.onsager_terms(PLAN, state, symbols, soft)
     probe = complex_normal(np.random.default_rng(1), *state.seen.grid.shape)
     state.seen.grid += 0.05 * probe
-    change = (equalizer.equalize(PLAN, state, PLAN.priors).mean - symbols.mean) / 0.05
+    change = (equalizer.equalize(PLAN, state, PLAN.priors, 2).mean - symbols.mean) / 0.05
     response = np.mean(probe.conj() * np.einsum("knf,kmf->nmf", state.channel.h[0], change)).real
     trace = np.einsum("kjf,jkf->", derivatives, symbols.gram).real / probe.size
     for predicted in (absorbed.by_antenna.mean(), absorbed.by_bin.mean(), trace):

@@ -191,7 +191,7 @@ def test_every_format_gives_the_bits(write):
         ({"mcs": 12}, "", "rnti is missing"),
         ({"mcs": 12, "rnti": 1}, "", "rnti has 1 values"),
         ({**CODING, "mcs": 20}, "", "that of mcs, which is 64qam,64qam,64qam"),
-        ({**CODING, "mcs": 28, "mcs_table": 2}, "", "mcs is 28 for user 0"),
+        ({**CODING, "mcs": 28, "mcs_table": 2}, "", "for user 0, mcs is 28"),
         ({}, "--axes NT", "is a stream"),
     ],
 )
@@ -212,13 +212,11 @@ def test_swapped_i_and_q_and_another_cell_are_named():
     )
 
 
-def test_without_the_extra_it_gives_llrs_and_says_so(monkeypatch):
+def test_decoding_needs_no_sionna(monkeypatch):
     name = sigmf("a", stream(recorded()[0]))
     monkeypatch.setitem(sys.modules, "sionna", None)
     write_cell(**CODING)
-    found, done = pusch(name)
-    assert "crc_ok" not in found
-    assert "fewbit-rx[nr]" in done.stderr
+    assert pusch(name)[0]["crc_ok"].tolist() == [[True] * 3] * 4
 
 
 def test_through_a_server_and_as_a_demo(server):

@@ -57,7 +57,7 @@ def diagnose_slot(
         return found
     found = diagnoses.diagnose_offset(plan, samples)
     widest = max(range(len(grants)), key=lambda user: grants[user].prbs)
-    if not found and state.pilot_margin[plan.layers_of(widest)].max() < SURE_MARGIN:
+    if not found and state.pilot_margin[plan.layers_of(widest)].max() < GHOST_MARGIN:
         found = _misplaced_dmrs(Pusch.of(carrier, grants[widest]), samples, state.seen.advance)
     found = found or diagnoses.diagnose_gain(plan, state)
     return found or diagnoses.diagnose_phases(plan, state, symbols, samples)
