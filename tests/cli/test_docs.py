@@ -110,10 +110,19 @@ def test_ofdm_example(server, tmp_path):
     assert int(errors) < 6
 
 
+def test_uplink_in_python_and_in_curl(server, tmp_path):
+    system_tool("curl")
+    printed = run_blocks("docs/nr.md", "python", [sys.executable, "-c"], server, tmp_path)
+    assert re.findall("True|False", printed) == ["True", "True", "False", "True"]
+    printed = run_blocks("docs/nr.md", "bash", ["bash", "-euc"], server, tmp_path)
+    assert printed == '"crc_ok":[true]\n'
+
+
 @pytest.mark.slow
 def test_from_a_cell_to_decoded_blocks(server, tmp_path):
-    printed = run_blocks("docs/nr.md", "bash", ["bash", "-euc"], server, in_a_checkout(tmp_path))
-    assert printed.splitlines()[0] in (ROOT / "docs/nr.md").read_text()
+    page = "docs/nr-recordings.md"
+    printed = run_blocks(page, "bash", ["bash", "-euc"], server, in_a_checkout(tmp_path))
+    assert printed.splitlines()[0] in (ROOT / page).read_text()
     assert printed.count("6 of 6 CRCs hold") == 4
 
 

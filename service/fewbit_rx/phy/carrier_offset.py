@@ -1,4 +1,4 @@
-"""A flat block's carrier offsets, in cycles a symbol (algorithms.md, eq. 28 and 34)."""
+"""A flat block's carrier offsets, in cycles a symbol (algorithms.md, eq. 28 and 38)."""
 
 import numpy as np
 

@@ -31,7 +31,7 @@ class Link:
     cfo_error: Array  # [B, K], a standard error
     noise: Covariance  # with the ADC's error
     # [B, K, T], from time 0: the Onsager term, which each time's own noise adds to its matched
-    # filter through the fit of h. Left in, it would confirm whatever was detected before (eq. 35).
+    # filter through the fit of h. Left in, it would confirm whatever was detected before (eq. 39).
     onsager: Array | None = None
 
     def residual(self, samples: Array, rotated: Array) -> Array:
