@@ -20,6 +20,9 @@ find_package(nanobind CONFIG REQUIRED)
 set(root "${PROJECT_SOURCE_DIR}/service/fewbit_rx/kernels")
 file(GLOB sources CONFIGURE_DEPENDS "${root}/*/*.cpp")
 list(FILTER sources EXCLUDE REGEX "/kernels/cpu/[^/]*$")
+# The OFDM engine reads one array both as vectors and as complex numbers.
+file(GLOB punning "${root}/ofdm/*.cpp" "${root}/binding/ofdm*.cpp")
+set_source_files_properties(${punning} PROPERTIES COMPILE_OPTIONS -fno-strict-aliasing)
 
 if(NOT FEWBIT_SANITIZE)
   nanobind_add_module(_cpu NB_STATIC NOMINSIZE NB_SUPPRESS_WARNINGS "${root}/cpu/module.cpp")

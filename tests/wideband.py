@@ -8,6 +8,11 @@ import numpy as np
 from fewbit_rx import OfdmReceiver
 from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.ofdm.inputs import read_frame
+from fewbit_rx.ofdm.plan import GridPlan, Layer
+from fewbit_rx.ofdm.steps import GridSteps
+from fewbit_rx.ofdm.tuning import Tuning
+from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.sim import multipath
 from fewbit_rx.sim.schedule import simulate_slot
 
@@ -82,3 +87,43 @@ def scheduled(grants, carrier=None, seed=0, **link):
 
 def blocks_of(found):
     return [found.transport_block(row) for row in range(len(found.crc_ok))]
+
+
+# Each user's resources, modulation and carrier offset. The first has two layers.
+MIXED = [
+    ({"dmrs_ports": [0, 1], "prbs": 6}, "16qam", 0.03),
+    ({"dmrs_ports": [2], "first_prb": 3, "prbs": 6}, "64qam", -0.02),
+    ({"dmrs_ports": [0], "first_prb": 9, "mapping_type": "B", "symbol_count": 7}, "qpsk", 0),
+    ({"dmrs_ports": [0], "first_prb": 9, "mapping_type": "B", "first_symbol": 7}, "16qam", 0),
+    ({"dmrs_ports": [1], "first_prb": 6, "prbs": 3, "transform_precoding": True}, "16qam", 0.01),
+]
+
+
+def mixed_schedule(snr_db, adc_bits):
+    """The plan, the codes, and each layer's data symbols."""
+    whole, layers, sent, analog = read_pusch(**CELL).frame(), [], [], 0
+    for user, (resources, modulation, offset) in enumerate(MIXED):
+        pusch = read_pusch(**CELL | resources)
+        frame, span = (
+            pusch.frame(),
+            slice(12 * pusch.first_prb, 12 * (pusch.first_prb + pusch.prbs)),
+        )
+        own, _ = send(frame, 4, 200, modulation, seed=user, offsets=offset)
+        analog += np.pad(own.analog, ((0, 0), (0, whole.end - frame.end)))
+        rest = (pusch.first_symbol, 14 - pusch.symbols.stop), (0, 0)
+        for pilot, symbols in zip(frame.pilot, own.symbols, strict=True):
+            places = (span, np.pad(pilot, rest), np.pad(frame.data_mask, rest))
+            layers.append(
+                Layer(user, *places, OFDM_CONSTELLATIONS[modulation], pusch.transform_precoding)
+            )
+            sent.append(symbols)
+    analog += complex_normal(np.random.default_rng(9), *analog.shape) * 10 ** (-snr_db / 20)
+    plan = GridPlan(256, whole.prefixes, whole.subcarriers, tuple(layers), phases=whole.phases)
+    return plan, multipath.digitize(analog, adc_bits), sent
+
+
+def state_on(plan, grid, distortion):
+    """A state of the NumPy steps that has seen grid [N, M, F], in a window 2 samples early."""
+    state = GridSteps().allocate(plan, len(grid), None, Tuning())
+    state.grid[:], state.distortion[:], state.advance = grid, distortion, 2
+    return state

@@ -6,7 +6,8 @@ import pytest
 from fewbit_rx import kernels
 from fewbit_rx.nr.coding import crc, ldpc
 from fewbit_rx.nr.coding.native import KernelCodingSteps
-from fewbit_rx.nr.coding.steps import CodingSteps, Matching
+from fewbit_rx.nr.coding.steps import Attempts, Code, CodingSteps, Matching
+from fewbit_rx.nr.coding.ulsch import Segmentation, Transmission
 
 LIFTINGS = [2, 7, 15, 16, 18, 32, 36, 104, 384]
 
@@ -56,6 +57,33 @@ def test_rate_matching_and_its_inverse(both, order, stop, start):
     assert np.array_equal(*sent)
     assert np.array_equal(words[0][:, 80:100], earlier[:, 80:100])
     assert not np.array_equal(words[0], earlier)
+
+
+@pytest.mark.parametrize("has_history", [False, True])
+@pytest.mark.parametrize("order", [2, 6])
+def test_code_blocks_and_their_extrinsic_llrs(both, order, has_history):
+    """Of four blocks, one is clean, one noisy, one has a wrong CRC, and one has passed before."""
+    parts, rng = Segmentation(13992, 2), np.random.default_rng(0)
+    sent = Transmission(parts, 30000 // order + 1, 1, order)
+    blocks = parts.split(both[1], rng.integers(2, size=parts.size, dtype="u1"))
+    blocks[2, 5] ^= 1
+    words, bits = parts.encode(both[1], blocks, sent.columns), np.empty(sent.coded_bits, "i2")
+    both[1].select(sent.matching, sent.bounds, words, bits)
+    means = np.repeat([40, 0.5, 9, 9], np.diff(sent.bounds)[:, 0])
+    llr = (means * (1 - 2 * bits) + np.sqrt(2 * means) * rng.standard_normal(len(bits))).astype(
+        "f4"
+    )
+    history = rng.integers(-9, 9, (4, 5 * parts.lifting), dtype="i2") if has_history else None
+    code, results = Code(parts.graph(sent.columns), sent.matching, sent.bounds), []
+    for steps in both:
+        out = Attempts(1 - 2 * words, np.arange(4) == 3, np.zeros((4, blocks.shape[1] // 8), "u1"))
+        steps.decode_blocks(code, llr, history, 5, crc.CRC24B.polynomial, out)
+        results.append((*out, steps.extrinsic(code, llr, 0.7, out)))
+    assert all(map(np.array_equal, results[0][:3], results[1][:3]))
+    assert np.allclose(results[0][3], results[1][3], atol=1e-5)
+    assert results[0][1].tolist() == [True, False, False, True]
+    assert np.array_equal(results[0][2][[0, 2]], np.packbits(blocks[[0, 2]], axis=1))
+    assert np.array_equal(results[0][3][means == 40], 1e9 * (1 - 2 * bits[means == 40]))
 
 
 @pytest.mark.parametrize("length", [1, 15, 16, 17, 1001])

@@ -1,192 +1,220 @@
-"""Each kernel on an OFDM grid, in every instruction set, against its NumPy twin."""
+"""Each of the OFDM engine's steps, in every instruction set, against its NumPy twin.
 
-from dataclasses import replace
+Both engines receive the same frame, and all that each step leaves in the state is compared.
+"""
+
+from functools import cache
 
 import numpy as np
 import pytest
 
 from fewbit_rx import kernels
 from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.ofdm import engine
+from fewbit_rx.ofdm.inputs import read_frame, read_modulations
 from fewbit_rx.ofdm.native import KernelGridSteps
-from fewbit_rx.ofdm.plan import plan_frame
-from fewbit_rx.ofdm.steps import GridSteps, Mixture
-from fewbit_rx.phy.adc import quantize
+from fewbit_rx.ofdm.plan import Beliefs, SoftSymbols, plan_frame
+from fewbit_rx.ofdm.steps import GridSteps
+from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
-from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-from fewbit_rx.phy.equalize import Equalized
-from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.sim.multipath import digitize
 from support import distance
+from wideband import CELL, lan_layout, mixed_schedule, send
 
-ALL = list(OFDM_CONSTELLATIONS.values())
-WIDTHS = [1, 15, 17, 71]
-
-
-def bands(frame):
-    return plan_frame(frame, ALL[:1]).bands(5)
-
-
-@pytest.fixture
-def both(instruction_set):
-    return KernelGridSteps(kernels.load(instruction_set)), GridSteps()
+# No two are alike or 1, so that a kernel that takes the wrong one, or none, stands out.
+TUNING = Tuning(**dict(zip(Tuning.model_fields, np.linspace(0.7, 1.3, 12), strict=True)))
+TUNING = TUNING.model_copy(update={"distortion_colour": 0.2, "llr_tail": 20})
+TOLERANCE = 0.005
 
 
-@pytest.mark.parametrize("width", [*WIDTHS, 1031])
-@pytest.mark.parametrize(("rows", "inner", "columns"), [(1, 1, 1), (3, 7, 5), (4, 33, 14)])
-def test_products(both, rows, inner, columns, width):
-    rng = np.random.default_rng(0)
-    left = complex_normal(rng, inner, rows, width + 2).swapaxes(0, 1)[..., 1:-1]
-    right, base = (
-        complex_normal(rng, inner, columns, width)[::-1],
-        complex_normal(rng, rows, columns, width),
+def nr(adc_bits=2, modulation="16qam", spoil=None, cell=None, **link):
+    """The plan, the samples and the ADC's bits."""
+    return frame_of(read_pusch(**CELL | (cell or {})).frame(), adc_bits, modulation, spoil, **link)
+
+
+def frame_of(frame, adc_bits=2, modulation="16qam", spoil=None, **link):
+    analog = send(frame, 4, modulation=modulation, **link)[0].analog
+    analog = (spoil(analog) if spoil else analog).astype("c8")
+    plan = plan_frame(frame, read_modulations(modulation, frame.users))
+    return plan, digitize(analog, adc_bits) if adc_bits else to_pairs(analog), adc_bits
+
+
+def with_strangers(analog):
+    rng = np.random.default_rng(1)
+    return analog + complex_normal(rng, len(analog), 2) @ complex_normal(rng, 2, analog.shape[1])
+
+
+def with_tones(analog):
+    """A DC offset, a spur among the subcarriers, and one beside them."""
+    rng, times = np.random.default_rng(1), np.arange(analog.shape[1])
+    waves = np.exp(2j * np.pi / 256 * np.outer([0, 20, 100], times))
+    return analog + (complex_normal(rng, len(analog), 3) * [0.4, 0.03, 0.4]) @ waves
+
+
+def with_phase_noise(analog):
+    return analog * np.exp(0.012j * np.random.default_rng(1).normal(size=analog.shape[1]).cumsum())
+
+
+def odd_layout(fft_size, symbols):
+    rng, bins = np.random.default_rng(0), np.arange(-(fft_size // 3), fft_size // 3 + 1)
+    mask = np.outer(np.arange(symbols) % 7 > 1, np.ones(len(bins), bool))
+    pilot = np.exp(7j * rng.random((2, *mask.shape))) * ~mask
+    return read_frame(fft_size, fft_size // 6, bins, pilot, mask)
+
+
+ONE_USER, EIGHT = {"dmrs_ports": [0]}, {"dmrs_ports": range(8), "dmrs_length": 2}
+SCENES = {
+    "one bit": lambda: nr(1, "qpsk", snr_db=0),
+    "full resolution": lambda: nr(None, "256qam", snr_db=20),
+    "1 antenna": lambda: nr(3, antennas=1, snr_db=18, cell=ONE_USER),
+    "3 antennas, FFT of 384": lambda: nr(4, antennas=3, snr_db=12, cell={"fft_size": 384}),
+    "17 antennas, FFT of 640": lambda: nr(2, "64qam", antennas=17, cell={"fft_size": 640}),
+    "48 antennas, 8 users": lambda: nr(antennas=48, snr_db=0, cell=EIGHT),
+    "12 users": lambda: nr(
+        4,
+        antennas=24,
+        cell=EIGHT | {"dmrs_ports": range(12), "dmrs_type": 2, "cdm_groups_without_data": 3},
+    ),
+    "2 bands, FFT of 1536": lambda: nr(
+        antennas=4, cell=ONE_USER | {"carrier_prbs": 52, "fft_size": 1536}
+    ),
+    "one PRB": lambda: nr(cell={"prbs": 1, "first_prb": 6}),
+    "data beside the DMRS": lambda: nr(cell={"dmrs_ports": [0, 1], "cdm_groups_without_data": 1}),
+    "early users": lambda: nr(3, late=-9),
+    "offsets and ICI": lambda: nr(4, snr_db=20, offsets=[0.05, -0.03, 0]),
+    "a drift": lambda: nr(4, snr_db=20, doppler=0.02),
+    "phase noise": lambda: nr(4, snr_db=5, spoil=with_phase_noise),
+    "strangers": lambda: nr(4, snr_db=15, spoil=with_strangers),
+    "strangers and a drift": lambda: nr(None, snr_db=20, doppler=0.03, spoil=with_strangers),
+    "tones": lambda: nr(3, spoil=with_tones),
+    "a preamble": lambda: frame_of(read_frame(**lan_layout()), 3, antennas=8, snr_db=15),
+    "a prime FFT, 60 symbols": lambda: frame_of(odd_layout(53, 60), antennas=5, snr_db=15),
+    "a schedule": lambda: (*mixed_schedule(10, 3)[:2], 3),
+}
+# What each step must set, of the state's fields.
+CHANGES = {
+    "observe": "grid step distortion",
+    "synchronize": "phases",
+    "fit_pilots": "h noise noise_scale pilot_margin",
+    "match": "array_snr",
+    "acquire_phases": "phases",
+    "follow_phases": "phases",
+    "set_sent": "sent",
+    "update_channel": "h",
+    "dequantize": "grid distortion thermal_noise noise",
+    "propagate": "",
+    "assess": "",
+}
+
+
+def arrays_in(value):
+    if isinstance(value, tuple | list):
+        return [array for part in value for array in arrays_in(part)]
+    if hasattr(value, "by_bin"):
+        spans = [span.start + 1 for span, _ in value.interference]
+        return arrays_in([value.by_antenna, value.by_symbol, value.by_bin, np.array(spans)])
+    return [] if value is None else [np.array(value)]
+
+
+def trace(steps, scene, threads=1):
+    """The arrays that each step has left, by its name, through acquisition and two rounds."""
+    (plan, samples, adc_bits), found = scene, []
+    is_sent = (plan.data_mask + abs(plan.priors.mean)) > 0
+
+    def keep(name, *values):
+        arrays = arrays_in(values)
+        found.extend((name, a * is_sent if a.shape == plan.shape else a) for a in arrays)
+
+    def watched(name, step):
+        def run(plan, state, *rest):
+            result = step(plan, state, *rest)
+            keep(name, result, *(getattr(state, field) for field in CHANGES[name].split()))
+            return result
+
+        return run
+
+    for name in CHANGES:
+        setattr(steps, name, watched(name, getattr(steps, name)))
+    state = engine.acquire(plan, samples, adc_bits, steps, TUNING, threads)
+    symbols = engine.receive(plan, state, 2)
+    keep("channel_moments", steps.channel_moments(plan, state))
+    return found, state, symbols
+
+
+@cache
+def twin_trace(name):
+    return trace(GridSteps(), SCENES[name]())
+
+
+def native_steps(instruction_set):
+    return KernelGridSteps(kernels.load(instruction_set))
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_each_step_leaves_what_its_twin_does(instruction_set, name):
+    found, wanted = trace(native_steps(instruction_set), SCENES[name]())[0], twin_trace(name)[0]
+    for number, ((step, own), (_, twin)) in enumerate(zip(found, wanted, strict=True)):
+        assert own.shape == twin.shape, (number, step)
+        if step in ("synchronize", "acquire_phases", "follow_phases"):
+            own, twin = 1 + 10 * (own - twin), np.ones(own.shape)  # so within 0.0005 radians
+        # Variances and slopes may be near 0, where an error is not relative to them.
+        least = 1e-3 * own.size**0.5
+        error = np.linalg.norm(own - twin) / max(np.linalg.norm(twin), least, 1e-3)
+        assert error < TOLERANCE, (number, step)
+
+
+def test_the_scenes_take_each_way_through_the_engine():
+    states = {name: twin_trace(name)[1] for name in SCENES}
+    assert states["early users"].advance > states["one bit"].advance
+    assert states["offsets and ICI"].ici is not None
+    assert [len(states[name].h) for name in ("one bit", "a drift", "strangers and a drift")] == [
+        1,
+        2,
+        2,
+    ]
+    assert states["strangers"].noise.interference
+    assert states["tones"].private.dc_offset is not None
+    assert states["tones"].noise.by_bin.max() > 1.5
+    assert np.diff(states["phase noise"].phases, 2).std() > 0.05
+
+
+@pytest.mark.parametrize("name", ["2 bands, FFT of 1536", "strangers and a drift", "a schedule"])
+def test_threads_change_no_bit(instruction_set, name):
+    alone, shared = (trace(native_steps(instruction_set), SCENES[name](), n)[0] for n in (1, 3))
+    assert all(np.array_equal(one[1], other[1]) for one, other in zip(alone, shared, strict=True))
+
+
+@pytest.mark.parametrize("pooling", [None, 0.4])
+@pytest.mark.parametrize(
+    "name", ["one bit", "full resolution", "one PRB", "data beside the DMRS", "a schedule"]
+)
+def test_llrs_and_beliefs(instruction_set, name, pooling):
+    (plan, samples, adc_bits), (_, twin, symbols) = SCENES[name](), twin_trace(name)
+    states = twin, native_steps(instruction_set).allocate(plan, len(samples), adc_bits, TUNING)
+    groups = [plan.layers_of(user) for user in np.unique(plan.users)]
+    for layers in [*groups, [1, 0]]:
+        order = plan.layers[layers[0]].constellation.bits_per_symbol
+        shape = (int(plan.data_totals[layers[0]]), len(layers))
+        priors = 3 * np.random.default_rng(0).standard_normal((*shape, order), "f4")
+        priors[0] *= 1e9
+        llrs = np.full((2, *shape, order + 2), np.nan, "f4")
+        beliefs = [
+            Beliefs(*(SoftSymbols(*map(np.copy, plan.priors)) for _ in "ab")) for _ in states
+        ]
+        for state, llr, out in zip(states, llrs, beliefs, strict=True):
+            state.steps.demap(plan, state, symbols, layers, llr)
+            state.steps.denoise(plan, state, symbols, layers, priors, pooling, out)
+        assert np.allclose(*llrs, atol=5e-3)
+        for found, wanted in zip(*map(arrays_in, beliefs), strict=True):
+            assert np.allclose(found, wanted, atol=2e-3)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 30, 53, 64, 384, 640, 896, 1536, 4096])
+def test_the_fft_is_numpys(instruction_set, size):
+    fft, values = (
+        kernels.load(instruction_set).Fft(size),
+        complex_normal(np.random.default_rng(0), 9, size),
     )
-    for options in ({}, {"conjugate": True}, {"base": base}, {"base": base, "conjugate": True}):
-        assert distance(*(steps.products(left, right, **options) for steps in both)) < 1e-5
-    assert distance(both[1].products(left, right), np.einsum("ijf,jlf->ilf", left, right)) < 1e-5
-
-
-@pytest.mark.parametrize("width", WIDTHS)
-@pytest.mark.parametrize("users", [1, 5])
-def test_equalize(both, users, width):
-    rng, shape = np.random.default_rng(0), (users, 3, width + 2)
-    h = complex_normal(rng, 2, users, 9, width + 2) * 2
-    grams, mix = np.einsum("pknf,pjnf->pkjf", h.conj(), h), rng.uniform(0.3, 1, (2, 3)).astype("f4")
-    phasors = (rng.uniform(0.7, 1.4, shape[:2]) * np.exp(6j * rng.random(shape[:2]))).astype("c8")
-    matched = np.einsum("pkjf,pm,jmf->kmf", grams, mix, complex_normal(rng, *shape))
-    priors = 0.3 * complex_normal(rng, *shape), rng.choice(np.float32([0, 0.3, 1]), shape)
-    own = np.int32([2, 0, 1, 3, 4][:users]), rng.uniform(1, 2, users).astype("f4")
-    results = [Equalized(*(np.zeros(shape, kind) for kind in ("c8", "f4") * 2)) for _ in both]
-    for steps, out in zip(both, results, strict=True):
-        steps.equalize(
-            Mixture(grams, mix, matched, *priors, phasors, *own), slice(1, width + 1), 3, 0.8, out
-        )
-    for found, wanted in zip(*results, strict=True):
-        assert distance(found, wanted) < 2e-3
-        assert not found[..., [0, -1]].any()
-    known = priors[1][..., 1:-1] == 0
-    assert np.array_equal(results[0].mean[..., 1:-1][known], priors[0][..., 1:-1][known])
-
-
-@pytest.mark.parametrize("rows", [1, 2, 5])
-@pytest.mark.parametrize("prbs", [1, 7, 106])
-def test_project_and_expand(both, prbs, rows):
-    frame = read_pusch(carrier_prbs=106, prbs=prbs, fft_size=2048, dmrs_ports=[0]).frame()
-    values = complex_normal(np.random.default_rng(0), rows, 12 * prbs)
-    for band in bands(frame):
-        found, wanted = (steps.project(band, values) for steps in both)
-        assert distance(found, wanted) < 1e-5
-        wholes = np.stack([values] * 2)
-        for steps, whole in zip(both, wholes, strict=True):
-            steps.expand(band, wanted, whole)
-        assert distance(*wholes) < 1e-5 < 0.1 < distance(wholes[0], values)
-
-
-@pytest.mark.parametrize("size", [1, 15, 17, 60])
-def test_invert(both, size):
-    factors = complex_normal(np.random.default_rng(0), 3, size, 1 + size // 2)
-    matrices = factors @ factors.conj().mT
-    for steps in both:
-        assert np.allclose(
-            steps.invert(matrices) @ (matrices + np.eye(size)), np.eye(size), atol=1e-4
-        )
-
-
-@pytest.mark.parametrize("width", WIDTHS)
-@pytest.mark.parametrize("bits", [1, 2, 4])
-def test_innovation_and_dequantizing_in_place(both, bits, width):
-    rng, step = np.random.default_rng(0), np.array([0.4, 0.9], np.float32)
-    longer, variance = (
-        complex_normal(rng, 2, 3, width + 5),
-        rng.uniform(0.2, 1, (2, 3)).astype("f4"),
-    )
-    mean = longer[..., :width].copy()
-    analog = to_pairs(mean + 0.6 * complex_normal(rng, *mean.shape))
-    codes = Codes.of(quantize(analog, bits, step[:, None, None, None]), bits)
-    assert distance(*(steps.innovation(codes, step, longer, variance) for steps in both)) < 2e-3
-    wanted, found = (steps.dequantize(codes, step, mean, variance) for steps in both[::-1])
-    assert found.samples is mean
-    assert distance(found.samples, wanted.samples) < 2e-3
-    assert distance(found.error_var, wanted.error_var) < 2e-3
-
-
-@pytest.mark.parametrize("width", WIDTHS)
-@pytest.mark.parametrize("constellation", ALL, ids=lambda each: each.name)
-def test_demap(both, constellation, width):
-    rng, found = np.random.default_rng(0), np.full((2, width, 8), np.nan, np.float32)
-    values, noise_var = 2 * complex_normal(rng, width), np.geomspace(5, 1e-3, width, dtype="f4")
-    for steps, out in zip(both, found, strict=True):
-        steps.demap(values, noise_var, constellation, 20, out)
-    assert np.allclose(*found, atol=2e-3)
-
-
-@pytest.mark.parametrize("bins", [[3], [0, 1, 2, 14, 15, 16], [9, 4, 5, 7]])
-def test_subtract_residual(both, bins):
-    rng = np.random.default_rng(0)
-    wholes = np.stack([complex_normal(rng, 3, 2, 17)] * 2)
-    factors = (rng.random(17, "f4"), rng.random((3, 2), "f4"))
-    residual = complex_normal(rng, 3, 2, len(bins))
-    for steps, whole in zip(both, wholes, strict=True):
-        steps.subtract_residual(whole, residual, np.array(bins), *factors)
-    assert distance(*wholes) < 1e-6
-
-
-def test_what_does_not_fit_is_refused(both):
-    steps, cube, ones = both[0], np.ones((2, 2, 4), np.complex64), np.ones((2, 2), np.float32)
-    with pytest.raises(ValueError, match="factors' shapes"):
-        steps.products(cube, cube[:1])
-    with pytest.raises(ValueError, match="contiguous"):
-        steps.products(cube[..., ::2], cube[..., :2])
-    for bins in ([0, 1, 2, 4], [-1, 0, 1, 2]):
-        with pytest.raises(ValueError, match="within the spectrum"):
-            steps.subtract_residual(cube.copy(), cube, np.array(bins), ones.ravel(), ones)
-    with pytest.raises(ValueError, match="room for each bit"):
-        steps.demap(cube[0, 0], ones.ravel(), ALL[1], 20, np.empty((4, 2), np.float32))
-    grid, depths = cube.real.copy(), np.int32([1, 1])
-    mixture = Mixture(cube[None], ones[:1], cube, cube, grid, ones.astype("c8"), depths, ones[0])
-    out = Equalized(cube.copy(), grid.copy(), cube.copy(), grid.copy())
-    for change, span, words in [
-        ({"depths": depths[:1]}, slice(0, 4), r"depths must have shape \[2\]"),
-        ({"depths": 5 * depths}, slice(0, 4), "0 to 4"),
-        ({"prior_var": grid[:1]}, slice(0, 4), "prior_var must have shape"),
-        ({}, slice(0, 5), "within the subcarriers"),
-        ({}, slice(-1, 4), "within the subcarriers"),
-    ]:
-        with pytest.raises(ValueError, match=words):
-            steps.equalize(mixture._replace(**change), span, 1, 1, out)
-    with pytest.raises(ValueError, match="matrices must have shape"):
-        steps.invert(cube)
-    with pytest.raises(ValueError, match="a value for each code"):
-        steps.innovation(Codes.of(np.zeros((2, 2, 5, 2), np.uint8), 1), ones[0], cube, ones)
-
-
-def test_a_band_must_lie_within_its_arrays(both):
-    (band,) = bands(read_pusch(carrier_prbs=2, fft_size=128, dmrs_ports=[0]).frame())
-    steps, rows = both[0], np.zeros((2, 24), np.complex64)
-    coefficients = steps.project(band, rows)
-    for start in (-1, 1):
-        with pytest.raises(ValueError, match="within the subcarriers"):
-            steps.project(replace(band, span=slice(start, None)), rows)
-    with pytest.raises(ValueError, match="within the subcarriers"):
-        steps.expand(band, coefficients, rows[:, 1:].copy())
-    with pytest.raises(ValueError, match="out must have shape"):
-        steps.expand(band, coefficients, rows[:1])
-    with pytest.raises(ValueError, match="values must have shape"):
-        steps.expand(band, rows, rows.copy())
-
-
-@pytest.mark.parametrize("count", WIDTHS)
-@pytest.mark.parametrize("constellation", ALL)
-def test_denoise_bits(both, constellation, count):
-    rng, order = np.random.default_rng(0), constellation.bits_per_symbol
-    values, noise_var = complex_normal(rng, count), rng.uniform(0.01, 1, count).astype("f4")
-    priors = (3 * rng.standard_normal((count, order))).astype("f4")
-    priors[0] = 1e9 * np.sign(priors[0])
-    bits = np.arange(2**order)[:, None] >> np.arange(order) & 1
-    points = constellation.modulate(bits)
-    logits = -(abs(values[:, None] - points) ** 2) / noise_var[:, None]
-    logits = logits - np.logaddexp(0, priors[:, None] * (2.0 * bits - 1)).sum(axis=2)
-    weights = np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True))
-    mean = weights @ points
-    variance = np.sum(weights * abs(points - mean[:, None]) ** 2, axis=1)
-    for steps in both:
-        found = steps.denoise_bits(values, noise_var, priors, constellation)
-        assert np.allclose(found, (mean, variance), atol=1e-3)
+    for inverse, wanted in enumerate([np.fft.fft(values), size * np.fft.ifft(values)]):
+        fft.transform(found := values.copy(), bool(inverse))
+        assert distance(found, wanted) < 1e-6

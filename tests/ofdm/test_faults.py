@@ -192,12 +192,14 @@ def test_any_frame_and_any_codes_give_finite_results(data):
 @pytest.mark.parametrize("name", Tuning.model_fields)
 def test_each_learned_number_is_used_and_a_users_own_file_is_read(name, tmp_path):
     shipped = read_tunings(tuning_file(None))
-    value = {"distortion_colour": 0.11, "later_noise": 1.51}.get(name, 0.51)  # each then binds
+    value = {"distortion_colour": 50, "later_noise": 1.51}.get(name, 0.51)  # each then binds
     changed = shipped.by_adc_bits[2].model_copy(update={name: value})
     own = shipped.model_copy(update={"by_adc_bits": {**shipped.by_adc_bits, 2: changed}})
     (tmp_path / "ofdm.json").write_text(own.model_dump_json())
     receivers = (OfdmReceiver.load(tmp_path), wideband())
     sent, fields = slot({"dmrs_ports": [0, 1]}, antennas=4, snr_db=15, modulation="64qam")
+    if name == "distortion_colour":  # it decides whether a stranger is interference
+        fields |= {"dmrs_ports": [0]}
     found, usual = (rx.pusch(sent.y, outputs="llr", **fields) for rx in receivers)
     assert found.version != usual.version
     assert abs(found.llr - usual.llr).max() > 1e-4

@@ -6,20 +6,17 @@ import numpy as np
 import pytest
 
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm import channel, equalizer, noise, pilots
-from fewbit_rx.ofdm.native import grid_steps
+from fewbit_rx.ofdm import channel, equalizer, noise, pilots, symbols
 from fewbit_rx.ofdm.plan import SoftSymbols, plan_frame
-from fewbit_rx.ofdm.state import Observation
-from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.false_alarms import power_threshold
 from fewbit_rx.sim.multipath import scattered_paths
 from support import distance
-from wideband import CELL
+from wideband import CELL, state_on
 
 FRAME, ANTENNAS = replace(read_pusch(**CELL).frame(), phases=None), 24
-PLAN, STEPS = plan_frame(FRAME, [CONSTELLATIONS["qpsk"]] * 3), grid_steps(None)
+PLAN = plan_frame(FRAME, [CONSTELLATIONS["qpsk"]] * 3)
 EVEN, FLAT = np.ones((ANTENNAS, 14), np.float32), np.ones(144)
 
 
@@ -31,22 +28,22 @@ def scene(noise_var=EVEN, drift=0.0, frame=FRAME, colour=1):
     ramp = drift * PLAN.drift_ramp[:, None]
     grid = np.einsum("knf,kmf->nmf", h, sent) + ramp * np.einsum("knf,kmf->nmf", slope, sent)
     grid += complex_normal(rng, *grid.shape) * np.sqrt(noise_var[..., None] * colour)
-    seen = Observation(None, EVEN[:, 0], 2, grid, grid.astype("c8"), noise_var / 30)
-    return sent, h, pilots.first_state(PLAN, STEPS, Tuning(), seen, np.zeros(3))
+    pilots.estimate(PLAN, state := state_on(PLAN, grid, noise_var / 30))
+    return sent, h, state
 
 
 def learn(sent, state, noise_var, by_bin=FLAT):
-    state.noise = noise.separable(noise_var, by_bin)
+    state.noise, state.sent = noise.separable(noise_var, by_bin), sent
     for _ in range(2):
-        channel.update_channel(PLAN, state, sent, np.zeros((3, 3, 144), "c8"))
-    return state.channel
+        channel.update_channel(PLAN, state, np.zeros((3, 3, 144), "c8"))
+    return state
 
 
 @pytest.mark.parametrize("level", [0.1, 3])
 def test_the_pilots_give_each_antennas_noise_with_the_channels_error_in_it(level):
     noise_var = level * EVEN * np.geomspace(0.5, 2, ANTENNAS, dtype="f4")[:, None]
     _, h, state = scene(noise_var)
-    error = np.sum(abs(state.channel.h[0] - h) ** 2, axis=0).mean(axis=1)
+    error = np.sum(abs(state.h[0] - h) ** 2, axis=0).mean(axis=1)
     ratio = (
         state.noise.by_antenna
         * state.noise.by_bin.mean()
@@ -69,7 +66,7 @@ def test_the_channel_fits_as_much_of_the_noise_as_it_says():
     sent, h, state = scene()
     found = learn(sent, state, EVEN)
     taken = np.einsum("knf,kmf->nmf", found.h[0] - h, sent)
-    assert np.mean(abs(taken) ** 2) == pytest.approx(found.fitted.mean() / 14, rel=0.3)
+    assert np.mean(abs(taken) ** 2) == pytest.approx(found.private.fitted.mean() / 14, rel=0.3)
 
 
 def test_noisy_symbols_and_subcarriers_count_less():
@@ -85,8 +82,8 @@ def test_a_drift_is_kept_once_it_stands_out_of_the_noise(drift, terms):
     sent, _, state = scene(0.2 * EVEN, drift)
     found = learn(sent, state, 0.2 * EVEN)
     assert len(found.h) == terms
-    left = np.mean(abs(channel.residual_of(PLAN, state, sent)) ** 2)
-    assert left == pytest.approx(0.2 * (1 - found.fitted.mean() / 14), rel=0.025)
+    left = np.mean(abs(channel.residual_of(PLAN, state)) ** 2)
+    assert left == pytest.approx(0.2 * (1 - found.private.fitted.mean() / 14), rel=0.025)
 
 
 def test_the_equalizer_is_mmse_with_parallel_cancellation():
@@ -96,13 +93,14 @@ def test_the_equalizer_is_mmse_with_parallel_cancellation():
         rng.uniform(1, 2, 144),
         np.outer(rng.uniform(1, 2, ANTENNAS), rng.uniform(1, 2, 14)),
     )
-    state.noise, state.channel.h = noise.separable(powers, by_bin), [h.copy(), 0.1 * h[::-1]]
+    state.noise, state.h = noise.separable(powers, by_bin), [h.copy(), 0.1 * h[::-1]]
     state.phases, state.gains = rng.uniform(0, 6, (3, 14)), rng.uniform(0.5, 2, (3, 14))
     state.noise_scale[:] = 1
     priors = SoftSymbols(
         complex_normal(rng, *sent.shape), rng.uniform(0.1, 1, sent.shape).astype("f4")
     )
-    found = equalizer._propagate(PLAN, state, equalizer._match(PLAN, state), priors, 1)
+    equalizer.match(PLAN, state)
+    found = equalizer.propagate(PLAN, state, priors, 1)
     for symbol, subcarrier in [(0, 0), (5, 77), (13, 143)]:
         at = np.s_[:, symbol, subcarrier]
         columns = (h + 0.1 * PLAN.drift_ramp[symbol] * h[::-1])[..., subcarrier].T
@@ -110,7 +108,7 @@ def test_the_equalizer_is_mmse_with_parallel_cancellation():
         total = columns * priors.variance[at] @ columns.conj().T
         filters = np.linalg.solve(total + np.diag(powers[:, symbol] * by_bin[subcarrier]), columns)
         gains = np.sum(filters.conj() * columns, axis=0).real
-        left = state.seen.grid[at] - columns @ priors.mean[at]
+        left = state.grid[at] - columns @ priors.mean[at]
         assert distance(found.values[at], priors.mean[at] + filters.conj().T @ left / gains) < 1e-3
         assert distance(found.noise_var[at], 1 / gains - priors.variance[at]) < 1e-3
 
@@ -118,14 +116,16 @@ def test_the_equalizer_is_mmse_with_parallel_cancellation():
 def test_the_onsager_terms_are_the_soft_symbols_derivatives():
     """By finite differences along a random probe, whose mean response is the trace."""
     _, _, state = scene(6 * EVEN)
-    symbols = equalizer.equalize(PLAN, state, PLAN.priors, 2)
-    soft = SoftSymbols(symbols.mean, symbols.variance)
-    derivatives, absorbed = equalizer.onsager_terms(PLAN, state, symbols, soft)
-    probe = complex_normal(np.random.default_rng(1), *state.seen.grid.shape)
-    state.seen.grid += 0.05 * probe
-    change = (equalizer.equalize(PLAN, state, PLAN.priors, 2).mean - symbols.mean) / 0.05
-    response = np.mean(probe.conj() * np.einsum("knf,kmf->nmf", state.channel.h[0], change)).real
-    trace = np.einsum("kjf,jkf->", derivatives, symbols.gram).real / probe.size
+    equalizer.match(PLAN, state)
+    found = symbols.equalize(PLAN, state, PLAN.priors, 2)
+    derivatives = equalizer.onsager_terms(PLAN, state, found.noise_var, found.variance)
+    absorbed, gram = state.private.absorbed, state.private.matched.grams[0]
+    probe = complex_normal(np.random.default_rng(1), *state.grid.shape)
+    state.grid += 0.05 * probe
+    equalizer.match(PLAN, state)
+    change = (symbols.equalize(PLAN, state, PLAN.priors, 2).mean - found.mean) / 0.05
+    response = np.mean(probe.conj() * np.einsum("knf,kmf->nmf", state.h[0], change)).real
+    trace = np.einsum("kjf,jkf->", derivatives, gram).real / probe.size
     for predicted in (absorbed.by_antenna.mean(), absorbed.by_bin.mean(), trace):
         assert predicted == pytest.approx(response, rel=0.12)
 
@@ -139,8 +139,10 @@ def with_interferer(power, span=np.s_[:], correlated=0):
         noise.separable(root[..., 0] ** 2 * EVEN, FLAT),
         (root * residual).astype("c8"),
     )
-    return residual, noise.with_interference(
-        white, residual, np.ones((14, 144)), correlated * white.by_antenna, 1
+    freedom = np.ones((14, 144))
+    spans = noise.interfered_bands(residual, freedom, correlated * white.by_antenna)
+    return residual, noise.refloored(
+        white, noise.residual_interference(white, residual, freedom, spans)
     )
 
 

@@ -9,46 +9,13 @@ from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.ofdm import engine, measurements
 from fewbit_rx.ofdm.inputs import read_frame
 from fewbit_rx.ofdm.native import grid_steps
-from fewbit_rx.ofdm.plan import GridPlan, Layer, SoftSymbols, plan_frame
+from fewbit_rx.ofdm.plan import Beliefs, SoftSymbols, plan_frame
 from fewbit_rx.ofdm.tuning import read_tunings, tuning_file
-from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-from fewbit_rx.sim.multipath import digitize
 from fewbit_rx.uplink.slots import slot_plan
-from wideband import CELL, lan_layout, send, slot, wideband
+from wideband import CELL, MIXED, lan_layout, mixed_schedule, slot, wideband
 
 QPSK = OFDM_CONSTELLATIONS["qpsk"]
-# Each user's resources, modulation and carrier offset. The first has two layers.
-SCHEDULE = [
-    ({"dmrs_ports": [0, 1], "prbs": 6}, "16qam", 0.03),
-    ({"dmrs_ports": [2], "first_prb": 3, "prbs": 6}, "64qam", -0.02),
-    ({"dmrs_ports": [0], "first_prb": 9, "mapping_type": "B", "symbol_count": 7}, "qpsk", 0),
-    ({"dmrs_ports": [0], "first_prb": 9, "mapping_type": "B", "first_symbol": 7}, "16qam", 0),
-    ({"dmrs_ports": [1], "first_prb": 6, "prbs": 3, "transform_precoding": True}, "16qam", 0.01),
-]
-
-
-def scheduled(snr_db, adc_bits):
-    """The plan, the codes, and each layer's data symbols."""
-    whole, layers, sent, analog = read_pusch(**CELL).frame(), [], [], 0
-    for user, (resources, modulation, offset) in enumerate(SCHEDULE):
-        pusch = read_pusch(**CELL | resources)
-        frame, span = (
-            pusch.frame(),
-            slice(12 * pusch.first_prb, 12 * (pusch.first_prb + pusch.prbs)),
-        )
-        own, _ = send(frame, 4, 200, modulation, seed=user, offsets=offset)
-        analog += np.pad(own.analog, ((0, 0), (0, whole.end - frame.end)))
-        rest = (pusch.first_symbol, 14 - pusch.symbols.stop), (0, 0)
-        for pilot, symbols in zip(frame.pilot, own.symbols, strict=True):
-            places = (span, np.pad(pilot, rest), np.pad(frame.data_mask, rest))
-            layers.append(
-                Layer(user, *places, OFDM_CONSTELLATIONS[modulation], pusch.transform_precoding)
-            )
-            sent.append(symbols)
-    analog += complex_normal(np.random.default_rng(9), *analog.shape) * 10 ** (-snr_db / 20)
-    plan = GridPlan(256, whole.prefixes, whole.subcarriers, tuple(layers), phases=whole.phases)
-    return plan, digitize(analog, adc_bits), sent
 
 
 def acquired(plan, y, adc_bits, backend=None):
@@ -66,7 +33,7 @@ def errors_db(plan, symbols, sent):
 
 
 def test_layers_share_rows_only_where_they_do_not_overlap():
-    plan = scheduled(20, 4)[0]
+    plan = mixed_schedule(20, 4)[0]
     assert plan.shape == (3, 14, 144)
     taken = np.zeros((3, 144), int)
     for number in range(len(plan.layers)):
@@ -80,16 +47,16 @@ def test_layers_share_rows_only_where_they_do_not_overlap():
 
 @pytest.mark.parametrize("backend", [None, "onnx"])
 def test_each_layer_is_received_on_its_own_elements_with_its_users_offset(backend):
-    plan, y, sent = scheduled(15, 4)
+    plan, y, sent = mixed_schedule(15, 4)
     symbols = engine.receive(plan, state := acquired(plan, y, 4, backend), None)
-    sinr_db = 10 * np.log10(measurements.sinr(plan, symbols))
+    sinr_db = 10 * np.log10(measurements.sinr(symbols))
     assert sinr_db.min() > 21
     assert sinr_db == pytest.approx(-errors_db(plan, symbols, sent), abs=2)
-    assert measurements.offsets(plan, state) == pytest.approx([s[2] for s in SCHEDULE], abs=2e-3)
+    assert measurements.offsets(plan, state) == pytest.approx([s[2] for s in MIXED], abs=2e-3)
 
 
 def test_layers_that_the_feedback_knows_are_cancelled_and_sharpen_the_rest():
-    plan, y, sent = scheduled(5, 1)
+    plan, y, sent = mixed_schedule(5, 1)
 
     def beliefs(plan, state, symbols):
         """As a decoder would, it knows all layers but the third."""
@@ -99,7 +66,7 @@ def test_layers_that_the_feedback_knows_are_cancelled_and_sharpen_the_rest():
             for number in (0, 1, 3, 4, 5):
                 plan.of_layer(number, soft.mean)[plan.layers[number].data_mask] = sent[number]
                 plan.of_layer(number, soft.variance)[:] = 0
-        return engine.Beliefs(*both)
+        return Beliefs(*both)
 
     genie = engine.ConstellationFeedback(may_stop=False)
     genie.beliefs = beliefs

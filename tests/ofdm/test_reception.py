@@ -7,9 +7,11 @@ import pytest
 
 from fewbit_rx import pack_codes
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm import front_end
+from fewbit_rx.ofdm import engine
 from fewbit_rx.ofdm.inputs import read_frame, read_modulations
+from fewbit_rx.ofdm.native import grid_steps
 from fewbit_rx.ofdm.plan import plan_frame
+from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.adc import UNIT_STEP, levels, quantize
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.sim.multipath import digitize
@@ -249,8 +251,8 @@ def test_the_back_ends_agree():
 
 @pytest.mark.parametrize("rounds", [0, 1, 3])
 def test_the_stated_rounds_are_run(monkeypatch, rounds):
-    runs, run = [], front_end.dequantize
-    monkeypatch.setattr(front_end, "dequantize", lambda *a: runs.append(1) or run(*a))
+    runs, run = [], engine.calibrate
+    monkeypatch.setattr(engine, "calibrate", lambda *a: runs.append(1) or run(*a))
     gained(*slot(), rounds=rounds)
     assert len(runs) == rounds
 
@@ -275,4 +277,6 @@ def test_each_antennas_step_is_found_in_units_of_its_input(bits):
     analog = complex_normal(np.random.default_rng(0), 3, 3840)
     codes = quantize(to_pairs(analog), bits, steps[:, None, None])
     plan = plan_frame(frame, read_modulations("qpsk", 3))
-    assert np.allclose(front_end.observe(plan, codes, bits, 0).step, steps, rtol=0.04)
+    assert np.allclose(
+        engine.acquire(plan, codes, bits, grid_steps(None), Tuning()).step, steps, rtol=0.04
+    )

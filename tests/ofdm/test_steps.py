@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm import phases, pilots, smoothing, sync, tracking
+from fewbit_rx.ofdm import bits, phases, pilot_plan, pilots, smoothing, symbols, sync, tracking
 from fewbit_rx.ofdm.inputs import read_frame
-from fewbit_rx.ofdm.native import grid_steps
 from fewbit_rx.ofdm.plan import plan_frame
-from fewbit_rx.ofdm.state import Observation
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.carrier_offset import harmonic_weights
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
@@ -18,16 +16,16 @@ from fewbit_rx.phy.demap import demap
 from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.sim.multipath import Paths, scattered_paths, transmit
 from support import distance
-from wideband import CELL, lan_layout
+from wideband import CELL, lan_layout, state_on
 
-FRAME, STEPS = read_pusch(**CELL).frame(), grid_steps(None)
+FRAME = read_pusch(**CELL).frame()
 
 
 def plan_of(frame, cover_length=1):
     return plan_frame(frame, [OFDM_CONSTELLATIONS["qpsk"]] * frame.users, cover_length)
 
 
-(BAND,) = plan_of(FRAME).bands(2)
+(BAND,) = plan_of(FRAME).bands
 
 
 def spectrum(frame, wave):
@@ -59,7 +57,7 @@ def test_leakage_is_what_an_offset_adds_within_a_symbol():
     response = np.einsum("kkf->kf", paths.response(FRAME, 5))
     own = zip(grid, offsets, late + 2, strict=True)
     sent = grid + [
-        tracking.inter_carrier_interference(g, FRAME.subcarriers, 256, *r) for g, *r in own
+        symbols.inter_carrier_interference(g, FRAME.subcarriers, 256, *r) for g, *r in own
     ]
     assert distance(seen[:, 5], response * sent[:, 5]) < 0.01 < 0.05 < distance(sent, grid)
 
@@ -82,13 +80,11 @@ def test_llrs_are_the_sums_over_all_points(name):
 def test_smoothing_keeps_about_as_much_noise_as_it_says(rank, most):
     rng = np.random.default_rng(0)
     h = scattered_paths(rng, 8, rank, 1.5).response(FRAME).swapaxes(0, 1)
-    true = STEPS.project(
-        BAND, np.linalg.qr(complex_normal(rng, 8, 16, rank))[0] @ h * (16 / rank) ** 0.5
+    true = BAND.project(
+        np.linalg.qr(complex_normal(rng, 8, 16, rank))[0] @ h * (16 / rank) ** 0.5, 2
     )
     noise = complex_normal(rng, *true.shape)
-    found, freedom, _ = smoothing.smooth(
-        STEPS, BAND.basis, true + 2 * noise, np.full(8, 0.25, "f4"), None
-    )
+    found, freedom, _ = smoothing.smooth(BAND.basis, true + 2 * noise, np.full(8, 0.25, "f4"), None)
     error = np.sum(abs(found - true) ** 2) / 4
     assert error / true.size < most
     assert freedom.sum() == pytest.approx(error, rel=0.25)
@@ -97,22 +93,20 @@ def test_smoothing_keeps_about_as_much_noise_as_it_says(rank, most):
 @pytest.mark.parametrize("energy", [1e4, 1e8, 1e12])
 def test_smoothing_leaves_a_channel_without_noise_as_it_is(energy):
     h = scattered_paths(np.random.default_rng(0), 2, 16, 0.1).response(FRAME).swapaxes(0, 1)
-    true, learned = STEPS.project(BAND, h.copy()), None
+    true, learned = BAND.project(h, 2), None
     for _ in range(3):
-        found, _, learned = smoothing.smooth(
-            STEPS, BAND.basis, true, np.full(2, energy, "f4"), learned
-        )
+        found, _, learned = smoothing.smooth(BAND.basis, true, np.full(2, energy, "f4"), learned)
         assert distance(found, true) < 0.01
 
 
 @pytest.mark.parametrize("advance", [18, 100])
 def test_the_basis_holds_every_delay_of_the_prefix_in_each_band(advance):
     frame = read_pusch(carrier_prbs=106, fft_size=2048, dmrs_ports=[0]).frame()
-    delays, bands = np.linspace(0, 162, 50) - advance, plan_of(frame).bands(advance)
+    delays, bands = np.linspace(0, 162, 50) - advance, plan_of(frame).bands
     paths = np.exp(-2j * np.pi * np.outer(delays, frame.subcarriers) / 2048).astype("c8")
     found = np.zeros_like(paths)
     for band in bands:
-        STEPS.expand(band, STEPS.project(band, paths), found)
+        band.expand(band.project(paths, advance), advance, found)
     assert len(bands) == 3
     assert distance(found, paths) < 2e-3
 
@@ -124,10 +118,10 @@ def test_pilots_give_each_users_offset_beside_a_stronger_partner(length):
     h = scattered_paths(np.random.default_rng(0), 3, 8, 1).response(frame) * [[1], [1], [3]]
     phasors = np.exp(2j * np.pi * np.outer(offsets, frame.times)) * frame.phases
     grid, plan = np.einsum("nkf,kmf,km->nmf", h, frame.pilot, phasors), plan_of(frame)
-    groups = sync.separating_groups(frame.pilot[:, plan.pilot_symbols], 1)
+    groups = pilot_plan.separating_groups(frame.pilot[:, plan.pilot_symbols], 1)
     assert groups == [slice(0, length), slice(length, 2 * length)]
-    found = sync.pilot_offsets(plan, sync.correlate(plan, STEPS, grid.astype("c8", "C")))
-    assert np.allclose(found, offsets, atol=0.004)
+    sync.synchronize(plan, state := state_on(plan, grid, 0))
+    assert np.allclose(state.phases[:, -1] / (2 * np.pi * frame.times[-1]), offsets, atol=0.004)
 
 
 def test_phases_follow_a_ramp_closely_and_a_walk_where_there_is_one():
@@ -137,7 +131,9 @@ def test_phases_follow_a_ramp_closely_and_a_walk_where_there_is_one():
     error = (phases.smooth_phases(measured, np.full(true.shape, 400.0), times) - true).std(axis=1)
     assert error[0] < 0.02
     assert error[1] < 0.035
-    assert phases.offsets_of(true, times, np.ones((2, 100)))[0] == pytest.approx(0.1 / (2 * np.pi))
+    assert phases.offset_weights(times, np.ones((1, 100)))[0] @ true[0] == pytest.approx(
+        0.1 / (2 * np.pi)
+    )
 
 
 def test_gains_that_are_held_for_a_symbol_each():
@@ -164,8 +160,7 @@ def fitted(pilot, h):
     grid = np.einsum("knf,kf->nf", h, pilot)[:, None].repeat(2, axis=1).astype("c8")
     mask = np.outer([False, True], np.ones(144, bool))
     plan = plan_of(read_frame(256, 18, FRAME.subcarriers, pilot[:, None] * ~mask + 0j, mask))
-    seen = Observation(None, np.ones(8), 2, grid, grid, np.zeros((8, 2)))
-    return pilots.fit_pilots(plan, STEPS, seen, plan.priors.mean[:, :1], plan.bands(2))
+    return pilots.fit_pilots(plan, state_on(plan, grid, 0))
 
 
 def test_sparse_pilots_are_fitted_without_an_alias():
@@ -212,3 +207,20 @@ def test_each_users_fourth_harmonics_are_those_of_its_own_constellation_and_nois
     for user, own in enumerate(values):
         weights = harmonic_weights(abs(own), noise_var[user], each[user])
         assert distance(found[user], 2 * np.sum(weights * (own / abs(own)) ** 4, axis=1)) < 0.04
+
+
+@pytest.mark.parametrize("constellation", OFDM_CONSTELLATIONS.values(), ids=OFDM_CONSTELLATIONS)
+def test_a_posterior_with_priors_on_the_bits_is_the_sum_over_all_points(constellation):
+    rng, order, count = np.random.default_rng(0), constellation.bits_per_symbol, 50
+    values, noise_var = complex_normal(rng, count), rng.uniform(0.01, 1, count).astype("f4")
+    priors = (3 * rng.standard_normal((count, order))).astype("f4")
+    priors[0] = 1e9 * np.sign(priors[0])
+    labels = np.arange(2**order)[:, None] >> np.arange(order) & 1
+    points = constellation.modulate(labels)
+    logits = -(abs(values[:, None] - points) ** 2) / noise_var[:, None]
+    logits = logits - np.logaddexp(0, priors[:, None] * (2.0 * labels - 1)).sum(axis=2)
+    weights = np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True))
+    mean = weights @ points
+    variance = np.sum(weights * abs(points - mean[:, None]) ** 2, axis=1)
+    found = bits.posterior_of(values, noise_var, priors, constellation)
+    assert np.allclose(found, (mean, variance), atol=1e-3)

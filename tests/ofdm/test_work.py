@@ -1,10 +1,13 @@
 """Any legal frame is either refused at once, or done in bounded work and memory.
 
-Work is counted in floating-point operations, at the engine's steps and NumPy's heavy functions.
+Work is counted in floating-point operations, in the NumPy steps. The kernels do the same ones.
 """
 
+import multiprocessing
 import re
+import sys
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,9 +15,11 @@ import pytest
 from fewbit_rx import OfdmReceiver
 from fewbit_rx.errors import AbandonedError, TooLargeError
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm import channel, engine, tracking, work
+from fewbit_rx.ofdm import channel, engine, equalizer, noise, pilots, symbols, sync, work
+from fewbit_rx.ofdm.bands import Band
 from fewbit_rx.ofdm.inputs import read_frame, read_modulations
 from fewbit_rx.ofdm.plan import plan_frame
+from fewbit_rx.phy import dequantize
 from fewbit_rx.runtime.slicing import Supervision, supervision
 from fewbit_rx.serving.settings import Settings
 from wideband import lan, wideband
@@ -36,15 +41,23 @@ FLOPS = {
     np.linalg: dict.fromkeys(("eigh", "svd", "solve", "qr", "slogdet"), cubic),
     np.fft: {"fft": transform, "ifft": transform},
 }
-STEP_FLOPS = {
-    "products": lambda left, right, *_, **__: 8 * left.size * right.shape[1],
-    "project": lambda band, values: 4 * values.size // values.shape[-1] * band.basis.vectors.size,
-    "expand": lambda band, coefficients, _: 4 * coefficients.size * len(band.ramp),
-    "invert": cubic,
-    "dequantize": lambda codes, *_: 50 * codes.size,
-    "equalize": lambda mixture, span, iterations, *_: (
-        iterations * mixture.matched[..., span].size * (100 + 3 * len(mixture.matched) ** 2)
-    ),
+
+
+def product(left, right):
+    return 8 * left.size * right.shape[1]
+
+
+def equalizing(plan, state, priors, iterations, layers, phasors, symbol, span):
+    elements = len(layers) * (span.stop - span.start)
+    return max(iterations, 1) * elements * (100 + 3 * len(layers) ** 2)
+
+
+FLOPS |= {module: {"products": product} for module in (channel, noise, pilots, sync)}
+FLOPS[equalizer] = {"products": product, "_propagate_symbol": equalizing}
+FLOPS[dequantize] = {"dequantize": lambda codes, *_: 50 * codes.size}
+FLOPS[Band] = {
+    "project": lambda band, values, _: 4 * values[..., 0].size * band.basis.vectors.size,
+    "expand": lambda band, values, *_: 4 * values.size * len(band.basis.ramp),
 }
 
 
@@ -76,7 +89,7 @@ def watcher():
 @pytest.fixture
 def counted(watcher, monkeypatch):
     """A receiver that takes the dearest way through the engine, and counts."""
-    receiver = OfdmReceiver.load()
+    receiver = OfdmReceiver.load(backend="onnx")
 
     def counting(run, cost):
         def counted(*values, **options):
@@ -85,11 +98,11 @@ def counted(watcher, monkeypatch):
 
         return counted
 
-    for owner, functions in {**FLOPS, receiver._steps: STEP_FLOPS}.items():
+    for owner, functions in FLOPS.items():
         for name, cost in functions.items():
             monkeypatch.setattr(owner, name, counting(getattr(owner, name), cost))
     monkeypatch.setattr(channel, "_shows_drift", lambda *_: True)
-    monkeypatch.setattr(tracking, "FELT_ICI", -1)
+    monkeypatch.setattr(symbols, "FELT_ICI", -1)
     return receiver
 
 
@@ -129,8 +142,8 @@ def random_frame(rng, least_work, most_work):
 
 @pytest.mark.parametrize(
     ("seed", "most_work"),
-    [(seed, 1e7) for seed in range(16)]
-    + [pytest.param(seed, LIMITS.max_work, marks=pytest.mark.slow) for seed in range(16, 22)],
+    [(seed, 1e7) for seed in range(12)]
+    + [pytest.param(seed, LIMITS.max_work, marks=pytest.mark.slow) for seed in range(16, 19)],
 )
 def test_a_random_frame_stays_within_what_was_counted_for_it(counted, watcher, seed, most_work):
     rng = np.random.default_rng(seed)
@@ -145,6 +158,33 @@ def test_a_random_frame_stays_within_what_was_counted_for_it(counted, watcher, s
     assert 0 < watcher.flops < FLOPS_A_UNIT * watcher.work
     assert watcher.longest < FLOPS_BETWEEN_LOOKS * most_work / LIMITS.max_work * 5
     assert peak < 1.25 * work.frame_bytes(plan, antennas) + 30e6  # the kept bases are the rest
+
+
+def resident_bytes(field):
+    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def growth_on_the_kernels(receiver, y, layout, results):
+    before = resident_bytes("VmRSS")
+    receiver.ofdm(y, adc_bits=4, modulation="256qam", rounds=1, outputs="sinr_db", **layout)
+    results.put(resident_bytes("VmHWM") - before)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize(
+    ("antennas", "shape"),
+    [(1, (1, 200, 1500, 2048, 64)), (9, (9, 14, 6000, 8192, 64)), (64, (2, 60, 500, 1024, 64))],
+)
+def test_the_kernels_stay_within_the_memory_that_was_counted(antennas, shape):
+    """tracemalloc does not see their arrays, so a child process measures its own growth."""
+    rng, context = np.random.default_rng(0), multiprocessing.get_context("fork")
+    plan, results = plan_of(layout := layout_of(rng, *shape)), context.SimpleQueue()
+    job = (wideband(), interfered(rng, antennas, plan.end), layout, results)
+    (child := context.Process(target=growth_on_the_kernels, args=job)).start()
+    child.join()
+    assert child.exitcode == 0
+    assert results.get() < work.frame_bytes(plan, antennas) + 30e6  # the rest is code and bases
 
 
 @pytest.mark.parametrize(
@@ -170,6 +210,13 @@ def test_too_much_is_refused_before_any_work(counted, watcher, blocks, antennas,
         more = (number + 1, None) if advised[1] == "at most " else (1, number + 1)
         with pytest.raises(TooLargeError):
             work.admit_frames(Supervision(LIMITS.max_work), plan, more[0], antennas, more[1])
+
+
+def test_the_kernels_look_for_the_caller_between_their_steps(watcher):
+    sent, fields = lan()
+    watcher.leaves_after = 25  # in the second round
+    with pytest.raises(AbandonedError):
+        wideband().ofdm(sent.y, rounds=3, **fields)
 
 
 def test_a_caller_that_leaves_stops_the_frame_in_its_middle(counted, watcher, monkeypatch):

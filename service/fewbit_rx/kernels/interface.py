@@ -8,6 +8,7 @@ and an output of another type or layout raises TypeError. Kernels run without th
 from collections.abc import Callable, Sequence
 from typing import NewType, Protocol
 
+from fewbit_rx.kernels.ofdm_interface import OfdmKernels
 from fewbit_rx.phy.arrays import Array
 
 HeldCodes = NewType("HeldCodes", object)
@@ -74,7 +75,7 @@ class Refiner(Protocol):
         """new_h [2, B, N, K] gets h and h_detect; figures [2, B], h_error_var and llr_scale."""
 
 
-class Kernels(Protocol):
+class Kernels(OfdmKernels, Protocol):
     INSTRUCTION_SET: str
     LANES: int
     # uint8 rows [B, N, bytes] with any strides for B and N, times, ADC bits, and bits a code
@@ -135,11 +136,6 @@ class Kernels(Protocol):
     def long_runs(self, codes: HeldCodes, found: Array) -> int:
         """The twin of `phy.repeats.has_long_run`, into uint8 found [B]. Returns their sum."""
 
-    def innovation(
-        self, codes: HeldCodes, step: Array, mean: Array, variance: Array, out: Array
-    ) -> None:
-        """The twin of `phy.dequantize.innovation`."""
-
     def equalize(
         self,
         gram: Array,
@@ -154,62 +150,6 @@ class Kernels(Protocol):
 
         means [2, B, K, T] gets values and mean; variances, likewise, noise_var and variance.
         """
-
-    def products(
-        self, left: Array, right: Array, base: Array | None, conjugate: bool, out: Array
-    ) -> None:
-        """The twin of `GridSteps.products`. Only the inputs' last axis must be contiguous."""
-
-    def change_basis(
-        self, values: Array, vectors: Array, ramp: Array, first: int, expanding: bool, out: Array
-    ) -> None:
-        """The twin of `GridSteps.project`, or of `expand`, on rows [R, ...].
-
-        The band starts at subcarrier `first`; vectors and ramp are its own.
-        """
-
-    def invert(self, matrices: Array, out: Array) -> None:
-        """The twin of `GridSteps.invert`."""
-
-    def equalize_grid(
-        self,
-        grams: Array,
-        gram_weights: Array,
-        matched: Array,
-        prior_mean: Array,
-        prior_var: Array,
-        phasors: Array,
-        depths: Array,
-        noise_scale: Array,
-        first: int,
-        stop: int,
-        iterations: int,
-        damping: float,
-        values: Array,
-        noise_var: Array,
-        mean: Array,
-        variance: Array,
-    ) -> None:
-        """The twin of `GridSteps.equalize`, on the subcarriers from `first` to `stop`."""
-
-    def subtract_residual(
-        self, spectrum: Array, residual: Array, bins: Array, weights: Array, gain: Array
-    ) -> None:
-        """The twin of `GridSteps.subtract_residual`; bins are int64."""
-
-    def demap(self, values: Array, noise_var: Array, depth: int, tail: float, llr: Array) -> None:
-        """The twin of `GridSteps.demap`. llr [R, Q] gets zeros beyond the depth's bits."""
-
-    def denoise_bits(
-        self,
-        values: Array,
-        noise_var: Array,
-        priors: Array,
-        depth: int,
-        mean: Array,
-        variance: Array,
-    ) -> None:
-        """The twin of `GridSteps.denoise_bits`."""
 
     def encode_ldpc(
         self, edges: Array, lifting: int, information_columns: int, words: Array
@@ -232,6 +172,31 @@ class Kernels(Protocol):
 
     def select_bits(self, places: Sequence[int], bounds: Array, words: Array, sent: Array) -> None:
         """The twin of `CodingSteps.select`."""
+
+    def decode_blocks(
+        self,
+        code: tuple[tuple[Array, int, int], Sequence[int], Array],
+        llr: Array,
+        history: Array | None,
+        iterations: int,
+        polynomial: int,
+        words: Array,
+        passed: Array,
+        data: Array,
+        /,
+    ) -> None:
+        """The twin of `CodingSteps.decode_blocks`; `code` is a `Code`."""
+
+    def extrinsic_bits(
+        self,
+        code: tuple[tuple[Array, int, int], Sequence[int], Array],
+        llr: Array,
+        trust: float,
+        words: Array,
+        passed: Array,
+        out: Array,
+    ) -> None:
+        """The twin of `CodingSteps.extrinsic`."""
 
     def crc_remainder(self, data: Array, polynomial: int, /) -> int:
         """The twin of `CodingSteps.remainder`."""

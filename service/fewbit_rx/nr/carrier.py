@@ -42,12 +42,13 @@ class Carrier:
 
     def later(self, slots: int) -> Self:
         """The same, so many slots on."""
-        return replace(self, slot_number=(self.slot_number + slots) % self.slots_per_frame)
+        number = (self.slot_number + slots) % self.slots_per_frame
+        return self if number == self.slot_number else replace(self, slot_number=number)
 
     def slot_samples(self, later: int = 0) -> int:
         """The length of the slot that comes so many after `slot_number`."""
-        spacing, slot = self.subcarrier_spacing_khz, self.slot_number + later
-        return int(np.sum(numerology.cyclic_prefixes(spacing, self.fft_size, slot) + self.fft_size))
+        slot = (self.slot_number + later) % self.slots_per_frame
+        return numerology.slot_length(self.subcarrier_spacing_khz, self.fft_size, slot)
 
     def grid(self, symbols: slice, subcarriers: Array) -> Grid:
         """Where some of the slot's symbols and of the carrier's subcarriers lie in the samples."""

@@ -1,9 +1,10 @@
 """Fields that are declared once, for their checks, the HTTP schema and the cell file alike."""
 
 import difflib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import MISSING, Field, field, fields
-from typing import Any
+from functools import lru_cache, wraps
+from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
 
@@ -11,6 +12,12 @@ from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.runtime.inputs.checks import choice, integers, one_of, per_block, refuse
 
 TRUTHS = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0": False}
+KEPT_READINGS = 128  # of each kind. The largest, a grant with control information, takes 0.4 MB
+MOST_PORTS = 12  # the longest list among the fields
+PLAIN = frozenset({bool, int, float, str, type(None)})
+
+Read = TypeVar("Read")
+Context = TypeVarTuple("Context")
 
 
 def declare(description: str, allowed: Collection[Any] = (), default: object = MISSING) -> Any:
@@ -48,3 +55,35 @@ def truth(name: str, value: object) -> bool:
     if text.lower() not in TRUTHS:
         raise refuse(name, f"is {quoted(value)}; expected true or false")
     return TRUTHS[text.lower()]
+
+
+def kept_if_plain(
+    read: Callable[[Mapping[str, object], *Context], Read],
+) -> Callable[[Mapping[str, object], *Context], Read]:
+    """Keep what `read` makes of fields that are plain values, since a cell's fields recur."""
+
+    @lru_cache(KEPT_READINGS)
+    def kept(stated: tuple[tuple[str, object, type], ...], *context: *Context) -> Read:
+        return read({name: value for name, value, _ in stated}, *context)
+
+    @wraps(read)
+    def reading(values: Mapping[str, object], *context: *Context) -> Read:
+        stated = []
+        for name, value in values.items():
+            if type(value) not in PLAIN:
+                value = _as_plain(value)
+                if value is NotImplemented:
+                    return read(values, *context)
+            stated.append((name, value, type(value)))  # True and 1 would be one key to the cache
+        return kept(tuple(stated), *context)
+
+    return reading
+
+
+def _as_plain(value: object) -> object:
+    """A plain value or a short tuple of whole numbers that means the same, or NotImplemented."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.tolist()
+    if isinstance(value, list | tuple) and len(value) <= MOST_PORTS:
+        return tuple(value) if all(type(each) is int for each in value) else NotImplemented
+    return value if type(value) in PLAIN else NotImplemented

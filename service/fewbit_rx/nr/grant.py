@@ -1,6 +1,7 @@
 """One user's PUSCH in one slot, as the scheduler has granted it."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 
 from fewbit_rx.nr import mcs as mcs_tables
@@ -10,8 +11,9 @@ from fewbit_rx.nr.resources import Resources
 
 MOST_LAYERS = 4
 MOST_CONTROL_BITS = 1706  # TS 38.212, 5.2.1
+HIGHEST_SCHEME = 8, Fraction(948, 1024)  # the bits on a symbol and the rate of table 2's last row
 LARGEST_BLOCK = mcs_tables.block_size(
-    mcs_tables.MOST_COUNTED_ELEMENTS, MAX_PRBS, MOST_LAYERS, *mcs_tables.scheme(2, 27, False)
+    mcs_tables.MOST_COUNTED_ELEMENTS, MAX_PRBS, MOST_LAYERS, *HIGHEST_SCHEME
 )
 BLOCK_SIZES = range(mcs_tables.SHORT_SIZES[0], LARGEST_BLOCK + 1)
 CONTROL_BITS = range(MOST_CONTROL_BITS + 1)

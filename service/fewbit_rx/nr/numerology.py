@@ -1,5 +1,7 @@
 """Slots and cyclic prefixes (TS 38.211, 4.3 and 5.3.1), and phase compensation (5.4)."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from fewbit_rx.phy.arrays import Array
@@ -24,6 +26,11 @@ def cyclic_prefixes(spacing_khz: int, fft_size: int, slot_number: int) -> Array:
     in_subframe = slot_number % slots_per_ms * SYMBOLS + np.arange(SYMBOLS)
     opens_half = in_subframe % (SYMBOLS // 2 * slots_per_ms) == 0
     return np.asarray(fft_size // FFT_UNIT * (9 + slots_per_ms * opens_half))
+
+
+@lru_cache
+def slot_length(spacing_khz: int, fft_size: int, slot_number: int) -> int:
+    return int(np.sum(cyclic_prefixes(spacing_khz, fft_size, slot_number) + fft_size))
 
 
 def carrier_phases(carrier_hz: float, sample_rate: float, starts: Array) -> Array:

@@ -8,11 +8,12 @@ import numpy as np
 
 from fewbit_rx.nr import dmrs
 from fewbit_rx.nr.carrier import CELL_IDS, Carrier, check_carrier
-from fewbit_rx.nr.fields import read_fields
+from fewbit_rx.nr.fields import kept_if_plain, read_fields
 from fewbit_rx.nr.grant import MOST_LAYERS, Grant
 from fewbit_rx.nr.numerology import SYMBOLS
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.resources import Resources
+from fewbit_rx.phy.arrays import is_5_smooth
 from fewbit_rx.runtime.inputs.checks import one_of, refuse
 
 Checked = TypeVar("Checked", bound=Resources)
@@ -20,6 +21,11 @@ LARGEST_FACTORS = {"beta_harq_ack": 126, "beta_csi1": 20, "beta_csi2": 20, "uci_
 
 
 def read_carrier(**fields: object) -> Carrier:
+    return _carrier(fields)
+
+
+@kept_if_plain
+def _carrier(fields: Mapping[str, object]) -> Carrier:
     carrier = Carrier(**read_fields(Carrier, fields))
     check_carrier(carrier)
     return carrier
@@ -27,6 +33,11 @@ def read_carrier(**fields: object) -> Carrier:
 
 def read_pusch(**fields: object) -> Pusch:
     """From the fields of `Carrier` and `Resources`."""
+    return _pusch(fields)
+
+
+@kept_if_plain
+def _pusch(fields: Mapping[str, object]) -> Pusch:
     pusch = Pusch(**read_fields(Pusch, fields))
     check_carrier(pusch)
     return check_resources(pusch, pusch)
@@ -75,14 +86,6 @@ def check_resources(stated: Checked, carrier: Carrier) -> Checked:
         raise refuse("dmrs_hopping", f"is {pusch.dmrs_hopping}, which needs transform_precoding")
     _check_ports(pusch)
     return pusch
-
-
-def is_5_smooth(number: int) -> bool:
-    """Whether it is a product of 2s, 3s and 5s."""
-    for prime in (2, 3, 5):
-        while number % prime == 0:
-            number //= prime
-    return number == 1
 
 
 def _check_control(grant: Grant) -> None:

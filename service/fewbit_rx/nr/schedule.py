@@ -4,22 +4,17 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from fewbit_rx.errors import InvalidInputError, TooLargeError, quoted
 from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.coding.codeword import Codeword, plan_codeword
-from fewbit_rx.nr.fields import declare
+from fewbit_rx.nr.fields import declare, kept_if_plain
 from fewbit_rx.nr.rules import read_grant
 from fewbit_rx.runtime.inputs.checks import one_of, refuse
 from fewbit_rx.runtime.slicing import check_wanted
 
 MOST_GRANTS = 2048  # of one call; they are checked within a second
-KEPT_GRANTS = 128  # with control information one takes up to 0.4 MB, and without, 2 kB
-PLAIN = (bool, int, float, str, type(None))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,8 +52,11 @@ def listed_grants(grants: object) -> list[Mapping[str, Any]]:
 
 def slot_of(row: int, grant: Mapping[str, Any], slots: int) -> int:
     with naming(row):
-        slot = grant.get("slot")
-        return 0 if slot is None else one_of("slot", slot, range(slots))
+        return _slot(grant.get("slot"), slots)
+
+
+def _slot(stated: object, slots: int) -> int:
+    return 0 if stated is None else one_of("slot", stated, range(slots))
 
 
 def read_schedule(grants: object, carrier: Carrier, slots: int) -> dict[int, list[Booking]]:
@@ -67,10 +65,10 @@ def read_schedule(grants: object, carrier: Carrier, slots: int) -> dict[int, lis
     any_slot = carrier.later(-carrier.slot_number)  # a grant means the same in each
     for row, grant in enumerate(listed_grants(grants)):
         check_wanted()
-        slot, stated = slot_of(row, grant, slots), _frozen(grant)
-        is_plain = all(kind in PLAIN for _, _, kind in stated)
+        stated = dict(grant)
         with naming(row):
-            codeword = (_kept_codeword if is_plain else _codeword)(stated, any_slot)
+            slot = _slot(stated.pop("slot", None), slots)
+            codeword = _codeword(stated, any_slot)
         found.setdefault(slot, []).append(Booking(row, codeword))
     return dict(sorted(found.items()))
 
@@ -86,23 +84,9 @@ def naming(row: int) -> Iterator[None]:
         ) from None
 
 
-def _frozen(grant: Mapping[str, Any]) -> tuple[tuple[str, Any, type], ...]:
-    """Each key with its value, and with its type, since True and 1 are one key to a cache."""
-    found = []
-    for name, value in grant.items():
-        value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-        if isinstance(value, list | tuple) and all(type(each) is int for each in value):
-            found.append((name, tuple(value), int))
-        elif name != "slot":
-            found.append((name, value, type(value)))
-    return tuple(found)
-
-
-def _codeword(stated: tuple[tuple[str, Any, type], ...], carrier: Carrier) -> Codeword:
-    return plan_codeword(read_grant({name: value for name, value, _ in stated}, carrier))
-
-
-_kept_codeword = lru_cache(KEPT_GRANTS)(_codeword)
+@kept_if_plain
+def _codeword(stated: Mapping[str, object], carrier: Carrier) -> Codeword:
+    return plan_codeword(read_grant(stated, carrier))
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

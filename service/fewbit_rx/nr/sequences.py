@@ -1,6 +1,7 @@
 """The pseudo-random and the low-PAPR sequences of TS 38.211, 5.2."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from fewbit_rx.phy.arrays import Array
 
 DISCARDED = 1600
 REGISTER = 31
+WORD = 64  # bits
 GROUPS = 30
 # Tables 5.2.2.2-1 to -4: a word for each group u, whose digit d stands for φ = 2d - 3.
 PHASE_TABLES = {
@@ -50,11 +52,21 @@ PHASE_TABLES = {
 
 def gold_sequence(seeds: Array, length: int) -> Array:
     """c(n) as uint8 [..., length], for each c_init in `seeds` [...]."""
-    starts = np.asarray(seeds)[..., None] >> np.arange(REGISTER) & 1
-    first = _m_sequence(np.arange(REGISTER) == 0, (0, 3), DISCARDED + length)
-    return np.asarray(first ^ _m_sequence(starts, (0, 1, 2, 3), DISCARDED + length))[
-        ..., DISCARDED:
-    ]
+    words = -(-int(length) // WORD)
+    parts = _gold_parts(1 << (words - 1).bit_length())[:, :words]
+    # Both registers are linear, so each bit of the seed adds a sequence of its own.
+    chosen = np.asarray(seeds, np.uint64)[..., None] >> np.arange(REGISTER, dtype=np.uint64) & 1
+    packed = np.bitwise_xor.reduce(chosen[..., None] * parts[:-1], axis=-2) ^ parts[-1]
+    return np.unpackbits(packed.view(np.uint8), axis=-1, count=length)
+
+
+@cache
+def _gold_parts(words: int) -> Array:
+    """uint64 [32, words] of packed bits: x2 for each single bit of c_init, and then x1."""
+    length, units = DISCARDED + WORD * words, np.eye(REGISTER, dtype=bool)
+    rows = [*((unit, (0, 1, 2, 3)) for unit in units), (units[0], (0, 3))]
+    packed = [np.packbits(_m_sequence(*row, length)[DISCARDED:]) for row in rows]
+    return np.stack(packed).view(np.uint64)
 
 
 def _m_sequence(start: Array, taps: tuple[int, ...], length: int) -> Array:

@@ -30,6 +30,11 @@ class Basis:
     ramp: Array  # complex [F]: the response of a path in the middle of the delays
     taps: Array  # [A, D]: the coefficients of a path of gain 1 at each of the delays
     delays: Array  # [A], in samples after the FFT window opens
+    frequencies: Array  # [F], in cycles a sample from the first subcarrier
+    even: int | None  # if the subcarriers are symmetric: so many vectors are even, and the rest odd
+
+    def advanced_ramp(self, advance: int) -> Array:
+        return np.asarray(self.ramp * np.exp(2j * np.pi * advance * self.frequencies), np.complex64)
 
     def covariance(self, profile: Array) -> Array:
         """E[cᴴc], [..., D, D], of the coefficients c of paths with the powers [..., A]."""
@@ -38,12 +43,24 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Neighbouring subcarriers on which the channels of some layers share a basis."""
+    """Neighbouring subcarriers on which the channels of some layers share a basis.
 
+    `advance` is the samples by which the FFT window opens early.
+    """
+
+    layers: list[int]
     rows: slice
     span: slice
     basis: Basis
-    ramp: Array  # the basis's, moved to where the FFT window opens
+
+    def project(self, values: Array, advance: int) -> Array:
+        """[..., all subcarriers] to the coefficients [..., D] of the band's part."""
+        turned = values[..., self.span] * self.basis.advanced_ramp(advance).conj()
+        return np.asarray(turned @ self.basis.vectors.T)
+
+    def expand(self, coefficients: Array, advance: int, out: Array) -> None:
+        """[..., D] into the band's part of out [..., all subcarriers]."""
+        out[..., self.span] = coefficients @ self.basis.vectors * self.basis.advanced_ramp(advance)
 
 
 def prefix_length(grid: Grid) -> float:
@@ -64,12 +81,9 @@ def band_spans(grid: Grid, span: slice) -> list[slice]:
     return [slice(*ends) for ends in pairwise((span.start + np.unique(cuts)).tolist())]
 
 
-def make_band(grid: Grid, rows: slice, span: slice, advance: int) -> Band:
-    """For an FFT window that opens `advance` samples early."""
+def basis_of(grid: Grid, span: slice) -> Basis:
     bins = grid.subcarriers[span] - grid.subcarriers[span.start]
-    basis = _basis(bins.tobytes(), grid.fft_size, delay_window(grid))
-    earlier = path_responses(np.array([-advance]), bins, grid.fft_size)[0]
-    return Band(rows, span, basis, basis.ramp * earlier)
+    return _basis(bins.tobytes(), grid.fft_size, delay_window(grid))
 
 
 def path_responses(delays: Array, bins: Array, fft_size: int) -> Array:
@@ -82,10 +96,14 @@ def _basis(bin_bytes: bytes, fft_size: int, window: tuple[float, float]) -> Basi
     check_wanted()
     bins = np.frombuffer(bin_bytes, np.int64)
     resolved = (bins[-1] + 1) * (window[1] - window[0]) / fft_size
-    delays = np.linspace(*window, int(OVERSAMPLING * resolved) + FEWEST_TAPS)
+    taps = int(OVERSAMPLING * resolved) + FEWEST_TAPS
+    delays = np.linspace(*window, taps + taps % 2)
     # Paths lie in conjugate pairs about the middle one, so a real basis spans them.
-    centred = path_responses(delays - delays.mean(), bins, fft_size)
-    _, values, vectors = np.linalg.svd(centred.real + centred.imag, full_matrices=False)
-    vectors = np.ascontiguousarray(vectors[values > WEAKEST_VECTOR * values[0]])
-    ramp = path_responses(delays.mean(keepdims=True), bins, fft_size)[0]
-    return Basis(vectors, ramp, centred @ vectors.T, delays)
+    centred = path_responses(delays - delays.mean(), bins - bins[-1] / 2, fft_size)
+    is_symmetric = np.array_equal(bins, bins[-1] - bins[::-1])
+    parts = [centred.real, centred.imag] if is_symmetric else [centred.real + centred.imag]
+    found = [np.linalg.svd(part, full_matrices=False) for part in parts]
+    kept = [each.Vh[WEAKEST_VECTOR * found[0].S[0] < each.S] for each in found]
+    vectors, ramp = np.vstack(kept), path_responses(delays.mean(keepdims=True), bins, fft_size)[0]
+    even = len(kept[0]) if is_symmetric else None
+    return Basis(vectors, ramp, centred @ vectors.T, delays, bins / fft_size, even)

@@ -6,7 +6,7 @@ from fewbit_rx.ofdm import noise as noise_model
 from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.ofdm.smoothing import smooth
 from fewbit_rx.ofdm.state import State
-from fewbit_rx.phy.arrays import TINY, Array, average, inner, scaled
+from fewbit_rx.phy.arrays import TINY, Array, average, inner, products, scaled
 from fewbit_rx.phy.false_alarms import power_threshold
 from fewbit_rx.runtime.slicing import check_wanted
 
@@ -14,40 +14,37 @@ LEAST_ENERGY = 1e-6  # of the symbols on a band; it keeps an empty one finite in
 MOST_SMOOTH_SHARE = 0.9  # of a band's dimensions; the basis of a very narrow one has them all
 MOST_POWER = 10  # of one layer, over its antennas' whole input. On a tiny frame a step can run away
 FEWEST_DRIFT_SYMBOLS = 4
-DRIFT_ANTENNAS = 8  # about so many are searched for a drift
+DRIFT_ANTENNAS = 8  # the first so many are searched for a drift
 WORTH_A_DRIFT = 1.5  # its power over its noise, from which fitting it gains more than it costs
 DRIFT_FALSE_ALARM = 1e-4
 
 
-def residual_of(plan: GridPlan, state: State, sent: Array, symbols: Array | None = None) -> Array:
-    """What sent [K, M, F] leaves of the grid, [N, M, F]; or the same on some symbols only."""
-    some = slice(None) if symbols is None else symbols
-    residual, sent = state.seen.grid[:, some], sent[:, some]
-    for term, h in enumerate(state.channel.h):
-        through = scaled(sent, plan.drift_ramp[some]) if term else sent
-        residual = state.steps.products(h.swapaxes(0, 1), through, residual)
+def residual_of(plan: GridPlan, state: State) -> Array:
+    """What the soft symbols leave of the grid, [N, M, F]."""
+    residual = state.grid
+    for term, h in enumerate(state.h):
+        through = scaled(state.sent, plan.drift_ramp) if term else state.sent
+        residual = residual - products(h.swapaxes(0, 1), through)
     return residual
 
 
-def update_channel(plan: GridPlan, state: State, sent: Array, onsager: Array) -> None:
-    """One gradient step on the soft symbols sent [K, M, F], and then smoothing.
+def update_channel(plan: GridPlan, state: State, onsager: Array) -> None:
+    """One gradient step on the soft symbols, and then smoothing.
 
     The symbols were detected on this very grid, so the residual leans towards the present h.
     onsager [K, K, F] is by how much, and is subtracted.
     """
-    steps, tuning, noise, channel = state.steps, state.tuning, state.noise, state.channel
-    residual = residual_of(plan, state, sent).swapaxes(0, 1)
+    tuning, noise, sent = state.tuning, state.noise, state.sent
+    residual = residual_of(plan, state).swapaxes(0, 1)
     weighted = sent * (1 / np.outer(noise.by_symbol, noise.by_bin))
     ramped = scaled(weighted, plan.drift_ramp)
     squares = (weighted * sent.conj()).real
     energies = [squares.sum(axis=1), plan.drift_ramp**2 @ squares]
-    if len(channel.h) == 1 and _shows_drift(plan, state, ramped, energies[1], residual):
-        channel.h.append(np.zeros_like(channel.h[0]))
-    channel.fitted[:] = 0
+    if len(state.h) == 1 and _shows_drift(plan, state, ramped, energies[1], residual):
+        state.h.append(np.zeros_like(state.h[0]))
     onsager = onsager.conj() * (tuning.channel_onsager / noise.by_bin)
-    for term, h in enumerate(channel.h):
-        gradient = steps.products(ramped if term else weighted, residual, conjugate=True)
-        gradient = steps.products(onsager, h, gradient)
+    for term, h in enumerate(state.h):
+        gradient = products((ramped if term else weighted).conj(), residual) - products(onsager, h)
         earlier = h.copy()
         take_step(plan, state, term, gradient, energies[term])
         # Where most symbols are unsure, a full step would amplify any error in the noise's level.
@@ -62,32 +59,34 @@ def take_step(plan: GridPlan, state: State, term: int, gradient: Array, energy: 
 
     The noise of that move is the grid's, over the energy.
     """
-    steps, channel, root = state.steps, state.channel, np.sqrt(state.noise.by_antenna)
-    h = channel.h[term]
+    h, private, root = state.h[term], state.private, np.sqrt(state.noise.by_antenna)
+    if term == 0:
+        private.fitted = np.zeros(plan.shape[2], np.float32)
     if state.noise.interference:
-        gradient = _without_interference(state, h, gradient)
-    for number, band in enumerate(channel.bands):
+        shrink_along_interference(plan, state, term, gradient)
+    for number, band in enumerate(plan.bands):
         check_wanted()
         own = average(energy[band.rows, band.span], 1) + LEAST_ENERGY
-        move = scaled(steps.project(band, gradient[band.rows]), 1 / own[:, None])
-        raw = scaled(steps.project(band, h[band.rows]) + move, 1 / root)
-        learned = channel.sharpening.get((term, number))
-        found = smooth(steps, band.basis, raw, own / state.tuning.smoothing, learned)
-        channel.sharpening[term, number] = found.sharpening
-        channel.fitted[band.span] += found.fitted.sum() / (len(root) * len(band.ramp))
+        move = scaled(band.project(gradient[band.rows], state.advance), 1 / own[:, None])
+        raw = scaled(band.project(h[band.rows], state.advance) + move, 1 / root)
+        learned = private.sharpening.get((term, number))
+        found = smooth(band.basis, raw, own / state.tuning.smoothing, learned, plan.shape[0])
+        private.sharpening[term, number] = found.sharpening
+        private.fitted[band.span] += found.fitted.sum() / (len(root) * len(band.basis.ramp))
         coefficients = scaled(found.coefficients, root)
         rows, most = coefficients.reshape(len(raw), -1), MOST_POWER * plan.fft_size * len(root)
         bounded = np.sqrt(most / np.maximum(np.vecdot(rows, rows).real, most))
-        steps.expand(band, scaled(coefficients, bounded[:, None]), h[band.rows])
+        band.expand(scaled(coefficients, bounded[:, None]), state.advance, h[band.rows])
 
 
-def _without_interference(state: State, h: Array, gradient: Array) -> Array:
-    """Shrink the gradient along each interferer, as far as that explains it (eq. 24)."""
+def shrink_along_interference(plan: GridPlan, state: State, term: int, gradient: Array) -> None:
+    """Shrink one term's gradient along each interferer, as far as that explains it (eq. 24)."""
+    h = state.h[term]
     smooth_part, shares = np.zeros_like(gradient), np.zeros(gradient.shape[::2], np.float32)
-    for band in state.channel.bands:
-        coefficients = state.steps.project(band, gradient[band.rows])
-        state.steps.expand(band, coefficients, smooth_part[band.rows])
-        shares[band.rows, band.span] = coefficients.shape[2] / len(band.ramp)
+    for band in plan.bands:
+        coefficients = band.project(gradient[band.rows], state.advance)
+        band.expand(coefficients, state.advance, smooth_part[band.rows])
+        shares[band.rows, band.span] = coefficients.shape[2] / len(band.basis.ramp)
     for span, covariance in state.noise.interference:
         root, own, filters = np.sqrt(covariance.floor), h[..., span], covariance.solve(h[..., span])
         # A change in the gain of h itself is measured through the null, and passes whole.
@@ -104,7 +103,6 @@ def _without_interference(state: State, h: Array, gradient: Array) -> Array:
         change = np.maximum(np.vecdot(smooth, smooth).real - expected, 0) / root.size
         dropped = np.minimum(expected / (expected + change + TINY), 1 - 1 / (1 + covariance.excess))
         gradient[..., span] -= scaled(covariance.directions @ scaled(whole, dropped), root)
-    return gradient
 
 
 def _shows_drift(
@@ -115,17 +113,27 @@ def _shows_drift(
         return False
     if state.noise.interference:
         residual = noise_model.suppress(state.noise, residual.copy())
-    some = slice(None, None, residual.shape[1] // DRIFT_ANTENNAS | 1)  # odd, for both polarisations
-    gradient = state.steps.products(ramped, residual[:, some], conjugate=True)
-    found = np.zeros(
-        (len(gradient), 2, gradient.shape[2])
-    )  # a band's power and count, at its start
-    for band in state.channel.bands:
-        coefficients = state.steps.project(band, gradient[band.rows])
-        power = np.vecdot(coefficients, coefficients).real @ (1 / state.noise.by_antenna[some])
+    gradient = products(ramped.conj(), residual[:, :DRIFT_ANTENNAS])
+    # Each band's power and count stand at its first subcarrier.
+    found = np.zeros((len(gradient), 2, gradient.shape[2]))
+    for band in plan.bands:
+        coefficients = band.project(gradient[band.rows], state.advance)
+        power = np.vecdot(coefficients, coefficients).real @ (
+            1 / state.noise.by_antenna[:DRIFT_ANTENNAS]
+        )
         own = average(energy[band.rows, band.span], 1) + TINY
         found[band.rows, 0, band.span.start] = power / own
         found[band.rows, 1, band.span.start] = coefficients[0].size
     power, count = plan.sum_by_layer(found).T
     threshold = np.maximum(power_threshold(count, DRIFT_FALSE_ALARM), WORTH_A_DRIFT)
     return bool((power > count * threshold)[plan.may_drift].any())
+
+
+def moments(plan: GridPlan, state: State) -> tuple[Array, Array]:
+    """See `GridSteps.channel_moments`."""
+    gaps, h = np.diff(plan.subcarriers), state.h[0]
+    turns = np.zeros((len(h), 1, h.shape[2]), complex)
+    turns[:, 0, 1:] = inner(h[..., 1:], h[..., :-1], 1) * (gaps == plan.closest_gap)
+    for _, rows, span in plan.allocations:
+        turns[rows, :, span.start] = 0
+    return plan.sum_by_layer(abs(h) ** 2) / plan.widths[:, None], plan.sum_by_layer(turns)[:, 0]

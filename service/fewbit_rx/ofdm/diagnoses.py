@@ -3,11 +3,10 @@
 import numpy as np
 
 from fewbit_rx.ofdm import measurements
-from fewbit_rx.ofdm.equalizer import Symbols
 from fewbit_rx.ofdm.phases import WIDEST_OFFSET
 from fewbit_rx.ofdm.plan import GridPlan
-from fewbit_rx.ofdm.state import State
-from fewbit_rx.phy.arrays import TINY, Array, average
+from fewbit_rx.ofdm.state import State, Symbols
+from fewbit_rx.phy.arrays import TINY, Array, average, from_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.phy.false_alarms import normal_threshold, power_threshold
 from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
@@ -33,46 +32,46 @@ JUDGED_SYMBOLS = 4096
 
 def diagnose_levels(plan: GridPlan, state: State, samples: Array) -> list[str]:
     """What is wrong with the range of samples [N, S, 2], whatever they carry."""
-    codes, sent = state.seen.codes, samples[:, plan.first_sample : plan.end]
-    some = sent[:, :: 1 + sent.size // JUDGED_VALUES | 1].astype(np.float32)
+    bits, sent = state.adc_bits, samples[:, plan.first_sample : plan.end]
+    times = np.arange(plan.first_sample, plan.end, 1 + sent.size // JUDGED_VALUES | 1)
+    some = samples.take(times, axis=1).astype(np.float32)
     low, high = some.min(), some.max()
     at_ends = np.count_nonzero((some == low) | (some == high)) / some.size
-    if codes is not None and low < high:
-        centres = some.mean(axis=1, keepdims=True)
-        swing, offset = (
-            np.mean((some - centres) ** 2),
-            np.mean((centres - (2**codes.bits - 1) / 2) ** 2),
-        )
+    if bits is not None and low < high:
+        levels = from_pairs(some - (2**bits - 1) / 2)
+        centres = average(levels, 1)
+        offset = np.vdot(centres, centres).real / (2 * centres.size)
+        swing = np.vdot(levels, levels).real / some.size - offset
         if (
             offset > DOMINANT_DC * swing
             and swing < LEAST_SWING**2
-            and some.shape[1] > FEWEST_FOR_A_MEAN
+            and len(times) > FEWEST_FOR_A_MEAN
         ):
             return [
                 "dc: a DC offset has taken the ADC's range, so the signal seldom changes a code; "
                 "remove the offset ahead of the ADC"
             ]
-    share = CLIPPED_VALUES if codes is None else CLIPPED_CODES
+    share = CLIPPED_VALUES if bits is None else CLIPPED_CODES
     chance = normal_threshold(FALSE_ALARM) * np.sqrt(share * (1 - share) / some.size)
     if share + chance < at_ends < 1:
         return [
             f"clipping: {at_ends:.0%} of the samples lie on their two outermost levels, so they "
             "were clipped; lower the gain"
         ]
-    if codes is None or uses_its_depth(whole := Codes.of(sent[None], codes.bits)):
+    if bits is None or uses_its_depth(whole := Codes.of(sent[None], bits)):
         return []
-    step = np.median(state.seen.step, keepdims=True)
+    step = np.median(state.step, keepdims=True)
     return diagnose_depth(whole, np.ones(1), step, "another adc_bits")
 
 
 def diagnose_gain(plan: GridPlan, state: State) -> list[str]:
     """A step in power between symbols of equal load, with the same directions on both sides."""
-    load = plan.data_counts.T
-    symbols = np.flatnonzero((load == load[load.sum(axis=1).argmax()]).all(axis=1))
-    if len(symbols) < 2:
+    if len(symbols := plan.derived(_fullest_symbols)) < 2:
         return []
-    grid = state.seen.grid[:: 1 + len(state.seen.grid) // (2 * JUDGED_ANTENNAS)]
-    levels = np.log(np.vecdot(grid, grid).real.sum(axis=0)[symbols] + TINY)
+    by_symbol = state.grid.transpose(1, 2, 0).reshape(plan.shape[1], -1)
+    levels = np.log(np.vecdot(by_symbol, by_symbol).real[symbols] + TINY)
+    if 10 * (levels.max() - levels.min()) / np.log(10) < FELT_GAIN_STEP_DB:
+        return []
     before = np.arange(1, len(levels))
     sizes = np.sqrt(before * before[::-1] / len(levels))
     steps = -np.cumsum(levels - average(levels))[:-1] / sizes**2
@@ -82,16 +81,21 @@ def diagnose_gain(plan: GridPlan, state: State) -> list[str]:
     is_sudden = (levels[cut + 1] - levels[cut]) / steps[cut] > 1 / 2 if steps[cut] else False
     if abs(step_db) < FELT_GAIN_STEP_DB or abs(steps[cut]) < chance or not is_sudden:
         return []
+    grid = state.grid[:: 1 + len(state.grid) // (2 * JUDGED_ANTENNAS)]
     sides = (grid[:, side].reshape(len(grid), -1) for side in np.split(symbols, [cut + 1]))
     first, second = (side @ side.conj().T for side in sides)
-    if np.vdot(first, second).real < SAME_DIRECTIONS * np.linalg.norm(first) * np.linalg.norm(
-        second
-    ):
+    norms = np.linalg.norm(first) * np.linalg.norm(second)
+    if np.vdot(first, second).real < SAME_DIRECTIONS * norms:
         return []
     return [
         f"gain: the level steps by {step_db:+.1f} dB before symbol {symbols[cut + 1]}; "
         "gain control must hold still during a frame"
     ]
+
+
+def _fullest_symbols(plan: GridPlan) -> Array:
+    load = plan.data_counts.T
+    return np.flatnonzero((load == load[load.sum(axis=1).argmax()]).all(axis=1))
 
 
 def prefix_offset(plan: GridPlan, samples: Array) -> float | None:
@@ -123,12 +127,14 @@ def diagnose_offset(plan: GridPlan, samples: Array) -> list[str]:
 
 def diagnose_phases(plan: GridPlan, state: State, symbols: Symbols, samples: Array) -> list[str]:
     """Each user has an oscillator of its own, so what all do alike has another cause."""
-    heard = np.unique(plan.users[measurements.sinr(plan, symbols) > HEARD_SINR])
-    turns = [np.diff(state.phases[user, plan.active_symbols[user]]) for user in heard]
-    turns = [each for each in turns if len(each) > 1]
-    if not turns or not any(
-        (min(abs(average(t)) for t in turns) > STEEP, min(t.std() for t in turns) > UNEVEN)
-    ):
+    turns = []
+    for user in sorted({*plan.users[measurements.sinr(symbols) > HEARD_SINR].tolist()}):
+        if len(own := np.diff(state.phases[user, plan.active_symbols[user]])) > 1:
+            if abs(own).max() <= UNEVEN:
+                return []
+            turns.append(own)
+    is_steep = all(abs(average(own)) > STEEP for own in turns)
+    if not turns or not (is_steep or all(own.std() > UNEVEN for own in turns)):
         return []
     ramp, offset = average(np.exp(4j * np.concatenate(turns))), prefix_offset(plan, samples)
     if abs(ramp) > STRAIGHT and offset is not None:

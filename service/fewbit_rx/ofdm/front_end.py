@@ -6,12 +6,13 @@ import numpy as np
 
 from fewbit_rx.ofdm import noise as noise_model
 from fewbit_rx.ofdm.plan import GridPlan
-from fewbit_rx.ofdm.state import Absorbed, Observation, State
+from fewbit_rx.ofdm.state import State
 from fewbit_rx.phy import bussgang
+from fewbit_rx.phy import dequantize as truncated
 from fewbit_rx.phy.arrays import TINY, Array, average, from_pairs, scaled
 from fewbit_rx.phy.false_alarms import power_threshold
 from fewbit_rx.runtime.inputs.codes import Codes
-from fewbit_rx.runtime.slicing import check_wanted
+from fewbit_rx.runtime.slicing import SLICE_SAMPLES, check_wanted, even_slices
 
 # Of one axis of the ADC's input, in steps: from where the codes act as one bit, to the same again.
 DEVIATIONS = np.geomspace(0.15, 30, 160)
@@ -26,35 +27,34 @@ LEAST_THERMAL = 0.1  # of a variance that it is found from by subtraction, which
 PRIOR_VARIANCES = (1e-5, 1e3)  # from 50 dB below the ADC's input, to knowing nothing
 
 
-def observe(plan: GridPlan, samples: Array, adc_bits: int | None, advance: int) -> Observation:
-    """From samples [N, S, 2]: uint8 codes, or without adc_bits real values."""
-    windows = plan.windows(samples, plan.advances(advance))
-    if adc_bits is None:
+def observe(plan: GridPlan, state: State, samples: Array, advance: int) -> None:
+    """From samples [N, S, 2]: uint8 codes, or at full resolution real values."""
+    windows, state.advance = plan.windows(samples, plan.advances(advance)), advance
+    if state.adc_bits is None:
         peak = max(float(windows.max()), -float(windows.min())) or 1
-        codes, values = None, from_pairs(windows / np.result_type(windows, "f4").type(peak))
+        values = from_pairs(windows / np.result_type(windows, "f4").type(peak))
         power = average(np.vecdot(values, values).real, 1) / plan.fft_size
-        step = np.maximum(power, TINY) ** -0.5
-        values = scaled(values, step[:, None])
-        distortion = np.full(values.shape[:2], FULL_RESOLUTION_ERROR, np.float32)
+        state.step = np.maximum(power, TINY) ** -0.5
+        values = scaled(values, state.step[:, None])
+        state.distortion[:] = FULL_RESOLUTION_ERROR
     else:
-        codes = Codes.of(windows, adc_bits)
-        values, step, distortion = _bussgang(plan, windows, adc_bits)
-    seen = Observation(codes, step, advance, *_transform(plan, values), distortion)
-    _remove_dc_offset(plan, seen)
-    return seen
+        state.private.codes = Codes.of(windows, state.adc_bits)
+        values, state.step, state.distortion = _bussgang(plan, windows, state.adc_bits)
+    _transform(plan, state, values)
+    _remove_dc_offset(plan, state)
 
 
 @cache
-def _adc_tables(bits: int) -> tuple[Array, Array, Array]:
-    """At each of DEVIATIONS: the levels' mean square, Bussgang's gain, and distortion/input."""
+def adc_tables(bits: int) -> Array:
+    """DEVIATIONS, and at each: the levels' mean square, Bussgang's gain, and distortion/input."""
     gain = bussgang.gain(DEVIATIONS**2, bits, 1)
     distortion, linear = bussgang.distortion_power(DEVIATIONS**2, bits, 1), (gain * DEVIATIONS) ** 2
-    return distortion + linear, gain, distortion / linear
+    return np.stack([DEVIATIONS, distortion + linear, gain, distortion / linear])
 
 
 def _bussgang(plan: GridPlan, codes: Array, bits: int) -> tuple[Array, Array, Array]:
     """Eq. 6 with a prior mean of 0: the samples [N, M, size], the step and the distortion."""
-    _, gains, distortions = _adc_tables(bits)
+    gains, distortions = adc_tables(bits)[2:]
     levels = codes.reshape(*codes.shape[:2], -1) - np.float32((2**bits - 1) / 2)
     deviation = np.sqrt(_input_power(plan, levels, bits))
     step = np.sqrt(0.5 / average(deviation**2, 1), dtype=np.float32)
@@ -71,78 +71,74 @@ def _input_power(plan: GridPlan, levels: Array, bits: int) -> Array:
         sent = np.vecdot(pilot, pilot).real.sum(axis=0) + plan.data_counts.sum(axis=0)
         return np.asarray(np.tile(sent / average(sent) + ONE_BIT_NOISE, (len(levels), 1)))
     squares = np.vecdot(levels, levels) / levels.shape[2]
-    power = np.interp(squares, _adc_tables(bits)[0], DEVIATIONS) ** 2
+    power = np.interp(squares, adc_tables(bits)[1], DEVIATIONS) ** 2
     # The antennas rise and fall together, except where the users take turns.
     together = np.outer(average(power, 1), average(power, 0)) / average(power)
     scatter = average(np.log(power / together) ** 2, 0) * len(plan.bins)
-    return np.where(scatter > OWN_POWER_SCATTER, power, together)
+    return np.asarray(np.where(scatter > OWN_POWER_SCATTER, power, together))
 
 
-def _transform(plan: GridPlan, samples: Array) -> tuple[Array, Array]:
-    """The spectrum, which takes the place of the samples, and its used subcarriers."""
+def _transform(plan: GridPlan, state: State, samples: Array) -> None:
+    """Set the spectrum, which takes the place of the samples, and its used subcarriers."""
     check_wanted()
     # NumPy's FFT is several times faster with this norm than with its default one.
-    spectrum = np.fft.fft(samples, norm="ortho", out=samples)
-    return spectrum, np.take(spectrum, plan.bins, axis=2)
+    state.private.spectrum = np.fft.fft(samples, norm="ortho", out=samples)
+    np.take(samples, plan.bins, axis=2, out=state.grid, mode="wrap")
 
 
-def _remove_dc_offset(plan: GridPlan, seen: Observation) -> None:
+def _remove_dc_offset(plan: GridPlan, state: State) -> None:
     """Data change from symbol to symbol, and a receiver's DC offset does not."""
-    centre = seen.grid[..., plan.bins == 0]
+    centre, state.private.dc_offset = state.grid[..., plan.bins == 0], None
     if centre.size and (symbols := centre.shape[1]) > 1:
         steady = average(centre, 1)[:, None]
         changing = np.vdot(centre - steady, centre).real / (symbols - 1)
         # All antennas may see one user alike, so they count as one measurement.
         if symbols * np.vdot(steady, steady).real > power_threshold(1, DC_FALSE_ALARM) * changing:
-            seen.dc_offset = steady
-            seen.grid[..., plan.bins == 0] -= steady
+            state.private.dc_offset = steady
+            state.grid[..., plan.bins == 0] -= steady
 
 
-def dequantize(plan: GridPlan, state: State, residual: Array, absorbed: Absorbed) -> None:
-    """Take the codes again, with the rebuilt signal for a prior. The noise is measured anew.
-
-    residual [N, M, F] is what that signal leaves of the grid; it is overwritten.
-    """
-    seen, centre = state.seen, plan.bins == 0
-    if seen.dc_offset is not None:
-        seen.dc_offset += (shift := average(residual[..., centre], 1)[:, None])
-        seen.grid[..., centre] -= shift
+def dequantize(plan: GridPlan, state: State, residual: Array) -> None:
+    """residual [N, M, F] is what the rebuilt signal leaves of the grid; it is overwritten."""
+    private, centre, earlier = state.private, plan.bins == 0, state.distortion
+    if private.dc_offset is not None:
+        private.dc_offset += (shift := average(residual[..., centre], 1)[:, None])
+        state.grid[..., centre] -= shift
         residual[..., centre] -= shift
     at_pilots = residual[:, plan.pilot_symbols]
-    noise_var, by_bin, kept = noise_model.measure(plan, state, residual, absorbed)
-    earlier = seen.distortion
-    if seen.codes is not None:
-        mean, rebuilt_var = _prior(plan, state, residual, kept, noise_var, 1 / by_bin)
+    noise_var, by_bin, kept = noise_model.measure(plan, state, residual)
+    if (codes := private.codes) is not None:
+        mean, rebuilt_var = _prior(plan, private.spectrum, residual, kept, noise_var, 1 / by_bin)
         thermal = np.maximum(average(noise_var - earlier, 1)[:, None], LEAST_THERMAL * earlier)
-        variance = _fit_variance(state, seen.codes, mean, thermal + rebuilt_var)
-        seen.thermal_noise = average(
-            np.maximum(variance - rebuilt_var, LEAST_THERMAL * variance), 1
-        )
-        variance *= state.tuning.prior_variance
-        samples, seen.distortion = state.steps.dequantize(seen.codes, seen.step, mean, variance)
-        seen.spectrum, seen.grid = _transform(plan, samples)
-        if seen.dc_offset is not None:
-            seen.grid[..., centre] -= seen.dc_offset
-    rest = average(np.maximum(noise_var - earlier, 0), 1)[:, None]
-    powers = rest + seen.distortion
-    by_bin = by_bin[plan.bins]
-    state.noise = noise_model.refloored(noise_model.separable(noise_var, by_bin), state.noise)
+        variance = _fit_variance(state, codes, mean, thermal + rebuilt_var)
+        thermal = np.maximum(variance - rebuilt_var, LEAST_THERMAL * variance)
+        state.thermal_noise = average(thermal, 1)
+        state.distortion = _take_codes(state, codes, mean, variance * state.tuning.prior_variance)
+        _transform(plan, state, mean)
+        if private.dc_offset is not None:
+            state.grid[..., centre] -= private.dc_offset
+    powers = average(np.maximum(noise_var - earlier, 0), 1)[:, None] + state.distortion
+    by_bin, interference = by_bin[plan.bins], state.noise.interference
+    state.noise = noise_model.refloored(noise_model.separable(noise_var, by_bin), interference)
     by_bin = by_bin * noise_model.tones(plan, state, at_pilots)
-    state.noise = noise_model.refloored(noise_model.separable(powers, by_bin), state.noise)
+    state.noise = noise_model.refloored(noise_model.separable(powers, by_bin), interference)
 
 
 def _prior(
-    plan: GridPlan, state: State, residual: Array, kept: Array, noise_var: Array, weights: Array
+    plan: GridPlan, spectrum: Array, residual: Array, kept: Array, noise_var: Array, weights: Array
 ) -> tuple[Array, Array]:
     """Eq. 8: each sample as all the others predict it, [N, M, size], and the error [N, M] of that.
 
     Dividing the residual by its derivative, `kept`, takes the sample's own contribution out. That
-    is the Onsager term. weights [size] is the usual noise over each bin's own.
+    is the Onsager term. weights [size] is the usual noise over each bin's own. The samples take the
+    place of the spectrum.
     """
     used = weights[plan.bins].sum()
     gain = len(weights) / (used * kept + (weights.sum() - used))
-    spectrum = state.seen.spectrum
-    state.steps.subtract_residual(spectrum, residual, plan.bins, weights, gain)
+    for own, left, own_gain in zip(spectrum, residual, gain, strict=True):
+        unexplained = own.copy()
+        unexplained[:, plan.bins] = left
+        own -= unexplained * np.outer(own_gain, weights)
     check_wanted()
     mean = np.fft.ifft(spectrum, norm="ortho", out=spectrum)
     return mean, noise_var * np.maximum(gain * average(weights) - 1, 0)
@@ -153,8 +149,22 @@ def _fit_variance(state: State, codes: Codes, mean: Array, variance: Array) -> A
 
     The residual cannot tell it, because behind a coarse ADC that is nearly all distortion.
     """
-    some = codes.during(slice(max(FITTED_SAMPLES // mean.shape[1], FEWEST_FITTED)))
+    some = codes.unpacked()[:, :, : max(FITTED_SAMPLES // mean.shape[1], FEWEST_FITTED)]
     for axis in (None, 1):  # all antennas together, and then each
-        innovation = average(state.steps.innovation(some, state.seen.step, mean, variance), axis)
+        innovation = average(
+            truncated.innovation(some, codes.bits, state.step, mean, variance), axis
+        )
         variance = variance * innovation.clip(*FITTED_RANGE)[..., None] ** FITTING_STEP
     return variance.clip(*PRIOR_VARIANCES)
+
+
+def _take_codes(state: State, codes: Codes, mean: Array, variance: Array) -> Array:
+    """Turn the prior's mean into the extrinsic samples (eq. 6), and give their distortion."""
+    distortion = np.empty_like(variance)
+    for some in even_slices(0, len(mean), max(1, SLICE_SAMPLES // (2 * mean[0].size))):
+        check_wanted()
+        prior = (state.step[some], mean[some], variance[some])
+        mean[some], distortion[some] = truncated.dequantize(
+            codes.unpacked()[some], codes.bits, *prior
+        )
+    return distortion

@@ -1,109 +1,106 @@
-"""What the state and the symbols say of each user: its offset, delay, power, SINR and LLRs."""
+"""What the state and the symbols say of each user: its offset, delay, power and SINR."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.ofdm.equalizer import Symbols
-from fewbit_rx.ofdm.phases import offsets_of
+from fewbit_rx.ofdm.phases import offset_weights
 from fewbit_rx.ofdm.plan import GridPlan
-from fewbit_rx.ofdm.state import State
-from fewbit_rx.phy.arrays import TINY, Array, average, inner
+from fewbit_rx.ofdm.state import State, Symbols
+from fewbit_rx.phy.arrays import Array, average
 
 SINR_RANGE = (1e-6, 1e6)  # that is reported
 GHOST = 3e-4  # of a user's power: about what its carrier offset leaks onto another port's pilot
 LEAST_THERMAL = 0.05  # of the distortion: a smaller difference of two estimates means nothing
 
 
+class Users(NamedTuple):
+    """What the channel shows. Each is [U]."""
+
+    powers: Array  # on one antenna and one element, over the mean power of a sample at the ADCs
+    delays: Array  # in samples: the paths' mean, from the turn of h between the closest subcarriers
+    is_heard: Array  # whether the pilots stand out of the noise (eq. 32), and are no ghost
+
+
+def measure_users(plan: GridPlan, state: State) -> Users:
+    (by_antenna, turns), units = state.steps.channel_moments(plan, state), _input_powers(state)
+    powers = plan.sum_by_user(by_antenna @ units * data_gains(plan, state) ** 2) / units.sum()
+    delays = np.angle(plan.sum_by_user(turns)) * (plan.fft_size / (2 * np.pi * plan.closest_gap))
+    stands_out = plan.sum_by_user(state.pilot_margin - 1) > 0
+    return Users(powers, delays, stands_out & (powers > GHOST * powers.max()))
+
+
+def _input_powers(state: State) -> Array:
+    """[N]: those of the ADCs, over the largest."""
+    return np.asarray((state.step.min() / state.step) ** 2)
+
+
 def offsets(plan: GridPlan, state: State) -> Array:
     """[U], in subcarrier spacings."""
-    return offsets_of(state.phases, plan.times, plan.active_symbols)
+    return np.asarray(np.vecdot(state.phases, plan.derived(_offset_weights)))
 
 
-def delays(plan: GridPlan, state: State) -> Array:
-    """[U], in samples: the paths' mean, from the turn of h between the closest subcarriers."""
-    gaps, h = np.diff(plan.subcarriers), state.channel.h[0]
-    closest = gaps.min(initial=plan.fft_size)
-    turns = np.zeros((len(h), 1, h.shape[2]), complex)
-    turns[:, 0, 1:] = inner(h[..., 1:], h[..., :-1], 1) * (gaps == closest)
-    turns[..., [each.span.start for each in plan.allocations]] = 0
-    turn = plan.sum_by_user(plan.sum_by_layer(turns))[:, 0]
-    return np.asarray(np.angle(turn) * plan.fft_size / (2 * np.pi * closest))
+def _offset_weights(plan: GridPlan) -> Array:
+    return offset_weights(plan.times, plan.active_symbols)
 
 
 def layer_powers(plan: GridPlan, state: State) -> Array:
     """[L, N]: on one element of data, over each antenna's input."""
-    powers = plan.sum_by_layer(abs(state.channel.h[0]) ** 2) / plan.widths[:, None]
+    powers = state.steps.channel_moments(plan, state)[0]
     return np.asarray(powers * data_gains(plan, state)[:, None] ** 2)
 
 
 def data_gains(plan: GridPlan, state: State) -> Array:
     """[L]."""
-    return np.asarray(np.average(state.gains, axis=1, weights=plan.data_counts))
+    return np.asarray(np.vecdot(state.gains, plan.data_counts) / plan.data_totals)
 
 
 def response(plan: GridPlan, state: State) -> Array:
     """h [N, K, F] in the frame's middle, behind the ADCs' gains, at a mean power of 1."""
     middle = np.array([np.interp(0, plan.times, own) for own in state.phases])
     phasors = data_gains(plan, state) * np.exp(1j * middle[plan.users])
-    h = state.channel.h[0] * plan.onto_rows(phasors[:, None]) / state.seen.step[:, None]
+    h = state.h[0] * plan.onto_rows(phasors[:, None]) / state.step[:, None]
     return np.asarray(h / (np.sqrt(np.mean(abs(h) ** 2)) or 1)).swapaxes(0, 1)
 
 
-def sinr(plan: GridPlan, symbols: Symbols) -> Array:
+def mean_square_error(plan: GridPlan, noise_var: Array, calibration: Array) -> Array:
+    """See `Symbols.error`."""
+    noise_var = noise_var * plan.onto_rows(calibration[:, None])
+    return plan.data_mean(noise_var / (1 + noise_var))
+
+
+def sinr(symbols: Symbols) -> Array:
     """[L], linear: that of a flat channel with the same mean square error."""
-    noise_var = symbols.noise_var * plan.onto_rows(symbols.calibration[:, None])
-    error = np.maximum(plan.data_mean(noise_var / (1 + noise_var)), TINY)
-    return np.asarray(np.clip(1 / error - 1, *SINR_RANGE))
+    return _sinr_at(symbols.error)
 
 
 def user_sinr(plan: GridPlan, symbols: Symbols) -> Array:
     """[U]: the same over all of a user's layers."""
-    errors = plan.sum_by_user(1 / (1 + sinr(plan, symbols).astype(float)))
-    return np.asarray(np.bincount(plan.users) / errors - 1)
+    return _sinr_at(plan.sum_by_user(symbols.error) / np.bincount(plan.users))
 
 
-def user_powers(plan: GridPlan, state: State) -> Array:
-    """[U]: on one antenna and one element, over the mean power of a sample at the ADCs' input."""
-    units = (state.seen.step.min() / state.seen.step) ** 2
-    return np.asarray(plan.sum_by_user(layer_powers(plan, state)) @ units / units.sum())
-
-
-def is_heard(plan: GridPlan, state: State) -> Array:
-    """bool [U]: whether each user's pilots stand out of the noise (eq. 32), and are no ghost."""
-    powers, margins = user_powers(plan, state), plan.sum_by_user(state.pilot_margin)
-    return np.asarray((margins > np.bincount(plan.users)) & (powers > GHOST * powers.max()))
+def _sinr_at(error: Array) -> Array:
+    least, most = SINR_RANGE
+    return np.asarray(np.maximum(1 / np.maximum(error, 1 / (1 + most), dtype=float) - 1, least))
 
 
 def snr(plan: GridPlan, state: State) -> float:
     """A layer's mean power on an antenna and an element, over the noise ahead of the ADC."""
-    seen, thermal = state.seen, state.seen.thermal_noise
-    if thermal is None:
-        distortion = average(seen.distortion, 1)
+    thermal, units = state.thermal_noise, _input_powers(state)
+    if not thermal.any():
+        distortion = average(state.distortion, 1)
         thermal = np.maximum(state.noise.by_antenna - distortion, LEAST_THERMAL * distortion)
-    units = (seen.step.min() / seen.step) ** 2
     ratio = average(layer_powers(plan, state), 0) @ units / (thermal @ units)
     return float(np.clip(ratio, *SINR_RANGE))
 
 
 def no_bolder_than(plan: GridPlan, state: State, symbols: Symbols, snr_db: float) -> Symbols:
     """The symbols, with at least the noise that this SNR would make."""
-    units = (state.seen.step / state.seen.step.max()) ** 2
+    units = (state.step / state.step.max()) ** 2
     thermal = average(layer_powers(plan, state)) * 10 ** (-snr_db / 10) * units / average(units)
-    least = average((thermal + average(state.seen.distortion, 1)) / state.noise.by_antenna)
+    least = average((thermal + average(state.distortion, 1)) / state.noise.by_antenna)
     if least <= 1:
         return symbols
-    return symbols._replace(calibration=np.maximum(symbols.calibration, least / state.noise_scale))
-
-
-def write_llr(
-    plan: GridPlan,
-    state: State,
-    symbols: Symbols,
-    number: int,
-    values: Array,
-    noise_var: Array,
-    out: Array,
-) -> None:
-    """ln P(0)/P(1) into out [R, Q], of some values [R] and noise_var of one layer (eq. 13)."""
-    noise_var = noise_var * np.float32(symbols.calibration[number] / state.tuning.llr_scale)
-    constellation = plan.layers[number].constellation
-    state.steps.demap(values, noise_var, constellation, state.tuning.llr_tail, out)
+    calibration = np.maximum(symbols.calibration, least / state.noise_scale, dtype=np.float32)
+    error = mean_square_error(plan, symbols.noise_var, calibration)
+    return symbols._replace(calibration=calibration, error=error)

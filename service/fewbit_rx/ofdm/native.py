@@ -1,18 +1,56 @@
-"""The engine's heavy steps on the native kernels."""
+"""The engine's steps on the native kernels.
+
+Interference is rare, so its directions are still learned in NumPy, on views of the kernels' state.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, lru_cache
+from itertools import starmap
+from operator import attrgetter
 
 import numpy as np
 
 from fewbit_rx import kernels
-from fewbit_rx.kernels.interface import HeldCodes
-from fewbit_rx.ofdm.bands import Band
-from fewbit_rx.ofdm.steps import GridSteps, Mixture
+from fewbit_rx.kernels.ofdm_interface import GridState, HeldBasis, HeldFft, HeldPlan, Spans
+from fewbit_rx.ofdm import channel, front_end, noise, pilot_plan, pilots, tracking
+from fewbit_rx.ofdm.bands import KEPT_BASES, Basis
+from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
+from fewbit_rx.ofdm.state import Interference, Noise, State, Symbols
+from fewbit_rx.ofdm.steps import GridSteps
+from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.constellations import Constellation
-from fewbit_rx.phy.dequantize import Linearized
 from fewbit_rx.phy.equalize import Equalized
+from fewbit_rx.phy.harmonics import ring_weights
 from fewbit_rx.runtime.backends.choice import check_backend, obstacle
-from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
+from fewbit_rx.runtime.slicing import check_wanted
+
+KEPT_FFTS = 96  # the carriers' own, and a short one for each width of a grant
+# The fields of `Tuning` that the kernels use, in the order of kernels/ofdm/state.hpp.
+CONSTANTS = attrgetter(
+    "damping",
+    "prior_variance",
+    "symbol_onsager",
+    "channel_step",
+    "channel_onsager",
+    "channel_damping",
+    "smoothing",
+    "first_noise",
+    "distortion_colour",
+)
+
+
+@dataclass
+class KernelState(State):
+    kernel: GridState = field(kw_only=True)
+
+
+def _kernel(state: State) -> GridState:
+    """Each step passes here, so a caller that has left is noticed between any two."""
+    check_wanted()
+    assert isinstance(state, KernelState)
+    return state.kernel
 
 
 class KernelGridSteps(GridSteps):
@@ -21,62 +59,206 @@ class KernelGridSteps(GridSteps):
     def __init__(self, code: kernels.Kernels) -> None:
         self._kernels, self.instruction_set = code, code.INSTRUCTION_SET
 
-    def _held(self, codes: Codes) -> HeldCodes:
-        return self._kernels.Codes(codes.rows, codes.times, codes.bits, codes.width)
+    def allocate(
+        self, plan: GridPlan, antennas: int, adc_bits: int | None, tuning: Tuning, threads: int = 1
+    ) -> State:
+        held = plan.derived(_held_plan, self._kernels)
+        kernel = self._kernels.GridState(held, antennas, adc_bits or 0, CONSTANTS(tuning), threads)
+        return KernelState(
+            self,
+            tuning,
+            adc_bits,
+            grid=kernel.grid.swapaxes(0, 1),
+            step=kernel.step,
+            distortion=kernel.distortion,
+            thermal_noise=kernel.thermal_noise,
+            h=[kernel.h[: plan.shape[0]]],
+            noise=Noise(kernel.by_antenna, kernel.by_symbol, kernel.by_bin),
+            phases=kernel.phases,
+            gains=kernel.gains,
+            noise_scale=kernel.noise_scale,
+            pilot_margin=kernel.pilot_margin,
+            array_snr=kernel.array_snr,
+            sent=kernel.sent,
+            kernel=kernel,
+        )
 
-    def dequantize(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Linearized:
-        found = Linearized(mean, np.empty(variance.shape, np.float32))
-        self._kernels.dequantize(self._held(codes), step, mean, variance, *found)
+    def observe(self, plan: GridPlan, state: State, samples: Array, advance: int) -> None:
+        if state.adc_bits is None:
+            samples = _as_floats(samples)
+        if samples.strides[1:] != (2 * samples.itemsize, samples.itemsize):
+            samples = np.ascontiguousarray(samples)
+        tables, state.advance = front_end.adc_tables(state.adc_bits or 1), advance
+        _kernel(state).observe(samples, plan.derived(GridPlan.advances, advance), advance, tables)
+
+    def synchronize(self, plan: GridPlan, state: State) -> int:
+        return _kernel(state).synchronize()
+
+    def fit_pilots(self, plan: GridPlan, state: State) -> None:
+        kernel = _kernel(state)
+        if spans := kernel.fit_pilots(*pilots.solvers_and_tolerance(plan, state)):
+            residual = kernel.pilot_residual.swapaxes(0, 1)
+            found = noise.pilot_interference(state.noise, residual, kernel.freedom, _slices(spans))
+            _set_interference(state, found)
+        kernel.judge_pilots()
+        for _ in range(pilots.STEPS_IN_INTERFERENCE if spans else 1):
+            kernel.aim_at_pilot_fit()
+            _take_step(plan, state, 0)
+        kernel.finish_first_channel()
+
+    def match(self, plan: GridPlan, state: State) -> None:
+        _kernel(state).match()
+
+    def propagate(
+        self, plan: GridPlan, state: State, priors: SoftSymbols, iterations: int
+    ) -> Equalized:
+        found = Equalized.empty(plan.shape)
+        _kernel(state).propagate(priors.mean, priors.variance, state.ici, iterations, *found)
         return found
 
-    def innovation(self, codes: Codes, step: Array, mean: Array, variance: Array) -> Array:
-        out = np.empty(variance.shape, np.float32)
-        self._kernels.innovation(self._held(codes), step, mean, variance, out)
-        return out
+    def acquire_phases(self, plan: GridPlan, state: State, symbols: Equalized) -> None:
+        _kernel(state).acquire_phases(symbols.values, symbols.noise_var)
 
-    def project(self, band: Band, values: Array) -> Array:
-        rows, vectors = values.reshape(-1, values.shape[-1]), band.basis.vectors
-        out = np.empty((len(rows), len(vectors)), np.complex64)
-        self._kernels.change_basis(rows, vectors, band.ramp, band.span.start, False, out)
-        return out.reshape(*values.shape[:-1], -1)
-
-    def expand(self, band: Band, coefficients: Array, out: Array) -> None:
-        rows, out = (each.reshape(-1, each.shape[-1]) for each in (coefficients, out))
-        self._kernels.change_basis(rows, band.basis.vectors, band.ramp, band.span.start, True, out)
-
-    def invert(self, matrices: Array) -> Array:
-        out = np.empty(matrices.shape, np.complex64)
-        self._kernels.invert(matrices, out)
-        return out
-
-    def products(
-        self, left: Array, right: Array, base: Array | None = None, conjugate: bool = False
-    ) -> Array:
-        out = np.empty((len(left), *right.shape[1:]), np.complex64)
-        self._kernels.products(left, right, base, conjugate, out)
-        return out
-
-    def subtract_residual(
-        self, spectrum: Array, residual: Array, bins: Array, weights: Array, gain: Array
-    ) -> None:
-        self._kernels.subtract_residual(spectrum, residual, bins, weights, gain)
-
-    def equalize(
-        self, mixture: Mixture, span: slice, iterations: int, damping: float, out: Equalized
-    ) -> None:
-        self._kernels.equalize_grid(*mixture, span.start, span.stop, iterations, damping, *out)
-
-    def denoise_bits(
-        self, values: Array, noise_var: Array, priors: Array, constellation: Constellation
-    ) -> tuple[Array, Array]:
-        found = np.empty(len(values), np.complex64), np.empty(len(values), np.float32)
-        self._kernels.denoise_bits(values, noise_var, priors, constellation.bits_per_axis, *found)
-        return found
+    def assess(self, plan: GridPlan, state: State, symbols: Equalized) -> Symbols:
+        figures = np.empty((3, len(plan.layers)), np.float32)
+        _kernel(state).assess(*symbols, figures)
+        return Symbols(*symbols, figures[0], figures[1], figures[2])
 
     def demap(
-        self, values: Array, noise_var: Array, constellation: Constellation, tail: float, out: Array
+        self, plan: GridPlan, state: State, symbols: Symbols, layers: Sequence[int], out: Array
     ) -> None:
-        self._kernels.demap(values, noise_var, constellation.bits_per_axis, tail, out)
+        scale, tail = symbols.calibration / state.tuning.llr_scale, state.tuning.llr_tail
+        _kernel(state).demap(layers, symbols.values, symbols.noise_var, scale, tail, out)
+
+    def denoise(
+        self,
+        plan: GridPlan,
+        state: State,
+        symbols: Symbols,
+        layers: Sequence[int],
+        llr: Array,
+        pooling: float | None,
+        out: Beliefs,
+    ) -> None:
+        seen = (symbols.values, symbols.noise_var, symbols.calibration)
+        _kernel(state).denoise(layers, *seen, llr, pooling, *out.posteriors, *out.priors)
+
+    def follow_phases(self, plan: GridPlan, state: State, symbols: Symbols, mean: Array) -> None:
+        _kernel(state).follow_phases(symbols.values, symbols.noise_var, mean)
+
+    def set_sent(self, plan: GridPlan, state: State, mean: Array) -> None:
+        _kernel(state).set_sent(mean)
+
+    def update_channel(
+        self, plan: GridPlan, state: State, symbols: Symbols, variance: Array
+    ) -> None:
+        kernel = _kernel(state)
+        kernel.onsager_terms(symbols.noise_var, variance)
+        kernel.find_gradient()
+        if kernel.terms > len(state.h):
+            state.h.append(kernel.h[plan.shape[0] :])
+        for term in range(len(state.h)):
+            _take_step(plan, state, term)
+
+    def dequantize(self, plan: GridPlan, state: State) -> None:
+        kernel, found = _kernel(state), Interference()
+        if spans := kernel.find_residual():
+            residual, freedom = noise.surveyed(plan, kernel.residual.swapaxes(0, 1))
+            found = noise.residual_interference(state.noise, residual, freedom, _slices(spans))
+        if found or state.noise.interference:
+            _set_interference(state, found)
+        kernel.dequantize()
+
+    def channel_moments(self, plan: GridPlan, state: State) -> tuple[Array, Array]:
+        layers = len(plan.layers)
+        found = np.empty((layers, len(state.step)), np.float32), np.empty(layers, np.complex64)
+        _kernel(state).channel_moments(*found)
+        return found
+
+
+def _as_floats(samples: Array) -> Array:
+    """float64 may hold more than float32 does, and the samples' unit is free."""
+    if samples.dtype == np.float64:
+        samples = samples / (max(samples.max(), -samples.min()) or 1)
+    return np.require(samples, np.float32, "A")
+
+
+def _slices(spans: Spans) -> list[slice]:
+    return list(starmap(slice, spans))
+
+
+def _set_interference(state: State, found: Interference) -> None:
+    state.noise = replace(state.noise, interference=found)
+    for span, covariance in found:
+        _kernel(state).add_interference(span.start, span.stop, covariance.factors[0])
+
+
+def _take_step(plan: GridPlan, state: State, term: int) -> None:
+    kernel, rows = _kernel(state), plan.shape[0]
+    if state.noise.interference:
+        state.noise = noise.refloored(state.noise, state.noise.interference)
+        channel.shrink_along_interference(plan, state, term, kernel.gradient[term * rows :][:rows])
+    kernel.take_step(term)
+
+
+@lru_cache(KEPT_FFTS)
+def _fft(code: kernels.Kernels, size: int) -> HeldFft:
+    return code.Fft(size)
+
+
+@lru_cache(KEPT_BASES)
+def _held_basis(code: kernels.Kernels, basis: Basis) -> HeldBasis:
+    return code.Basis(basis.vectors, basis.ramp, basis.taps[: len(basis.taps) // 2], basis.even)
+
+
+@cache
+def _ring_tables(modulation: str) -> Array:
+    lowest, highest = tracking.TABLED_SINRS_DB
+    return np.stack([ring_weights(modulation, db) for db in range(lowest, highest + 1)])
+
+
+def _held_plan(plan: GridPlan, code: kernels.Kernels) -> HeldPlan:
+    layers = [
+        (
+            row,
+            layer.span.start,
+            layer.span.stop,
+            layer.user,
+            layer.constellation.bits_per_axis,
+            layer.transform_precoding,
+            may_drift,
+            _ring_tables(layer.constellation.name),
+        )
+        for layer, row, may_drift in zip(
+            plan.layers, plan.rows, plan.may_drift.tolist(), strict=True
+        )
+    ]
+    pieces = [
+        (layer, band.span.start, band.span.stop, _held_basis(code, band.basis))
+        for band in plan.bands
+        for layer in band.layers
+    ]
+    searches = [
+        (s.layers, s.span.start, s.span.stop, s.groups, _fft(code, s.fft_size), s.taps.tolist())
+        for s in plan.derived(pilot_plan.searches)
+    ]
+    return code.grid_plan(
+        _fft(code, plan.fft_size),
+        plan.guard,
+        plan.usual_advance,
+        plan.subcarriers,
+        plan.starts,
+        plan.times,
+        plan.drift_ramp,
+        plan.known_phases,
+        plan.priors.mean,
+        plan.data_mask,
+        plan.pilot_symbols.tolist(),
+        plan.without_data,
+        layers,
+        pieces,
+        searches,
+    )
 
 
 def grid_steps(backend: str | None) -> GridSteps:

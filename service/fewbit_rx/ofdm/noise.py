@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fewbit_rx.ofdm.plan import GridPlan
-from fewbit_rx.ofdm.state import Absorbed, Noise, Observation, State
-from fewbit_rx.phy.arrays import TINY, Array, average, inner, scaled, to_pairs
+from fewbit_rx.ofdm.state import Interference, Noise, State
+from fewbit_rx.phy.arrays import TINY, Array, average, inner, products, scaled, to_pairs
 from fewbit_rx.phy.covariance import DEEPEST_NULL, Covariance, learn_covariance
 from fewbit_rx.phy.false_alarms import normal_threshold, power_threshold
 from fewbit_rx.runtime.slicing import check_wanted, even_slices
@@ -50,11 +50,9 @@ def _unsuppressed(noise: Noise) -> Array:
     return np.maximum(found, LEAST_KEPT)
 
 
-def first_noise(
-    plan: GridPlan, seen: Observation, residual: Array, freedom: Array, colour: float
-) -> Noise:
+def first_noise(plan: GridPlan, state: State, residual: Array, freedom: Array) -> Noise:
     """From what the pilots' fit leaves, [N, P, F], with the freedom [P, F] left in each element."""
-    distortion = average(seen.distortion[:, plan.pilot_symbols], 1)
+    distortion = average(state.distortion[:, plan.pilot_symbols], 1)
 
     def floor(residual: Array, kept: Array | float) -> Array:
         count = float(freedom.sum())
@@ -65,32 +63,30 @@ def first_noise(
         return np.asarray(np.maximum(power, LEAST_DISTORTION * distortion))
 
     noise = separable(floor(residual, 1)[:, None], np.ones(len(plan.bins)))
-    noise = with_interference(noise, residual, freedom, colour * distortion, DEEPEST_NULL)
+    spans = interfered_bands(residual, freedom, state.tuning.distortion_colour * distortion)
+    noise = refloored(noise, pilot_interference(noise, residual, freedom, spans))
     if noise.interference:
         residual = suppress(noise, residual.swapaxes(0, 1).copy()).swapaxes(0, 1)
     power = floor(residual, _unsuppressed(noise))
-    powers = np.maximum(power - distortion, 0)[:, None] + seen.distortion
+    powers = np.maximum(power - distortion, 0)[:, None] + state.distortion
     powers *= (power / average(powers[:, plan.pilot_symbols], 1))[:, None]
     energy = np.tensordot(1 / power, abs(residual) ** 2, 1) * (freedom > 0)
     by_bin = bin_noise(energy.sum(axis=0), len(residual) * freedom.sum(axis=0))
-    return refloored(separable(powers, by_bin), noise)
+    return refloored(separable(powers, by_bin), noise.interference)
 
 
-def refloored(noise: Noise, earlier: Noise) -> Noise:
-    """`noise`, with the interference of `earlier` on its floor."""
+def refloored(noise: Noise, interference: Interference) -> Noise:
+    """`noise`, with some interference moved onto its floor."""
     floor = noise.by_antenna[None]
-    moved = ((s, Covariance.of_factors(floor, c.factors)) for s, c in earlier.interference)
+    moved = ((s, Covariance.of_factors(floor, c.factors)) for s, c in interference)
     return replace(noise, interference=tuple(moved))
 
 
-def with_interference(
-    noise: Noise, residual: Array, freedom: Array, correlated: Array, least_floor: float
-) -> Noise:
-    """Add the directions that stand out of residual [N, P, F] in each sub-band (eq. 26).
+def interfered_bands(residual: Array, freedom: Array, correlated: Array) -> list[slice]:
+    """The sub-bands in which the antennas of residual [N, P, F] are more alike than by chance.
 
     Only elements with some freedom [P, F] count. `correlated` [N] is the power that the ADC's own
-    distortion may have in one direction; that is no signal, and must not be rebuilt as one. The
-    floor beneath the directions is at least `least_floor` of that of `noise`.
+    distortion may have in one direction; that is no signal, and must not be rebuilt as one.
     """
     antennas, found = len(residual), []
     some = slice(None, None, antennas // SURVEYED_ANTENNAS | 1)  # odd, to meet both polarisations
@@ -105,12 +101,40 @@ def with_interference(
         chance = (antennas - 1 + normal_threshold(INTERFERENCE_FALSE_ALARM) * deviation) / count
         from_adc = (antennas - 1) * min(count * correlated.sum() / energy.sum(), 1) ** 2
         if average(squares) - 1 > chance + from_adc:
-            check_wanted()
-            covariance = learn_covariance(
-                snapshots[None], count, noise.by_antenna[None], least_floor
-            )
-            found.append((span, covariance))
-    return refloored(noise, replace(noise, interference=tuple(found)))
+            found.append(span)
+    return found
+
+
+def pilot_interference(
+    noise: Noise, residual: Array, freedom: Array, spans: list[slice]
+) -> Interference:
+    """The directions that stand out of residual [N, P, F] in some sub-bands (eq. 26)."""
+    return tuple((span, _learn(noise, residual, freedom, span, DEEPEST_NULL)) for span in spans)
+
+
+def residual_interference(
+    noise: Noise, residual: Array, freedom: Array, spans: list[slice]
+) -> Interference:
+    """The same in a round, where the floor is held.
+
+    Soft symbols leave less than the floor along their own channels, and that must not make all
+    other directions pass for interference.
+    """
+    return tuple((span, _learn(noise, residual, freedom, span, 1)) for span in spans)
+
+
+def _learn(
+    noise: Noise, residual: Array, freedom: Array, span: slice, least_floor: float
+) -> Covariance:
+    check_wanted()
+    snapshots, count = residual[:, :, span][:, freedom[:, span] > 0], float(freedom[:, span].sum())
+    return learn_covariance(snapshots[None], count, noise.by_antenna[None], least_floor)
+
+
+def surveyed(plan: GridPlan, residual: Array) -> tuple[Array, Array]:
+    """The symbols of a round's residual [N, M, F] that are searched, and their freedom."""
+    some = residual[:, :: -(-len(plan.times) // SURVEYED_SYMBOLS)]
+    return some, np.ones(some.shape[1:]) * (plan.bins != 0)
 
 
 def bin_noise(energy: Array, counts: Array) -> Array:
@@ -139,23 +163,17 @@ def _scoring_step(power: Array, kept: Array, earlier: Array) -> Array:
     return np.asarray(earlier + (power - kept * earlier) / np.maximum(kept, SURE_SHARE))
 
 
-def measure(
-    plan: GridPlan, state: State, residual: Array, absorbed: Absorbed
-) -> tuple[Array, Array, Array]:
+def measure(plan: GridPlan, state: State, residual: Array) -> tuple[Array, Array, Array]:
     """The noise in a round's residual [N, M, F], from which the interference is taken in place.
 
     Gives its power [N, M], a factor [fft_size] for each bin, and the share [N, M] of the noise
     that the residual has kept (eq. 25).
     """
-    seen, tuning, fitted = state.seen, state.tuning, state.channel.fitted / plan.shape[1]
-    some = slice(None, None, -(-len(plan.times) // SURVEYED_SYMBOLS))
-    freedom = np.ones(residual[0, some].shape) * (plan.bins != 0)
-    correlated = tuning.distortion_colour * average(seen.distortion, 1)
-    # Soft symbols leave less than the floor along their own channels. The floor is held, so that
-    # this does not make all other directions pass for interference.
-    noise = state.noise = with_interference(
-        state.noise, residual[:, some], freedom, correlated, least_floor=1
-    )
+    tuning, absorbed = state.tuning, state.private.absorbed
+    fitted, searched = state.private.fitted / plan.shape[1], surveyed(plan, residual)
+    spans = interfered_bands(*searched, tuning.distortion_colour * average(state.distortion, 1))
+    found = residual_interference(state.noise, *searched, spans)
+    noise = state.noise = refloored(state.noise, found)
     suppress(noise, residual.swapaxes(0, 1))
     unsuppressed = _unsuppressed(noise)
     kept = (
@@ -165,9 +183,9 @@ def measure(
     squares = np.square(to_pairs(residual)).reshape(*kept.shape, -1)
     powers = squares @ (1 / noise.by_bin).repeat(2) / residual.shape[2]
     powers = _scoring_step(powers, kept, np.outer(noise.by_antenna, noise.by_symbol))
-    powers = np.maximum(powers, LEAST_DISTORTION * seen.distortion)
+    powers = np.maximum(powers, LEAST_DISTORTION * state.distortion)
 
-    some = slice(None, None, 1 + powers.size // SURVEYED_ROWS)
+    some = slice(-(-SURVEYED_ROWS // plan.shape[1]))
     by_bin, count = np.ones(plan.fft_size, np.float32), np.array(powers[some].size)
     energy = np.tensordot(1 / (powers * unsuppressed[:, None])[some], squares[some], 2)
     left = np.maximum(1 - absorbed.by_bin - fitted, LEAST_KEPT) ** tuning.symbol_onsager
@@ -177,8 +195,10 @@ def measure(
     by_bin[plan.bins] /= level
     powers *= level
     # Others' signals in the unused bins are part of the ADC's input too.
-    if seen.codes is not None and len(unused := np.delete(np.arange(plan.fft_size), plan.bins)):
-        energy = np.tensordot(1 / powers[some], abs(seen.spectrum[some][..., unused]) ** 2, 2)
+    if state.adc_bits and len(unused := np.delete(np.arange(plan.fft_size), plan.bins)):
+        energy = np.tensordot(
+            1 / powers[some], abs(state.private.spectrum[some][..., unused]) ** 2, 2
+        )
         by_bin[unused] = bin_noise(energy, count)
     return powers, by_bin, kept
 
@@ -189,9 +209,9 @@ def tones(plan: GridPlan, state: State, residual: Array) -> Array:
     A transmitter's carrier leakage is such a tone. The data would absorb it, so it is measured on
     the elements of the pilots' symbols, residual [N, P, F], that carry none (eq. 27).
     """
-    noise, h = state.noise, state.channel.h[0]
+    noise, h = state.noise, state.h[0]
     filters = scaled(suppress(noise, h.copy()), 1 / noise.by_antenna)
-    matched = state.steps.products(filters, residual, conjugate=True)
+    matched = products(filters.conj(), residual)
     weights = plan.without_data / noise.by_symbol[plan.pilot_symbols, None]
     energy = np.sum(abs(matched) ** 2 * weights, axis=1) / (inner(filters, h, 1).real + TINY)
     counts = np.maximum(plan.without_data.sum(axis=0), 1)

@@ -65,8 +65,6 @@ def likeliest_path(first: Array, fourth: Array) -> Array:
     nats = (first[..., None] * np.exp(-1j * STATES) + fourth[..., None] * np.exp(-4j * STATES)).real
     nats -= nats[..., :1]
     costs = jump_costs()
-    if (nats.max(axis=2).sum(axis=1) < costs[0, 1]).all():  # nothing can pay for a jump
-        return np.zeros(first.shape)
     totals = [nats[:, 0]]
     for symbol in range(1, first.shape[1]):
         totals.append((totals[-1][:, :, None] - costs).max(axis=1) + nats[:, symbol])
@@ -90,7 +88,7 @@ def smooth_phases(measured: Array, information: Array, times: Array) -> Array:
     leverage = np.vecdot(information, centred**2) + 1 / slope_var
     ramp = level + centred * (np.vecdot(information * centred, measured) / leverage)[:, None]
     misfit = np.vecdot(information, (measured - ramp) ** 2) / len(times)
-    if (misfit < power_threshold(len(times) / 2, WALK_FALSE_ALARM)).all():
+    if (is_straight := misfit < power_threshold(len(times) / 2, WALK_FALSE_ALARM)).all():
         return np.asarray(ramp)
     line = FREE_PHASE + slope_var * np.outer(lags, lags)
     priors = line + WALKS[:, None, None] * np.minimum.outer(count, count)
@@ -98,10 +96,11 @@ def smooth_phases(measured: Array, information: Array, times: Array) -> Array:
     weights = np.linalg.solve(totals, (measured - level)[:, None, :, None])[..., 0]
     nats = -(np.vecdot(weights, (measured - level)[:, None]) + np.linalg.slogdet(totals)[1]) / 2
     best = (nats - WALK_NATS * (WALKS > 0)).argmax(axis=1)
-    return np.asarray(level + np.vecdot(priors[best], weights[np.arange(len(best)), best, None]))
+    walked = level + np.vecdot(priors[best], weights[np.arange(len(best)), best, None])
+    return np.asarray(np.where(is_straight[:, None], ramp, walked))
 
 
-def offsets_of(phases: Array, times: Array, active: Array) -> Array:
-    """[U]: the offsets of the straight lines through phases [U, M], on the active symbols."""
+def offset_weights(times: Array, active: Array) -> Array:
+    """[U, M]: those on the phases that give the offset of a line through the active symbols'."""
     lags = active * (times - (active @ times / active.sum(axis=1))[:, None])
-    return np.asarray(np.vecdot(phases, lags) / (2 * np.pi * np.vecdot(lags, lags)).clip(1))
+    return np.asarray(lags / (2 * np.pi * np.vecdot(lags, lags)).clip(1)[:, None])

@@ -4,14 +4,14 @@ L layers lie on K rows of M symbols by F subcarriers. Layers on different subcar
 so the work on one subcarrier grows only with the layers that overlap there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
 
-from fewbit_rx.ofdm.bands import Band, band_spans, make_band
+from fewbit_rx.ofdm.bands import Band, band_spans, basis_of
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import Constellation
 from fewbit_rx.phy.frame import Frame, Grid
@@ -19,6 +19,9 @@ from fewbit_rx.phy.frame import Frame, Grid
 # A symbol with less than this share of a layer's most pilots has only tones for the phase.
 FEW_PILOTS = 0.3
 MOST_COLLINEAR = 0.6  # the squared correlation of the two terms of h; half a frame has 0.75
+
+Derived = TypeVar("Derived")
+Arguments = TypeVarTuple("Arguments")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +50,33 @@ class SoftSymbols(NamedTuple):
     variance: Array
 
 
+class Beliefs(NamedTuple):
+    """What the feedback makes of a round's symbols."""
+
+    posteriors: SoftSymbols  # to rebuild the signal with
+    priors: SoftSymbols  # for the equalizer: what is known beyond the constellations
+
+
 @dataclass(frozen=True, eq=False)
 class GridPlan(Grid):
     """Its subcarriers ascend. Threads share a plan, so nothing writes to its arrays."""
 
     layers: tuple[Layer, ...]
     scaled_preamble: bool = False  # the symbols before the data may have another power than stated
+
+    def derived(
+        self, make: Callable[["GridPlan", *Arguments], Derived], *arguments: *Arguments
+    ) -> Derived:
+        """make(self, *arguments), which is kept until it is wanted for other arguments."""
+        kept = self._derived.get(make)
+        if kept is None or kept[0] != arguments:
+            kept = self._derived[make] = arguments, make(self, *arguments)
+        found: Derived = kept[1]
+        return found
+
+    @cached_property
+    def _derived(self) -> dict[object, tuple[object, Any]]:
+        return {}
 
     @cached_property
     def allocations(self) -> list[Allocation]:
@@ -102,6 +126,10 @@ class GridPlan(Grid):
         return np.array([layer.user for layer in self.layers])
 
     @cached_property
+    def precoded_layers(self) -> list[int]:
+        return [number for number, layer in enumerate(self.layers) if layer.transform_precoding]
+
+    @cached_property
     def widths(self) -> Array:
         """[L]: each layer's subcarriers."""
         return np.array([layer.pilot.shape[1] for layer in self.layers])
@@ -109,7 +137,7 @@ class GridPlan(Grid):
     @cached_property
     def active_symbols(self) -> Array:
         """bool [U, M]: those in which each user sends."""
-        return self.sum_by_user(self.sum_by_layer(abs(self.priors.mean)) + self.data_counts) > 0
+        return self.sum_by_user(self.pilot_counts + self.data_counts) > 0
 
     @cached_property
     def priors(self) -> SoftSymbols:
@@ -131,15 +159,25 @@ class GridPlan(Grid):
         return self.sum_by_layer(self.data_mask)
 
     @cached_property
+    def data_totals(self) -> Array:
+        """[L]."""
+        return np.asarray(self.data_counts.sum(axis=1))
+
+    @cached_property
+    def pilot_counts(self) -> Array:
+        """[L, M]."""
+        return np.array([np.count_nonzero(layer.pilot, axis=1) for layer in self.layers])
+
+    @cached_property
     def pilot_symbols(self) -> Array:
         """The P symbols that carry a channel estimate."""
-        counts = self.sum_by_layer(np.asarray(self.priors.mean != 0, np.float32))
+        counts = self.pilot_counts
         return np.flatnonzero((counts > FEW_PILOTS * counts.max(axis=1)[:, None]).any(axis=0))
 
     @cached_property
     def without_data(self) -> Array:
         """bool [P, F]: the elements of those symbols on which no layer has data."""
-        return np.asarray(~self.data_mask[:, self.pilot_symbols].any(axis=0))
+        return np.asarray(~self.data_mask[:, self.pilot_symbols].any(axis=0), order="C")
 
     @cached_property
     def known_phases(self) -> Array:
@@ -175,7 +213,7 @@ class GridPlan(Grid):
     @cached_property
     def overlapping(self) -> Array:
         """[F]: how many layers lie on each subcarrier."""
-        return np.sum(self.segment_layers >= 0, axis=0).repeat(np.diff(self.segment_edges))
+        return np.repeat((self.segment_layers >= 0).sum(axis=0), np.diff(self.segment_edges))
 
     def onto_rows(self, by_layer: Array) -> Array:
         """[L, X] to what broadcasts to [K, X, F]. Where a row has no layer, it is the last's."""
@@ -190,15 +228,18 @@ class GridPlan(Grid):
         return found
 
     def sum_by_user(self, by_layer: Array) -> Array:
-        """[L, ...] to [U, ...]."""
-        found = np.zeros((self.users.max() + 1, *by_layer.shape[1:]), by_layer.dtype)
-        np.add.at(found, self.users, by_layer)
-        return found
+        """[L] to [U], or [L, X] to [U, X]."""
+        return np.asarray(self._membership @ by_layer)
+
+    @cached_property
+    def _membership(self) -> Array:
+        """[U, L]."""
+        return np.asarray(self.users == np.arange(self.users.max() + 1)[:, None], np.float32)
 
     def data_mean(self, values: Array) -> Array:
         """[K, M, F] to [L]: the mean over each layer's data."""
         sums = self.sum_by_layer(values * self.data_mask)
-        return np.asarray(sums.sum(axis=1) / self.data_counts.sum(axis=1))
+        return np.asarray(sums.sum(axis=1) / self.data_totals)
 
     def advances(self, advance: int) -> Array:
         """[M]: how early each window can open, where `advance` is wanted.
@@ -219,12 +260,18 @@ class GridPlan(Grid):
         return np.asarray(found)
 
     @cached_property
-    def band_places(self) -> list[tuple[slice, slice]]:
-        """The rows and the span of each band."""
-        return [(a.rows, span) for a in self.allocations for span in band_spans(self, a.span)]
+    def band_places(self) -> list[tuple[Allocation, slice]]:
+        """The allocation and the span of each band."""
+        return [(each, span) for each in self.allocations for span in band_spans(self, each.span)]
 
-    def bands(self, advance: int) -> list[Band]:
-        return [make_band(self, rows, span, advance) for rows, span in self.band_places]
+    @cached_property
+    def bands(self) -> list[Band]:
+        return [Band(a.layers, a.rows, span, basis_of(self, span)) for a, span in self.band_places]
+
+    @cached_property
+    def closest_gap(self) -> int:
+        """In bins, between two subcarriers."""
+        return int(np.diff(self.subcarriers).min(initial=self.fft_size))
 
     @cached_property
     def bins(self) -> Array:

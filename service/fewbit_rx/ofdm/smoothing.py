@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fewbit_rx.ofdm.bands import OVERSAMPLING, Basis
-from fewbit_rx.ofdm.steps import GridSteps
-from fewbit_rx.phy.arrays import TINY, Array, inner, scaled
+from fewbit_rx.phy.arrays import TINY, Array, inner, inverse_with_identity, scaled
 
 STRONGEST = 1e5  # an antenna's power over the noise; beyond it, float32 loses the weak directions
 WEAKEST_TAP = 0.1  # of the noise: a tap that the periodogram misses is not ruled out
@@ -27,9 +26,12 @@ class Smoothed(NamedTuple):
 
 
 def smooth(
-    steps: GridSteps, basis: Basis, raw: Array, energy: Array, sharpening: Array | None
+    basis: Basis, raw: Array, energy: Array, sharpening: Array | None, sharing: int = 1
 ) -> Smoothed:
-    """Of coefficients [k, N, D] in white noise of power 1/energy [k]."""
+    """Of coefficients [k, N, D] in white noise of power 1/energy [k].
+
+    `sharing` is the number of layers whose errors add up on a subcarrier.
+    """
     rows, (antennas, size) = raw.reshape(len(raw), -1), raw.shape[1:]
     energy = np.minimum(energy, STRONGEST * antennas / (np.vecdot(rows, rows).real + TINY))
     scale = np.sqrt(energy)[:, None]
@@ -37,14 +39,17 @@ def smooth(
     lengths = np.vecdot(basis.taps, basis.taps).real
     periodogram = np.maximum(_tap_powers(basis, raw) / lengths - 1, WEAKEST_TAP)
     sharpening = np.ones_like(periodogram) if sharpening is None else sharpening
-    inverse = steps.invert(basis.covariance(sharpening * periodogram / (OVERSAMPLING * lengths)))
+    inverse = inverse_with_identity(
+        basis.covariance(sharpening * periodogram / (OVERSAMPLING * lengths))
+    )
     noise = raw @ inverse
     expected = np.maximum(np.vecdot(basis.taps, basis.taps @ inverse).real, TINY)
     sharpening = (sharpening * _tap_powers(basis, noise) / expected).clip(*SHARPENING_RANGE)
 
     found, fitted = raw - noise, antennas * (size - inverse.trace(axis1=1, axis2=2).real)
-    if (fitted / energy).sum() > SLIGHT_ERROR * antennas * basis.vectors.shape[1]:
-        found, fitted = shrink_directions(raw, found, np.eye(size, dtype=np.float32) - inverse)
+    if (noisy := sharing * fitted / energy > SLIGHT_ERROR * antennas * len(basis.ramp)).any():
+        gains = np.eye(size, dtype=np.float32) - inverse[noisy]
+        found[noisy], fitted[noisy] = shrink_directions(raw[noisy], found[noisy], gains)
     return Smoothed(scaled(found, 1 / scale), fitted, sharpening)
 
 

@@ -3,26 +3,20 @@
 See algorithms.md, eq. 15 to 17.
 """
 
-from functools import lru_cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.ofdm.bands import OVERSAMPLING, band_spans, path_responses, prefix_length
+from fewbit_rx.ofdm.bands import OVERSAMPLING
 from fewbit_rx.ofdm.phases import EXPECTED_OFFSET, offset_grid
-from fewbit_rx.ofdm.plan import Allocation, GridPlan
-from fewbit_rx.ofdm.steps import GridSteps
-from fewbit_rx.phy.arrays import TINY, Array, average, inner
+from fewbit_rx.ofdm.pilot_plan import Search, searches
+from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.state import State
+from fewbit_rx.phy.arrays import TINY, Array, average, inner, products
 from fewbit_rx.phy.false_alarms import power_threshold
 from fewbit_rx.runtime.slicing import check_wanted
 
-# The delays that are searched, in prefixes. Other ports' pilots alias from 2.4 prefixes on.
-SEARCHED = (-0.9, 1.4)
 SYNC_ANTENNAS = 12  # about so many are used
-SYNC_SYMBOLS = 32  # and at most so many of the pilots' symbols
-COUPLED = 0.25  # the correlation from which two pilots, or two delays, cannot be told apart
-EARLY_SHARE = 0.2  # of the delays that sparse pilots can tell apart, those taken to be early
 PATH_FALSE_ALARM = 1e-4
 WORTH_MOVING = 3e-4  # of the signal, in interference between symbols: 5 dB below 256-QAM's need
 # Evenly spaced pilots repeat their peak. Evidence is scaled down to this many nats, so that the
@@ -42,77 +36,31 @@ class Correlation(NamedTuple):
     noise_var: Array  # [k]: of one tap
 
 
-def correlate(plan: GridPlan, steps: GridSteps, grid: Array) -> list[Correlation]:
-    """Each allocation's pilots with grid [N, M, F], on the band in its middle (eq. 15)."""
-    antennas = grid[:: 1 + len(grid) // (2 * SYNC_ANTENNAS)]
-    return [_correlate(plan, steps, antennas, allocation) for allocation in plan.allocations]
+def synchronize(plan: GridPlan, state: State) -> int:
+    """See `GridSteps.synchronize`."""
+    grid = state.grid[:: 1 + len(state.grid) // (2 * SYNC_ANTENNAS)]
+    correlations = [_correlate(plan, grid, search) for search in plan.derived(searches)]
+    state.phases = 2 * np.pi * np.outer(pilot_offsets(plan, correlations), plan.times)
+    return best_advance(plan, correlations)
 
 
-def _correlate(plan: GridPlan, steps: GridSteps, grid: Array, own: Allocation) -> Correlation:
-    check_wanted()
-    spans = band_spans(plan, own.span)
-    span = spans[len(spans) // 2]
-    pilot = plan.priors.mean[:, :, span] * plan.known_phases[:, None]
-    sending = [m for m in plan.pilot_symbols if pilot[own.rows, m].any()][:SYNC_SYMBOLS]
-    symbols = np.array(sending or [0])
-    cover_length = max(plan.layers[number].cover_length for number in own.layers)
-    groups = [symbols[group] for group in separating_groups(pilot[:, symbols], cover_length)]
+def _correlate(plan: GridPlan, grid: Array, search: Search) -> Correlation:
+    """Eq. 15, on grid [antennas, M, F]."""
+    span, taps = search.span, []
     bins = plan.subcarriers[span] - plan.subcarriers[span.start]
-    delays, dictionary = _delay_dictionary(bins.tobytes(), plan.fft_size, prefix_length(plan))
-    parts = [
-        steps.products(pilot[own.rows][:, g], grid[:, g, span].swapaxes(0, 1), conjugate=True)
-        for g in groups
-    ]
-    first = pilot[own.rows][:, symbols]
-    told_apart = unambiguous(inner(first[:, None], first[None], 2), bins, delays, plan.fft_size)
-    taps = np.stack(parts, axis=1) @ dictionary[:, told_apart]
-    power = np.mean(abs(taps) ** 2, axis=(1, 2))
-    noise_var = np.sort(power)[:, power.shape[1] // 4] + TINY * (1 + power.max())
-    times = np.array([average(plan.times[group]) for group in groups])
-    profile = power / noise_var[:, None]
-    return Correlation(own.layers, taps, times, delays[told_apart], profile, noise_var)
-
-
-@lru_cache(16)
-def _delay_dictionary(bin_bytes: bytes, fft_size: int, prefix: float) -> tuple[Array, Array]:
-    """The searched delays [A], and the tapered matched filter [F, A] of each."""
-    bins, (early, late) = np.frombuffer(bin_bytes, np.int64), np.multiply(SEARCHED, prefix)
-    resolved = (bins[-1] + 1) * (late - early) / fft_size
-    delays = np.linspace(early, late, int(OVERSAMPLING * resolved) + 2)
     taper = np.sin(np.pi * (bins + 1) / (bins[-1] + 2), dtype=np.float32)
-    return delays, np.ascontiguousarray((path_responses(delays, bins, fft_size).conj() * taper).T)
-
-
-def unambiguous(overlaps: Array, bins: Array, delays: Array, fft_size: int) -> Array:
-    """bool [A]: the evenly spaced delays that pilots with the overlaps [k, k, F] can tell apart.
-
-    Sparse pilots look the same at delays a period apart, and so do those that share their tones.
-    """
-    shifts = _shifts(bins.tobytes(), fft_size, len(delays), float(delays[-1] - delays[0]))
-    alike = abs(overlaps.reshape(-1, len(bins)) @ shifts).max(axis=0)
-    past_the_peak = np.maximum.accumulate(alike < COUPLED * alike[0])
-    aliases = np.flatnonzero(past_the_peak & (alike > 2 * COUPLED * alike[0]))
-    period = delays[aliases[0]] - delays[0] if len(aliases) else np.inf
-    found = (delays >= -EARLY_SHARE * period) & (delays < (1 - EARLY_SHARE) * period)
-    return np.asarray(found | (abs(delays) == abs(delays).min()))
-
-
-@lru_cache(16)
-def _shifts(bin_bytes: bytes, fft_size: int, count: int, widest: float) -> Array:
-    return path_responses(np.linspace(0, widest, count), np.frombuffer(bin_bytes, int), fft_size).T
-
-
-def separating_groups(pilot: Array, shortest: int) -> list[slice]:
-    """The shortest runs of the symbols of pilot [K, P, F] within which the rows separate."""
-    edges, overlap = [0], np.zeros((len(pilot), len(pilot)), complex)
-    for symbol in range(pilot.shape[1]):
-        overlap += pilot[:, symbol] @ pilot[:, symbol].conj().T
-        sizes = np.sqrt(overlap.diagonal().real) + TINY
-        separate = (abs(np.triu(overlap, 1)) < COUPLED * np.outer(sizes, sizes)).all()
-        if separate and symbol + 1 - edges[-1] >= shortest:
-            edges.append(symbol + 1)
-            overlap[:] = 0
-    return [slice(*ends) for ends in pairwise(edges)] or [slice(None)]
+    spectrum = np.zeros((len(search.layers), len(grid), search.fft_size), np.complex64)
+    for group in search.groups:
+        check_wanted()
+        pilot = plan.priors.mean[search.rows, group, span] * plan.known_phases[group, None]
+        spectrum[..., bins] = products(pilot.conj() * taper, grid[:, group, span].swapaxes(0, 1))
+        taps.append(np.fft.ifft(spectrum, norm="forward")[..., search.taps % search.fft_size])
+    found = np.stack(taps, axis=1)
+    power = np.mean(abs(found) ** 2, axis=(1, 2))
+    noise_var = np.sort(power)[:, power.shape[1] // 4] + TINY * (1 + power.max())
+    times = np.array([average(plan.times[group]) for group in search.groups])
+    delays = search.taps * plan.fft_size / search.fft_size
+    return Correlation(search.layers, found, times, delays, power / noise_var[:, None], noise_var)
 
 
 def best_advance(plan: GridPlan, correlations: list[Correlation]) -> int:

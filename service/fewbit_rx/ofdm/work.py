@@ -29,6 +29,7 @@ WORK = {
     "calls": 2e4,
     "bases": 0.03,
 }
+ANTENNAS_IN_A_VECTOR = 8  # at most
 SMALLER = "send a frame of fewer symbols, subcarriers or antennas"
 # Bytes at the peak, for each of what `frame_bytes` counts.
 BYTES = {"samples": 22, "elements": 40, "symbols": 130, "channels": 100, "grams": 90}
@@ -37,7 +38,7 @@ BYTES = {"samples": 22, "elements": 40, "symbols": 130, "channels": 100, "grams"
 def work_counts(plan: GridPlan, antennas: int, rounds: int | None) -> dict[str, float]:
     (rows, symbols, subcarriers), layers = plan.shape, len(plan.layers)
     early, late = delay_window(plan)
-    places = [(r.stop - r.start, s.start, s.stop - 1) for r, s in plan.band_places]
+    places = [(len(a.layers), s.start, s.stop - 1) for a, s in plan.band_places]
     sharing, first, last = np.array(places).T
     reach = plan.subcarriers[last] - plan.subcarriers[first] + 1
     taps = OVERSAMPLING * reach * (late - early) / plan.fft_size + FEWEST_TAPS
@@ -63,6 +64,8 @@ def frame_work(plan: GridPlan, antennas: int, rounds: int | None) -> float:
 
 def frame_bytes(plan: GridPlan, antennas: int) -> int:
     rows, symbols, subcarriers = plan.shape
+    # The kernels take under half of NumPy's bytes for an antenna, but they fill up whole vectors.
+    antennas = max(antennas, ANTENNAS_IN_A_VECTOR // 2)
     counts = {
         "samples": antennas * plan.end,
         "elements": antennas * symbols * subcarriers,

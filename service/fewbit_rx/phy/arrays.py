@@ -88,3 +88,22 @@ def padded(rows: Sequence[Array]) -> Array:
     for whole, row in zip(found, rows, strict=True):
         whole[: len(row)] = row
     return found
+
+
+def is_5_smooth(number: int) -> bool:
+    """Whether it is a product of 2s, 3s and 5s."""
+    for prime in (2, 3, 5):
+        while number % prime == 0:
+            number //= prime
+    return number == 1
+
+
+def products(left: Array, right: Array) -> Array:
+    """[I, J, F] times [J, L, F], as matrices on each of the F subcarriers."""
+    left, right = (np.ascontiguousarray(np.moveaxis(each, 2, 0)) for each in (left, right))
+    return np.ascontiguousarray(np.moveaxis(left @ right, 0, 2))
+
+
+def inverse_with_identity(matrices: Array) -> Array:
+    """(I + matrices)⁻¹, of positive semidefinite [B, D, D]."""
+    return np.asarray(np.linalg.inv(matrices + np.eye(matrices.shape[1], dtype=np.float32)))

@@ -29,6 +29,10 @@ class Equalized(NamedTuple):
     mean: Array  # complex: the symbol's posterior
     variance: Array
 
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> "Equalized":
+        return cls(*map(np.empty, [shape] * 4, (np.complex64, np.float32) * 2))
+
 
 def level_likelihoods(values: Array, noise_var: Array, constellation: Constellation) -> Array:
     """[levels, ..., 2]: the likelihood of each axis's levels, over that of the likeliest."""

@@ -1,5 +1,7 @@
 """Packed ADC codes: I then Q, time by time, most significant bit first."""
 
+from functools import cache
+
 import numpy as np
 
 from fewbit_rx.phy.arrays import Array
@@ -35,5 +37,12 @@ def pack_codes(codes: Array, bits: int) -> Array:
 def unpack_codes(packed: Array, bits: int, times: int) -> Array:
     """uint8 [..., bytes] to the offset codes [..., times, 2]."""
     width = CODE_WIDTH[bits]
-    columns = [(packed >> shift) & (2**width - 1) for shift in _shifts(width)]
-    return np.stack(columns, axis=-1).reshape(*packed.shape[:-1], -1, 2)[..., :times, :]
+    codes = np.unpackbits(packed, axis=-1) if width == 1 else _unpacked_bytes(width).take(packed)
+    return np.asarray(codes.view(np.uint8).reshape(*packed.shape[:-1], -1, 2)[..., :times, :])
+
+
+@cache
+def _unpacked_bytes(width: int) -> Array:
+    """For each value of a byte, its codes as the bytes of one word."""
+    codes = np.arange(256)[:, None] >> np.array(_shifts(width)) & (2**width - 1)
+    return np.asarray(codes.astype(np.uint8).view(f"u{codes.shape[1]}")[:, 0])

@@ -78,7 +78,7 @@ class SymbolOutputs:
         if "bits" in arrays:
             arrays["bits"][place] = llr < 0
         if "llr" in arrays:
-            arrays["llr"][place] = self.llr_sign * llr
+            np.multiply(llr, self.llr_sign, out=arrays["llr"][place])
         if "llr8" in arrays:
             steps = np.rint(LLR8_STEPS * self.llr_sign * llr)
             arrays["llr8"][place] = steps.clip(-LLR8_LARGEST, LLR8_LARGEST)

@@ -171,3 +171,6 @@ class Runner:
             self.run(lambda part: begun.append(begin(part)), parts[group])
             self.run(lambda job: job[0](job[1]), [(f, span) for f in begun for span in spans])
             begun.clear()
+
+
+ALONE = Runner(1)

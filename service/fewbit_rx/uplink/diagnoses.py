@@ -11,9 +11,9 @@ from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.sequences import GROUPS
 from fewbit_rx.ofdm import diagnoses, measurements, pilot_search
-from fewbit_rx.ofdm.equalizer import Symbols, phasors_of
+from fewbit_rx.ofdm.equalizer import phasors_of
 from fewbit_rx.ofdm.plan import GridPlan
-from fewbit_rx.ofdm.state import State
+from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
@@ -38,7 +38,7 @@ def diagnose_frame(
     found = _missing_pilot(plan, state, symbols, samples, pusch)
     found = found or diagnoses.diagnose_gain(plan, state)
     jumps = diagnoses.diagnose_phases(plan, state, symbols, samples)
-    if found or jumps or measurements.sinr(plan, symbols).max() < ICI_SINR:
+    if found or jumps or measurements.sinr(symbols).max() < ICI_SINR:
         found = diagnoses.diagnose_offset(plan, samples) or found
     # Only NR has a phase compensation to get wrong. Other radios' phases may well jump.
     return found or jumps * bool(pusch) or diagnoses.diagnose_modulation(plan, state, symbols)
@@ -58,7 +58,7 @@ def diagnose_slot(
     found = diagnoses.diagnose_offset(plan, samples)
     widest = max(range(len(grants)), key=lambda user: grants[user].prbs)
     if not found and state.pilot_margin[plan.layers_of(widest)].max() < GHOST_MARGIN:
-        found = _misplaced_dmrs(Pusch.of(carrier, grants[widest]), samples, state.seen.advance)
+        found = _misplaced_dmrs(Pusch.of(carrier, grants[widest]), samples, state.advance)
     found = found or diagnoses.diagnose_gain(plan, state)
     return found or diagnoses.diagnose_phases(plan, state, symbols, samples)
 
@@ -85,7 +85,7 @@ def _missing_pilot(
 ) -> list[str]:
     if state.pilot_margin.min() > GHOST_MARGIN:
         return []
-    symbols, advance = plan.pilot_symbols[: pilot_search.SEARCHED_SYMBOLS], state.seen.advance
+    symbols, advance = plan.pilot_symbols[: pilot_search.SEARCHED_SYMBOLS], state.advance
     if pusch is None:  # users that train in turn each need their own symbols
         sending = plan.priors.mean[:, plan.pilot_symbols].any(axis=2)
         symbols = np.union1d(symbols, plan.pilot_symbols[sending.argmax(axis=1)])
@@ -94,8 +94,11 @@ def _missing_pilot(
     paths = pilot_search.clear_paths(seen, pilot, plan)
     power = pilot_search.power_in_reach(paths, plan, advance)
     others = _other_ports(seen, pusch, symbols, advance) if pusch else {}
-    ghostly = (power < GHOST_POWER * max(others.values(), default=0)) | (state.pilot_margin < 1)
-    ghostly &= measurements.sinr(plan, found) < GHOST_SINR
+    is_faint = state.pilot_margin < 1
+    ghostly = (power < GHOST_POWER * max(others.values(), default=0)) | is_faint
+    ghostly &= measurements.sinr(found) < GHOST_SINR
+    # From a ghost, the rounds can come to follow the user of another port, at a good SINR.
+    ghostly |= is_faint & bool(others)
     missing = np.flatnonzero(((power == 0) & (state.pilot_margin < SURE_MARGIN)) | ghostly)
     if not len(missing):
         return []

@@ -6,9 +6,9 @@ import numpy as np
 
 from fewbit_rx.nr.coding import soft_buffer
 from fewbit_rx.nr.coding.agreement import agreement, as_known
-from fewbit_rx.nr.coding.block_decoder import CERTAIN, BlockDecoder
+from fewbit_rx.nr.coding.block_decoder import BlockDecoder
 from fewbit_rx.nr.coding.codeword import Codeword
-from fewbit_rx.nr.coding.steps import CodingSteps
+from fewbit_rx.nr.coding.steps import CERTAIN, CodingSteps
 from fewbit_rx.phy.arrays import Array
 
 # The odds from which a soft buffer is taken to be this block's, or to be another's.
@@ -27,13 +27,19 @@ class GrantDecoder:
         history: Array | None = None,
     ) -> None:
         self.codeword, self._steps = codeword, steps
-        self._signs = 1 - 2 * scrambling.view(np.int8)
+        self._signs = (1 - 2 * scrambling.view(np.int8)).astype(np.float32)
+        self._is_bpsk = codeword.shape[2] == 1
         self._mapped = np.zeros(0, np.float32)  # the last LLRs, descrambled
         self._data = np.zeros(0, np.float32)  # those of the transport block among them
         sent = codeword.transmission
         self.block = BlockDecoder(steps, sent, history) if sent else None
         self.controls: dict[str, tuple[Array, bool]] = {}  # each message, and whether it is good
-        self.dropped_history = False
+        self.dropped_history = self.is_done = False
+        self.decoded_parts = 0  # code blocks and control messages
+
+    @property
+    def mapped_shape(self) -> tuple[int, ...]:
+        return tuple(self._signs.shape)
 
     @property
     def crc_ok(self) -> bool:
@@ -44,26 +50,13 @@ class GrantDecoder:
         return self.block is not None and self.block.has_history and not self.block.crc_ok
 
     @property
-    def decoded_parts(self) -> int:
-        """Code blocks and control messages."""
-        blocks = self.block.passed_count if self.block else 0
-        return blocks + sum(is_good for _, is_good in self.controls.values())
-
-    @property
-    def is_done(self) -> bool:
-        good = [is_good for _, is_good in self.controls.values()]
-        has_all_controls = len(good) == len(self.codeword.controls) and all(good)
-        return has_all_controls and (self.block is None or self.block.crc_ok)
-
-    @property
     def llr(self) -> Array:
         """[R, L, bits on a symbol]: those of the coded bits."""
-        is_bpsk = self.codeword.grant.scheme.order == 1
-        return self._mapped.sum(axis=2, keepdims=True) if is_bpsk else self._mapped
+        return self._mapped.sum(axis=2, keepdims=True) if self._is_bpsk else self._mapped
 
     def decode(self, mapped_llr: Array) -> None:
-        """Try whatever is still open."""
-        self._mapped = mapped_llr * self._signs
+        """Try whatever is still open. The LLRs are descrambled in place, and kept."""
+        self._mapped = np.multiply(mapped_llr, self._signs, out=mapped_llr)
         codeword, llr = self.codeword, self.llr
         if len(codeword.punctured):
             unpunctured, llr = llr, llr.copy()
@@ -77,6 +70,9 @@ class GrantDecoder:
         if self.block and not self.block.crc_ok:
             self._data = llr[codeword.data_places].ravel()
             self._decode_block(self.block)
+        good = sum(is_good for _, is_good in self.controls.values())
+        self.decoded_parts = good + (self.block.passed_count if self.block else 0)
+        self.is_done = good == len(codeword.controls) and (self.block is None or self.crc_ok)
 
     def _decode_block(self, block: BlockDecoder) -> None:
         """A soft buffer may be that of an earlier block, and must never pass for this one."""
@@ -101,17 +97,18 @@ class GrantDecoder:
     def priors(self, trust: float) -> Array:
         """[R, L, Q]: what the codes say of each mapped bit, beyond its own LLR."""
         codeword = self.codeword
-        found = np.zeros(codeword.shape, np.float32)
-        if self.block:
-            extrinsic = self.block.extrinsic(self._data, trust)
-            found[codeword.data_places] = extrinsic.reshape(-1, *codeword.shape[1:])
+        data = self.block.extrinsic(self._data, trust) if self.block else self._data
+        found = data = data.reshape(-1, *codeword.shape[1:])
+        if codeword.controls:
+            found = np.zeros(codeword.shape, np.float32)
+            found[codeword.data_places] = data
         for name, (code, places) in reversed([*codeword.controls.items()]):
             message, is_good = self.controls[name]
             known = as_known(code.encode(self._steps, message)).clip(-CERTAIN, CERTAIN)
             found[places] = known.reshape(-1, *codeword.shape[1:]) * is_good
-        if codeword.grant.scheme.order == 1:  # a bit's twin on the other axis speaks of it too
+        if self._is_bpsk:  # a bit's twin on the other axis speaks of it too
             found = found + self._mapped[..., ::-1]
-        return np.asarray(found * self._signs)
+        return np.asarray(np.multiply(found, self._signs, out=found))
 
     def soft_buffer(self) -> Array:
         """The history, with this transmission added."""

@@ -17,6 +17,8 @@ from fewbit_rx.uplink.feedback import DecoderFeedback
 from fewbit_rx.uplink.grant_decoder import GrantDecoder
 
 LEAST_POWER = 1e-12  # that is reported
+NO_BITS = np.zeros(0, np.uint8)
+NO_CONTROLS = (NO_BITS, NO_BITS, NO_BITS), np.zeros(len(CONTROLS), bool)
 
 
 class GrantResult(NamedTuple):
@@ -47,29 +49,32 @@ def slot_results(
     decoders: Sequence[GrantDecoder],
     outputs: Collection[str],
 ) -> list[GrantResult]:
-    power = np.maximum(measurements.user_powers(plan, state), LEAST_POWER)
+    users = measurements.measure_users(plan, state)
+    power_db, sinr_db = 10 * np.log10([np.maximum(users.powers, LEAST_POWER), feedback.sinr])
     cfo_hz = measurements.offsets(plan, state) * carrier.sample_rate / carrier.fft_size
-    timing_us = 1e6 * measurements.delays(plan, state) / carrier.sample_rate
-    heard, found = measurements.is_heard(plan, state), []
+    timing_us = 1e6 * users.delays / carrier.sample_rate
+    found = []
     for user, decoder in enumerate(decoders):
-        present = bool(heard[user]) or decoder.crc_ok
-        messages, uci_ok = _controls(decoder)
-        block = decoder.block.block if decoder.block else np.zeros(0, np.uint8)
+        present = bool(users.is_heard[user]) or decoder.crc_ok
+        (harq_ack, csi1, csi2), uci_ok = _controls(decoder) if decoder.controls else NO_CONTROLS
+        block = decoder.block.block if decoder.block else NO_BITS
         found.append(
             GrantResult(
                 decoder.crc_ok,
                 decoder.codeword.tb_size,
                 block,
                 present,
-                10 * np.log10(feedback.sinr[user]),
-                10 * np.log10(power[user]),
+                sinr_db[user],
+                power_db[user],
                 cfo_hz[user],
                 timing_us[user],
-                *messages,
+                harq_ack,
+                csi1,
+                csi2,
                 uci_ok & present,
-                decoder.soft_buffer() if "soft_buffers" in outputs else np.zeros(0, np.int16),
-                decoder.llr.ravel() if "llr" in outputs else np.zeros(0, np.float32),
-                feedback.equalized[user].T.ravel() if "equalized" in outputs else np.zeros(0, "c8"),
+                decoder.soft_buffer() if "soft_buffers" in outputs else NO_BITS,
+                decoder.llr.ravel() if "llr" in outputs else NO_BITS,
+                feedback.equalized(plan, user) if "equalized" in outputs else NO_BITS,
             )
         )
     return found
@@ -79,7 +84,7 @@ def _controls(decoder: GrantDecoder) -> tuple[tuple[Array, Array, Array], Array]
     """The messages, without the zeros that fill a HARQ-ACK up, and which of them are good."""
     messages, good = [], []
     for name, bits in zip(CONTROLS, decoder.codeword.grant.control_bits, strict=True):
-        message, is_good = decoder.controls[name] if bits else (np.zeros(0, np.uint8), False)
+        message, is_good = decoder.controls[name] if bits else (NO_BITS, False)
         messages.append(message[:bits])
         good.append(is_good)
     return (messages[0], messages[1], messages[2]), np.array(good)
@@ -97,7 +102,7 @@ def as_arrays(rows: Sequence[GrantResult], outputs: Collection[str]) -> dict[str
         if isinstance(column[0], np.ndarray):
             found[name] = padded(column)
         else:
-            found[name] = np.array(column, {bool: bool, int: "i4"}.get(type(column[0]), "f4"))
+            found[name] = np.array(column, {bool: "?", int: "i4"}.get(type(column[0]), "f4"))
     return found
 
 

@@ -24,7 +24,7 @@ from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import choices, whole_number
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, UPLINK_OUTPUTS
 from fewbit_rx.runtime.results import OfdmReception, UplinkReception
-from fewbit_rx.runtime.slicing import Runner, supervision
+from fewbit_rx.runtime.slicing import ALONE, Runner, supervision
 from fewbit_rx.uplink.diagnoses import diagnose_frame
 from fewbit_rx.uplink.grant_results import GrantResult, as_arrays
 from fewbit_rx.uplink.outputs import FrameOutputs
@@ -35,6 +35,7 @@ from fewbit_rx.uplink.work import admit_schedule
 
 NAME = "ofdm"
 KEPT_HEAP_BYTES = 30 << 20
+SHARED_FRAME_SAMPLES = 1 << 20  # in a smaller frame, a step is over before a thread has started
 DIAGNOSED_BLOCKS = 4  # with a warning, after which a batch's further blocks are not examined
 
 
@@ -147,7 +148,10 @@ class OfdmReceiver:
         admit_schedule(first, schedule, waveform.samples.antennas, rounds, wanted)
         histories, samples_of = read_histories(soft_buffers, schedule), waveform.decode()
         tuning = self._tunings.for_decoder(waveform.bits)
-        slots = SlotDecoder(self._steps, self._coding, tuning, waveform.bits, rounds, wanted)
+        across, within = self._runners(waveform, len(schedule))
+        slots = SlotDecoder(
+            self._steps, self._coding, tuning, waveform.bits, rounds, wanted, within
+        )
         rows: dict[int, GrantResult] = {}
         warnings: dict[int, list[str]] = {}
 
@@ -159,7 +163,7 @@ class OfdmReceiver:
             if found:
                 warnings[slot] = [text + f" (slot {slot})" * (len(schedule) > 1) for text in found]
 
-        self._runner.run(decode, list(schedule))
+        across.run(decode, list(schedule))
         arrays: dict[str, Any] = as_arrays([rows[row] for row in range(len(rows))], wanted)
         found = one_of_each_kind(text for slot in sorted(warnings) for text in warnings[slot])
         return UplinkReception(model=NAME, version=self.version, warnings=found, **arrays)
@@ -170,6 +174,13 @@ class OfdmReceiver:
                 f"version is {quoted(version)}, but the OFDM receiver is at {self.version}",
                 "version",
             )
+
+    def _runners(self, waveform: Waveform, frames: int) -> tuple[Runner, Runner]:
+        """One for the frames, and one for the steps within each. Only one of them has helpers."""
+        is_large = waveform.samples.antennas * waveform.samples.times >= SHARED_FRAME_SAMPLES
+        if is_large and frames < self._runner.threads:
+            return ALONE, self._runner
+        return self._runner, ALONE
 
     def _receive(
         self,
@@ -189,12 +200,13 @@ class OfdmReceiver:
             admit_frames(watcher, first[0], blocks, antennas, rounds)
         order = first[0].subcarriers if subcarriers is None else subcarriers
         out = FrameOutputs(first[0], order, blocks, antennas, outputs, llr_positive)
-        samples_of = waveform.decode()
+        samples_of, tuning = waveform.decode(), self._tunings.of(bits)
+        across, within = self._runners(waveform, blocks)
         warnings: dict[int, list[str]] = {}
 
         def receive(block: int) -> None:
             (plan, pusch), samples = plan_of(block) if block else first, samples_of(block)
-            state = engine.acquire(plan, samples, bits, self._steps, self._tunings.of(bits))
+            state = engine.acquire(plan, samples, bits, self._steps, tuning, within.threads)
             symbols = engine.receive(plan, state, rounds)
             if len(warnings) < DIAGNOSED_BLOCKS and (
                 found := diagnose_frame(plan, state, symbols, samples, pusch)
@@ -204,7 +216,7 @@ class OfdmReceiver:
                 symbols = measurements.no_bolder_than(plan, state, symbols, snr)
             out.store(block, plan, state, symbols)
 
-        self._runner.run(receive, range(blocks))
+        across.run(receive, range(blocks))
         batched = waveform.samples.batched
         arrays: dict[str, Any] = {name: a if batched else a[0] for name, a in out.arrays.items()}
         if "snr_db" in arrays and not batched:

@@ -14,6 +14,7 @@ from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import DecoderTuning
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.inputs.checks import numeric_array, refuse
+from fewbit_rx.runtime.slicing import ALONE, Runner
 from fewbit_rx.uplink.diagnoses import diagnose_slot
 from fewbit_rx.uplink.feedback import DecoderFeedback
 from fewbit_rx.uplink.grant_decoder import GrantDecoder
@@ -29,6 +30,7 @@ class SlotDecoder:
     adc_bits: int | None
     rounds: int | None
     outputs: Collection[str] = ()
+    runner: Runner = ALONE  # its threads share the one slot
 
     def decode(
         self,
@@ -46,8 +48,10 @@ class SlotDecoder:
             )
             for row, codeword in bookings
         ]
-        feedback = DecoderFeedback(decoders, self.tuning)
-        state = engine.acquire(plan, samples, self.adc_bits, self.steps, self.tuning)
+        feedback = DecoderFeedback(decoders, self.tuning, self.runner)
+        state = engine.acquire(
+            plan, samples, self.adc_bits, self.steps, self.tuning, self.runner.threads
+        )
         symbols = engine.receive(plan, state, self.rounds, feedback)
         results = slot_results(carrier, plan, state, feedback, decoders, self.outputs)
 

@@ -16,10 +16,9 @@ from fewbit_rx.files import atomic_file
 from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.native import coding_steps
 from fewbit_rx.ofdm import engine
-from fewbit_rx.ofdm.equalizer import Symbols
 from fewbit_rx.ofdm.native import grid_steps
 from fewbit_rx.ofdm.plan import GridPlan, plan_frame
-from fewbit_rx.ofdm.state import State
+from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import FULL, TUNING_FILE, DecoderTuning, Tuning, Tunings
 from fewbit_rx.phy.adc import UNIT_STEP

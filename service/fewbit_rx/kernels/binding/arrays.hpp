@@ -99,6 +99,7 @@ struct Computing {
 
 void bind_flat(nb::module_& module);
 void bind_steps(nb::module_& module);
+void bind_ofdm_plan(nb::module_& module);
 void bind_ofdm(nb::module_& module);
 void bind_coding(nb::module_& module);
 

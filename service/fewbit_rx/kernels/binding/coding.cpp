@@ -1,5 +1,6 @@
 // The steps of channel coding as Python functions. kernels/interface.py gives their shapes.
 #include <nanobind/stl/array.h>
+#include <nanobind/stl/tuple.h>
 
 #include "binding/arrays.hpp"
 #include "coding/steps.hpp"
@@ -10,6 +11,8 @@ namespace {
 using Edges = const In<std::int32_t>&;
 using Places = const std::array<Index, 6>&;
 using Bounds = const In<std::int64_t>&;
+using Code =
+    std::tuple<std::tuple<In<std::int32_t>, Index, Index>, std::array<Index, 6>, In<std::int64_t>>;
 
 Graph graph_of(Edges edges, Index lifting, Index information_columns, Index width) {
     const Index count = extent(edges, 0);
@@ -53,13 +56,14 @@ void decode(Edges edges, Index lifting, Index information_columns, Out<Soft> wor
     Soft* first = shaped(words, "words", {count, width});
     bool* flags = shaped(converged, "converged", {count});
     const Computing computing;
-    decode_ldpc(graph, count, first, iterations, flags);
+    const LdpcDecoder decode_word = ldpc_decoder(graph);
+    for (Index i = 0; i < count; ++i) {
+        flags[i] = decode_word(first + i * width, iterations);
+    }
 }
 
-// Calls `use(matching, word, first of the sent, count)` for each code block.
-template <class Use>
-void for_each_block(Places places, Bounds bounds, Index count, Index width, Index sent,
-                    const Use& use) {
+// For `count` words of this width, whose bounds lie among so many sent bits.
+Matching matching_of(Places places, Bounds bounds, Index count, Index width, Index sent) {
     const auto [first, stop, filler_first, filler_stop, start, order] = places;
     require(0 <= first && first <= start && start < stop && stop <= width && order >= 1 &&
                 first < filler_first && filler_first <= filler_stop,
@@ -71,7 +75,15 @@ void for_each_block(Places places, Bounds bounds, Index count, Index width, Inde
                     length % order == 0,
                 "each block must have whole symbols among those sent");
     }
-    const Matching matching{first, stop, filler_first, filler_stop, start, order};
+    return {first, stop, filler_first, filler_stop, start, order};
+}
+
+// Calls `use(matching, word, first of the sent, count)` for each code block.
+template <class Use>
+void for_each_block(Places places, Bounds bounds, Index count, Index width, Index sent,
+                    const Use& use) {
+    const Matching matching = matching_of(places, bounds, count, width, sent);
+    const std::int64_t* ends = bounds.data();
     const Computing computing;
     for (Index i = 0; i < count; ++i) {
         use(matching, i * width, ends[2 * i], ends[2 * i + 1] - ends[2 * i]);
@@ -100,8 +112,51 @@ void select_bits(Places places, Bounds bounds, const In<Soft>& words, Out<Soft> 
                    });
 }
 
-std::uint32_t remainder(const In<std::uint8_t>& bytes, std::uint32_t polynomial) {
+void check_polynomial(std::uint32_t polynomial) {
     require(polynomial > 1 && polynomial >> 25 == 0, "the polynomial's degree must be 1 to 24");
+}
+
+Blocks blocks_of(const Code& code, Out<Soft> words, Out<bool> passed, Values llr) {
+    const auto& [graph, places, bounds] = code;
+    const Index count = extent(words, 0);
+    const Index width = extent(words, 1);
+    shaped(llr, "llr", {extent(llr, 0)});
+    const Blocks found{graph_of(std::get<0>(graph), std::get<1>(graph), std::get<2>(graph), width),
+                       matching_of(places, bounds, count, width, extent(llr, 0)),
+                       count,
+                       bounds.data(),
+                       shaped(words, "words", {count, width}),
+                       shaped(passed, "passed", {count})};
+    require(found.matching.filler_first % 8 == 0 && found.matching.filler_stop <= width,
+            "a code block must be whole bytes, and its filler must lie within the word");
+    return found;
+}
+
+void decode_blocks(const Code& code, Values llr, const In<Soft>& history, Index iterations,
+                   std::uint32_t polynomial, Out<Soft> words, Out<bool> passed,
+                   Out<std::uint8_t> bytes) {
+    const Blocks blocks = blocks_of(code, words, passed, llr);
+    const Index earlier = history.is_valid() ? extent(history, 1) : 0;
+    require(earlier <= extent(words, 1), "the history must be no wider than the words");
+    if (polynomial != 0) {
+        check_polynomial(polynomial);
+    }
+    const Soft* start = shaped(history, "history", {blocks.count, earlier});
+    std::uint8_t* out = shaped(bytes, "bytes", {blocks.count, blocks.matching.filler_first / 8});
+    const Computing computing;
+    blocks.decode(llr.data(), start, earlier, iterations, polynomial, out);
+}
+
+void extrinsic_bits(const Code& code, Values llr, float trust, Out<Soft> words, Out<bool> passed,
+                    Out<float> out) {
+    const Blocks blocks = blocks_of(code, words, passed, llr);
+    float* to = shaped(out, "out", {extent(llr, 0)});
+    const Computing computing;
+    blocks.extrinsic(llr.data(), trust, to);
+}
+
+std::uint32_t remainder(const In<std::uint8_t>& bytes, std::uint32_t polynomial) {
+    check_polynomial(polynomial);
     return crc_remainder(shaped(bytes, "bytes", {extent(bytes, 0)}), extent(bytes, 0), polynomial);
 }
 
@@ -121,6 +176,11 @@ void bind_coding(nb::module_& module) {
                exact("words"));
     module.def("select_bits", select_bits, nb::arg("places"), nb::arg("bounds"), nb::arg("words"),
                exact("sent"));
+    module.def("decode_blocks", decode_blocks, nb::arg("code"), nb::arg("llr"),
+               nb::arg("history").none(), nb::arg("iterations"), nb::arg("polynomial"),
+               exact("words"), exact("passed"), exact("bytes"));
+    module.def("extrinsic_bits", extrinsic_bits, nb::arg("code"), nb::arg("llr"), nb::arg("trust"),
+               exact("words"), exact("passed"), exact("out"));
     module.def("crc_remainder", remainder, nb::arg("bytes"), nb::arg("polynomial"));
     module.def("gold_sequence", gold, nb::arg("seed"), exact("bits"));
 }

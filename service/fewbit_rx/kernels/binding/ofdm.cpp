@@ -1,188 +1,289 @@
-// The steps on an OFDM grid as Python functions. kernels/interface.py gives their types and shapes.
-#include "binding/arrays.hpp"
-#include "core/propagation.hpp"
+// The OFDM engine's state as a Python class, whose methods are its steps.
+// kernels/ofdm_interface.py gives their types and shapes.
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
+#include <nanobind/stl/vector.h>
+
+#include "binding/ofdm_plan.hpp"
+#include "ofdm/interference.hpp"
 #include "ofdm/steps.hpp"
 
 namespace fewbit {
 namespace {
 
-using Strided = const nb::ndarray<const Complex, nb::ndim<3>, nb::device::cpu>&;
+using ofdm::Grid;
+using ofdm::Span;
+using ofdm::State;
 
-Stack<const Complex> stack(Strided array, Index rows, Index columns, Index subcarriers) {
-    if (!array.is_valid()) {
-        return {};
+constexpr Index MOST_ANTENNAS = 1 << 16;
+using Constants = std::array<float, sizeof(ofdm::Tuning) / sizeof(float)>;
+using Spans = std::vector<std::pair<Index, Index>>;
+using AnySamples = const nb::ndarray<nb::ro, nb::ndim<3>, nb::device::cpu>&;
+using Wholes = const In<std::int64_t>&;
+
+struct HeldState : State {
+    HeldState(const HeldPlan& held, Index antennas, int bits, const Constants& tuning,
+              Index threads)
+        : State(held.plan, antennas, bits, std::bit_cast<ofdm::Tuning>(tuning), threads),
+          held(held) {}
+
+    const HeldPlan& held;
+};
+
+void make_state(HeldState* state, const HeldPlan& plan, Index antennas, int bits,
+                const Constants& tuning, Index threads) {
+    require(antennas >= 1 && antennas <= MOST_ANTENNAS, "there must be 1 to 65536 antennas");
+    require(bits >= 0 && bits <= 4, "bits must be from 0 to 4");
+    new (state) HeldState(plan, antennas, bits, tuning, threads);
+}
+
+// The state's own memory, as NumPy sees it.
+template <class Value> using View = nb::ndarray<nb::numpy, Value>;
+
+template <class Value, class... Sizes> View<Value> view(Value* values, Sizes... sizes) {
+    return {values, {static_cast<std::size_t>(sizes)...}};
+}
+
+// [rows, N, F].
+View<Complex> view(const State& state, const Grid& grid, Index rows) {
+    const auto shape = std::bit_cast<std::array<std::size_t, 3>>(
+        std::array{rows, state.antennas, state.plan.subcarriers});
+    return {ofdm::complexes(grid.at(0, 0)),
+            {shape[0], shape[1], shape[2]},
+            {},
+            {grid.step() * ofdm::PER_VECTOR, 1, state.vectors * ofdm::PER_VECTOR}};
+}
+
+void bind_views(nb::class_<HeldState>& state) {
+    using Of = HeldState&;
+    state.def_prop_ro("grid", [](Of s) { return view(s, s.spectrum, s.plan.symbols); })
+        .def_prop_ro("residual", [](Of s) { return view(s, s.residual, s.plan.symbols); })
+        .def_prop_ro("pilot_residual",
+                     [](Of s) { return view(s, s.pilot_residual, s.plan.pilot_count()); })
+        .def_prop_ro("h", [](Of s) { return view(s, s.h, ofdm::MOST_TERMS * s.plan.rows); })
+        .def_prop_ro("gradient",
+                     [](Of s) { return view(s, s.gradient, ofdm::MOST_TERMS * s.plan.rows); })
+        .def_prop_ro("sent",
+                     [](Of s) {
+                         return view(s.sent.data(), s.plan.rows, s.plan.symbols,
+                                     s.plan.subcarriers);
+                     })
+        .def_prop_ro(
+            "freedom",
+            [](Of s) { return view(s.freedom[0], s.plan.pilot_count(), s.plan.subcarriers); })
+        .def_prop_ro("step", [](Of s) { return view(s.step.data(), s.antennas); })
+        .def_prop_ro("thermal_noise", [](Of s) { return view(s.thermal_noise.data(), s.antennas); })
+        .def_prop_ro("distortion",
+                     [](Of s) { return view(s.distortion[0], s.antennas, s.plan.symbols); })
+        .def_prop_ro("by_antenna", [](Of s) { return view(s.noise.by_antenna.data(), s.antennas); })
+        .def_prop_ro("by_symbol",
+                     [](Of s) { return view(s.noise.by_symbol.data(), s.plan.symbols); })
+        .def_prop_ro("by_bin", [](Of s) { return view(s.noise.by_bin.data(), s.plan.subcarriers); })
+        .def_prop_ro("phases", [](Of s) { return view(s.phases[0], s.plan.users, s.plan.symbols); })
+        .def_prop_ro("gains",
+                     [](Of s) { return view(s.gains[0], s.plan.layer_count(), s.plan.symbols); })
+        .def_prop_ro("noise_scale",
+                     [](Of s) { return view(s.noise_scale.data(), s.plan.layer_count()); })
+        .def_prop_ro("pilot_margin",
+                     [](Of s) { return view(s.pilot_margin.data(), s.plan.layer_count()); })
+        .def_prop_ro("array_snr",
+                     [](Of s) { return view(s.array_snr.data(), s.plan.layer_count()); });
+}
+
+Spans as_pairs(const std::vector<Span>& spans) {
+    Spans found(spans.size());
+    std::ranges::transform(spans, found.begin(),
+                           [](Span span) { return std::pair{span.first, span.stop}; });
+    return found;
+}
+
+void observe(HeldState& state, AnySamples samples, Wholes advances, Index advance,
+             const In<double>& tables) {
+    const ofdm::Plan& plan = state.plan;
+    const bool are_codes = state.bits > 0;
+    require(samples.dtype() == (are_codes ? nb::dtype<std::uint8_t>() : nb::dtype<float>()),
+            "the samples must be uint8 codes, or float32 at full resolution");
+    require(extent(samples, 0) == state.antennas && extent(samples, 2) == 2 &&
+                samples.stride(1) == 2 && samples.stride(2) == 1 &&
+                reinterpret_cast<std::uintptr_t>(samples.data()) % samples.itemsize() == 0,
+            "the samples must be [N, S, 2], with each antenna's contiguous and aligned");
+    const std::int64_t* early = shaped(advances, "advances", {plan.symbols});
+    for (Index m = 0; m < plan.symbols; ++m) {
+        const Index opening = plan.starts[m] - early[m];
+        require(opening >= 0 && opening + plan.size() <= extent(samples, 1),
+                "each window must lie within the samples");
     }
-    require(extent(array, 0) == rows && extent(array, 1) == columns &&
-                extent(array, 2) == subcarriers,
-            "the factors' shapes must be [I, J, F] and [J, L, F], and the base's [I, L, F]");
-    require(subcarriers == 1 || array.stride(2) == 1, "subcarriers must be contiguous");
-    require(reinterpret_cast<std::uintptr_t>(array.data()) % alignof(Complex) == 0,
-            "an array is not aligned in memory");
-    return {array.data(), array.stride(0), array.stride(1)};
+    const Index size = extent(tables, 1);
+    require(size >= 2, "the tables must have two entries or more");
+    const double* table = shaped(tables, "tables", {4, size});
+    const auto row = [&](Index i) {
+        return std::span(table + i * size, static_cast<std::size_t>(size));
+    };
+    const ofdm::Samples given{static_cast<const std::uint8_t*>(samples.data()),
+                              samples.stride(0) * static_cast<Index>(samples.itemsize())};
+    const Computing computing;
+    ofdm::observe(state, given, early, advance, {row(0), row(1), row(2), row(3)});
 }
 
-void products(Strided left, Strided right, Strided base, bool conjugate, Out<Complex> out) {
-    const Index rows = extent(left, 0);
-    const Index inner = extent(left, 1);
-    const Index columns = extent(right, 1);
-    const Index subcarriers = extent(left, 2);
-    require(left.size() > 0 && right.size() > 0, "the factors must not be empty");
-    const Products job{rows,
-                       inner,
-                       columns,
-                       subcarriers,
-                       stack(left, rows, inner, subcarriers),
-                       stack(right, inner, columns, subcarriers),
-                       stack(base, rows, columns, subcarriers),
-                       conjugate,
-                       shaped(out, "out", {rows, columns, subcarriers})};
+Spans fit_pilots(HeldState& state, const std::vector<std::pair<In<Complex>, float>>& given,
+                 float tolerance) {
+    require(given.size() == state.plan.pieces.size(), "there must be a solver for each piece");
+    std::vector<ofdm::Solver> solvers(given.size());
+    for (std::size_t i = 0; i < given.size(); ++i) {
+        const Index size = state.plan.pieces[i].basis->dimensions();
+        solvers[i] = {shaped(given[i].first, "a solver", {size, size}), given[i].second};
+    }
     const Computing computing;
-    job.run();
+    return as_pairs(ofdm::fit_pilots(state, solvers, tolerance));
 }
 
-// The band starts at column `first` of the array that has all subcarriers.
-void change_basis(Entries in, Values vectors, Entries ramp, Index first, bool expanding,
-                  Out<Complex> out) {
-    const Index rows = extent(in, 0);
-    const Index dimensions = extent(vectors, 0);
-    const Index subcarriers = extent(vectors, 1);
-    const Index all = expanding ? extent(out, 1) : extent(in, 1);
-    require(vectors.size() > 0, "the basis must not be empty");
-    require(first >= 0 && first <= all - subcarriers, "the band must lie within the subcarriers");
-    const Index in_step = expanding ? dimensions : all;
-    const Index out_step = expanding ? all : dimensions;
-    const BandRows job{rows,
-                       dimensions,
-                       subcarriers,
-                       shaped(vectors, "vectors", {dimensions, subcarriers}),
-                       shaped(ramp, "ramp", {subcarriers}),
-                       shaped(in, "values", {rows, in_step}) + (expanding ? 0 : first),
-                       shaped(out, "out", {rows, out_step}) + (expanding ? first : 0),
-                       in_step,
-                       out_step};
-    const Computing computing;
-    job.run(expanding);
+void add_interference(HeldState& state, Index first, Index stop, Entries factors) {
+    const auto& earlier = state.noise.interference;
+    require(lies_within({first, stop},
+                        {earlier.empty() ? 0 : earlier.back().span.stop, state.plan.subcarriers}),
+            "the sub-bands must ascend within the subcarriers");
+    const Index count = extent(factors, 1);
+    require(count >= 1, "there must be a direction");
+    const Complex* values = shaped(factors, "factors", {state.antennas, count});
+    ofdm::add_interference(state, {first, stop},
+                           ofdm::Dense(count, state.antennas, {values, 1, count}));
 }
 
-void invert(Entries matrices, Out<Complex> out) {
-    const Index count = extent(matrices, 0);
-    const Index size = extent(matrices, 1);
-    const Inverter job{count, size, shaped(matrices, "matrices", {count, size, size}),
-                       shaped(out, "out", {count, size, size})};
+void take_step(HeldState& state, Index term) {
+    require(term >= 0 && term < state.terms, "h has no such term");
     const Computing computing;
-    job.run();
+    ofdm::take_step(state, term);
 }
 
-void equalize_grid(Entries grams, Values gram_weights, Entries matched, Entries prior_mean,
-                   Values prior_var, Entries phasors, const In<std::int32_t>& depths,
-                   Values noise_scale, Index first, Index stop, Index iterations, float damping,
-                   Out<Complex> values, Out<float> noise_var, Out<Complex> mean,
-                   Out<float> variance) {
-    const Index terms = extent(grams, 0);
-    const Index users = extent(matched, 0);
-    const Index symbols = extent(matched, 1);
-    const Index subcarriers = extent(matched, 2);
-    const auto grid = {users, symbols, subcarriers};
-    require(users >= 1, "there must be a row");
-    require(iterations >= 1, "there must be an iteration");
-    require(first >= 0 && stop <= subcarriers, "the span must lie within the subcarriers");
-    const std::int32_t* each_depth = shaped(depths, "depths", {users});
-    require(std::all_of(each_depth, each_depth + users,
-                        [](Index depth) { return depth >= 0 && depth <= MOST_DEPTH; }),
-            "each depth must be 0 to 4");
-    const GridEqualizer job{users,
-                            symbols,
-                            subcarriers,
-                            first,
-                            stop,
-                            terms,
-                            iterations,
-                            damping,
-                            shaped(grams, "grams", {terms, users, users, subcarriers}),
-                            shaped(gram_weights, "gram_weights", {terms, symbols}),
-                            shaped(matched, "matched", grid),
-                            shaped(prior_mean, "prior_mean", grid),
-                            shaped(prior_var, "prior_var", grid),
-                            shaped(phasors, "phasors", {users, symbols}),
-                            each_depth,
-                            shaped(noise_scale, "noise_scale", {users}),
-                            {shaped(values, "values", grid), shaped(noise_var, "noise_var", grid),
-                             shaped(mean, "mean", grid), shaped(variance, "variance", grid)}};
+void channel_moments(const HeldState& state, Out<float> powers, Out<Complex> turns) {
+    float* const each = shaped(powers, "powers", {state.plan.layer_count(), state.antennas});
+    Complex* const turn = shaped(turns, "turns", {state.plan.layer_count()});
     const Computing computing;
-    job.run();
+    ofdm::channel_moments(state, each, turn);
 }
 
-void subtract_residual(Out<Complex> spectrum, Entries residual, const In<std::int64_t>& bins,
-                       Values weights, Values gain) {
-    const Index antennas = extent(spectrum, 0);
-    const Index symbols = extent(spectrum, 1);
-    const Index size = extent(spectrum, 2);
-    const Index subcarriers = extent(bins, 0);
-    const ResidualRemover job{antennas * symbols,
-                              size,
-                              subcarriers,
-                              shaped(spectrum, "spectrum", {antennas, symbols, size}),
-                              shaped(residual, "residual", {antennas, symbols, subcarriers}),
-                              shaped(bins, "bins", {subcarriers}),
-                              shaped(weights, "weights", {size}),
-                              shaped(gain, "gain", {antennas, symbols})};
-    require(std::all_of(bins.data(), bins.data() + subcarriers,
-                        [&](Index bin) { return bin >= 0 && bin < size; }),
-            "each bin must lie within the spectrum");
-    const Computing computing;
-    job.run();
+Equalized symbols_of(const HeldState& state, Out<Complex> values, Out<float> noise_var,
+                     Out<Complex> mean, Out<float> variance) {
+    const HeldPlan& plan = state.held;
+    return {plan.grid(values, "values"), plan.grid(noise_var, "noise_var"), plan.grid(mean, "mean"),
+            plan.grid(variance, "variance")};
 }
 
-void demap(Entries values, Values noise_var, Index depth, float tail, Out<float> llr) {
-    const Index count = extent(values, 0);
-    const Index width = extent(llr, 1);
-    require(depth >= 1 && depth <= MOST_DEPTH, "depth must be 1 to 4");
-    require(width >= 2 * depth, "llr must have room for each bit");
-    const Demapper job{count,
-                       depth,
-                       width,
-                       tail,
-                       shaped(values, "values", {count}),
-                       shaped(noise_var, "noise_var", {count}),
-                       shaped(llr, "llr", {count, width})};
+void propagate(const HeldState& state, Entries prior_mean, Values prior_var, Entries ici,
+               Index iterations, Out<Complex> values, Out<float> noise_var, Out<Complex> mean,
+               Out<float> variance) {
+    const HeldPlan& plan = state.held;
+    const ofdm::SoftSymbols priors{plan.grid(prior_mean, "prior_mean"),
+                                   plan.grid(prior_var, "prior_var")};
+    const Complex* leakage = plan.grid(ici, "ici");
+    const Equalized out = symbols_of(state, values, noise_var, mean, variance);
     const Computing computing;
-    job.run();
+    ofdm::propagate(state, priors, leakage, iterations, out);
 }
 
-void denoise_bits(Entries values, Values noise_var, Values priors, Index depth, Out<Complex> mean,
-                  Out<float> variance) {
-    const Index count = extent(values, 0);
-    require(depth >= 1 && depth <= MOST_DEPTH, "depth must be 1 to 4");
-    const BitDenoiser job{count,
-                          depth,
-                          shaped(values, "values", {count}),
-                          shaped(noise_var, "noise_var", {count}),
-                          shaped(priors, "priors", {count, 2 * depth}),
-                          shaped(mean, "mean", {count}),
-                          shaped(variance, "variance", {count})};
+void assess(const HeldState& state, Out<Complex> values, Out<float> noise_var, Out<Complex> mean,
+            Out<float> variance, Out<float> figures) {
+    const Equalized symbols = symbols_of(state, values, noise_var, mean, variance);
+    float* const out = shaped(figures, "figures", {3, state.plan.layer_count()});
     const Computing computing;
-    job.run();
+    ofdm::assess(state, symbols, out);
+}
+
+// A step whose arguments are all grids [K, M, F].
+template <class... Value> auto on_grids(void (*step)(State&, const Value*...)) {
+    return [step](HeldState& state, const In<Value>&... grids) {
+        const std::tuple checked{state.held.grid(grids, "each array")...};
+        const Computing computing;
+        std::apply([&](const auto*... values) { step(state, values...); }, checked);
+    };
+}
+
+template <auto step> auto on_state(HeldState& state) {
+    const Computing computing;
+    return step(state);
+}
+
+template <class Value>
+ofdm::Data data_of(const HeldState& state, const std::vector<Index>& layers, Entries values,
+                   Values noise_var, Values noise_scale, const Contiguous<Value>& llr) {
+    const ofdm::Plan& plan = state.plan;
+    const Index count = extent(llr, 0);
+    const Index width = extent(llr, 2);
+    shaped(llr, "llr", {count, std::ssize(layers), width});
+    for (const Index l : layers) {
+        require(l >= 0 && l < plan.layer_count(), "the plan has no such layer");
+        const auto on_symbol = [&](Index m) { return static_cast<Index>(plan.data_counts[l][m]); };
+        require(count == ofdm::sum_over(plan.symbols, on_symbol) &&
+                    width >= 2 * plan.layers[l].depth,
+                "llr must have room for each bit of the layers' data");
+    }
+    return {plan,
+            layers,
+            state.held.grid(values, "values"),
+            state.held.grid(noise_var, "noise_var"),
+            shaped(noise_scale, "noise_scale", {plan.layer_count()}),
+            width};
+}
+
+void demap(const HeldState& state, const std::vector<Index>& layers, Entries values,
+           Values noise_var, Values noise_scale, float tail, Out<float> llr) {
+    const ofdm::Data data = data_of(state, layers, values, noise_var, noise_scale, llr);
+    const Computing computing;
+    ofdm::demap(data, tail, llr.data());
+}
+
+void denoise(const HeldState& state, const std::vector<Index>& layers, Entries values,
+             Values noise_var, Values noise_scale, Values llr, std::optional<float> pooling,
+             Out<Complex> mean, Out<float> variance, Out<Complex> prior_mean,
+             Out<float> prior_var) {
+    const HeldPlan& plan = state.held;
+    const ofdm::Data data = data_of(state, layers, values, noise_var, noise_scale, llr);
+    const ofdm::Beliefs out{plan.grid(mean, "mean"), plan.grid(variance, "variance"),
+                            plan.grid(prior_mean, "prior_mean"), plan.grid(prior_var, "prior_var")};
+    const Computing computing;
+    ofdm::denoise(data, llr.data(), pooling, out);
 }
 
 } // namespace
 
 void bind_ofdm(nb::module_& module) {
-    module.def("denoise_bits", denoise_bits, nb::arg("values"), nb::arg("noise_var"),
-               nb::arg("priors"), nb::arg("depth"), exact("mean"), exact("variance"));
-    module.def("products", products, nb::arg("left"), nb::arg("right"), nb::arg("base").none(),
-               nb::arg("conjugate"), exact("out"));
-    module.def("change_basis", change_basis, nb::arg("values"), nb::arg("vectors"), nb::arg("ramp"),
-               nb::arg("first"), nb::arg("expanding"), exact("out"));
-    module.def("invert", invert, nb::arg("matrices"), exact("out"));
-    module.def("equalize_grid", equalize_grid, nb::arg("grams"), nb::arg("gram_weights"),
-               nb::arg("matched"), nb::arg("prior_mean"), nb::arg("prior_var"), nb::arg("phasors"),
-               nb::arg("depths"), nb::arg("noise_scale"), nb::arg("first"), nb::arg("stop"),
-               nb::arg("iterations"), nb::arg("damping"), exact("values"), exact("noise_var"),
-               exact("mean"), exact("variance"));
-    module.def("subtract_residual", subtract_residual, exact("spectrum"), nb::arg("residual"),
-               nb::arg("bins"), nb::arg("weights"), nb::arg("gain"));
-    module.def("demap", demap, nb::arg("values"), nb::arg("noise_var"), nb::arg("depth"),
-               nb::arg("tail"), exact("llr"));
+    using nb::arg;
+    nb::class_<HeldState> state(module, "GridState");
+    bind_views(state);
+    state
+        .def("__init__", make_state, arg("plan"), arg("antennas"), arg("bits"), arg("tuning"),
+             arg("threads"), nb::keep_alive<1, 2>())
+        .def_prop_ro("terms", [](const HeldState& own) { return own.terms; })
+        .def("observe", observe, exact("samples"), arg("advances"), arg("advance"), arg("tables"))
+        .def("synchronize", on_state<ofdm::synchronize>)
+        .def("fit_pilots", fit_pilots, arg("solvers"), arg("tolerance"))
+        .def("add_interference", add_interference, arg("first"), arg("stop"), arg("factors"))
+        .def("judge_pilots", on_state<ofdm::judge_pilots>)
+        .def("aim_at_pilot_fit", on_state<ofdm::aim_at_pilot_fit>)
+        .def("take_step", take_step, arg("term"))
+        .def("finish_first_channel", on_state<ofdm::finish_first_channel>)
+        .def("match", on_state<ofdm::match>)
+        .def("propagate", propagate, arg("prior_mean"), arg("prior_var"), arg("ici").none(),
+             arg("iterations"), exact("values"), exact("noise_var"), exact("mean"),
+             exact("variance"))
+        .def("assess", assess, arg("values"), arg("noise_var"), arg("mean"), arg("variance"),
+             exact("figures"))
+        .def("acquire_phases", on_grids(ofdm::acquire_phases), arg("values"), arg("noise_var"))
+        .def("follow_phases", on_grids(ofdm::follow_phases), arg("values"), arg("noise_var"),
+             arg("mean"))
+        .def("set_sent", on_grids(ofdm::set_sent), arg("mean"))
+        .def("onsager_terms", on_grids(ofdm::onsager_terms), arg("noise_var"), arg("variance"))
+        .def("find_gradient", on_state<ofdm::find_gradient>)
+        .def("find_residual",
+             [](HeldState& own) { return as_pairs(on_state<ofdm::find_residual>(own)); })
+        .def("dequantize", on_state<ofdm::dequantize>)
+        .def("channel_moments", channel_moments, exact("powers"), exact("turns"))
+        .def("demap", demap, arg("layers"), arg("values"), arg("noise_var"), arg("noise_scale"),
+             arg("tail"), exact("llr"))
+        .def("denoise", denoise, arg("layers"), arg("values"), arg("noise_var"), arg("noise_scale"),
+             arg("llr"), arg("pooling").none(), exact("mean"), exact("variance"),
+             exact("prior_mean"), exact("prior_var"));
 }
 
 } // namespace fewbit

@@ -18,18 +18,6 @@ void dequantize(const HeldCodes& held, Values step, Entries mean, Values varianc
     job.run(codes);
 }
 
-void innovation(const HeldCodes& held, Values step, Entries mean, Values variance, Out<float> out) {
-    const Codes& codes = held.codes;
-    const Index length = extent(mean, 2);
-    require(length >= codes.times, "mean must have a value for each code");
-    const Innovation job{length, shaped(step, "step", {codes.blocks}),
-                         shaped(mean, "mean", {codes.blocks, codes.antennas, length}),
-                         shaped(variance, "variance", {codes.blocks, codes.antennas}),
-                         shaped(out, "out", {codes.blocks, codes.antennas})};
-    const Computing computing;
-    job.run(codes);
-}
-
 Index long_runs(const HeldCodes& held, Out<std::uint8_t> found) {
     std::uint8_t* flags = shaped(found, "found", {held.codes.blocks});
     const Computing computing;
@@ -109,8 +97,6 @@ void bind_steps(nb::module_& module) {
     module.def("long_runs", long_runs, nb::arg("codes"), exact("found"));
     module.def("dequantize", dequantize, nb::arg("codes"), nb::arg("step"), nb::arg("mean"),
                nb::arg("variance"), exact("samples"), exact("error_var"));
-    module.def("innovation", innovation, nb::arg("codes"), nb::arg("step"), nb::arg("mean"),
-               nb::arg("variance"), exact("out"));
     module.def("equalize", equalize, nb::arg("gram"), nb::arg("matched"), nb::arg("phasors"),
                nb::arg("depth"), nb::arg("iterations"), exact("means"), exact("variances"));
     module.def("harmonics", harmonics, nb::arg("codes"), nb::arg("h"), nb::arg("noise_var"),

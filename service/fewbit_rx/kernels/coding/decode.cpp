@@ -4,6 +4,7 @@
 // It is followed by a copy of its first vector, so a load at any rotation needs no wrap. A row
 // writes to the other of the column's two buffers, since it still reads the first.
 #include <algorithm>
+#include <utility>
 
 #include "coding/steps.hpp"
 
@@ -43,7 +44,7 @@ class Decoder {
         for (Index iteration = 0; iteration < iterations && !converged; ++iteration) {
             Softs* messages = messages_.data();
             for (const Row& row : rows_) {
-                update(row, messages);
+                update_any(row, messages, std::make_integer_sequence<Index, MOST_DEGREE>{});
                 messages += row.degree * vectors_;
             }
             converged = core_holds();
@@ -124,12 +125,12 @@ class Decoder {
         return wrapped(edge.shift + lifting_ - columns_[edge.column].rotation);
     }
 
-    void update(const Row& row, Softs* messages) {
-        std::array<const Soft*, MOST_DEGREE> from;
-        std::array<Soft*, MOST_DEGREE> to;
-        std::array<Index, MOST_DEGREE> places;
-        const Index degree = row.degree;
-        for (Index i = 0; i < degree; ++i) {
+    // A degree that the compiler knows keeps a row's inputs in the registers.
+    template <Index DEGREE> void update(const Row& row, Softs* messages) {
+        std::array<const Soft*, DEGREE> from;
+        std::array<Soft*, DEGREE> to;
+        std::array<Index, DEGREE> places;
+        for (Index i = 0; i < DEGREE; ++i) {
             Column& column = columns_[row.edges[i].column];
             from[i] = column.current;
             to[i] = column.spare;
@@ -137,12 +138,13 @@ class Decoder {
             std::swap(column.current, column.spare);
             column.rotation = row.edges[i].shift;
         }
-        for (Index check = 0; check < lifting_; check += WIDTH, messages += degree) {
-            std::array<Softs, MOST_DEGREE> inputs;
+        for (Index check = 0; check < lifting_; check += WIDTH, messages += DEGREE) {
+            std::array<Softs, DEGREE> inputs;
             Softs least = Softs{} + Soft{LARGEST_LLR + OFFSET};
             Softs second = least;
             Softs signs{};
-            for (Index i = 0; i < degree; ++i) {
+#pragma GCC unroll 19
+            for (Index i = 0; i < DEGREE; ++i) {
                 const Softs input = load_softs(from[i] + wrapped(places[i] + check)) - messages[i];
                 const Softs size = input < 0 ? -input : input;
                 inputs[i] = input;
@@ -152,14 +154,22 @@ class Decoder {
             }
             const Softs usual = larger(least - OFFSET, Softs{});
             const Softs to_least = larger(second - OFFSET, Softs{});
-            for (Index i = 0; i < degree; ++i) {
+#pragma GCC unroll 19
+            for (Index i = 0; i < DEGREE; ++i) {
                 const Softs input = inputs[i];
                 const Softs size = (input < 0 ? -input : input) == least ? to_least : usual;
                 messages[i] = (input ^ signs) < 0 ? -size : size;
                 store_softs(to[i] + check, input + messages[i]);
             }
         }
-        std::for_each_n(to.begin(), degree, [&](Soft* values) { repeat_start(values); });
+        std::for_each_n(to.begin(), DEGREE, [&](Soft* values) { repeat_start(values); });
+    }
+
+    template <Index... DEGREES>
+    void update_any(const Row& row, Softs* messages,
+                    std::integer_sequence<Index, DEGREES...> /*all*/) {
+        static constexpr std::array UPDATES{&Decoder::update<DEGREES + 1>...};
+        (this->*UPDATES[row.degree - 1])(row, messages);
     }
 
     // An erased bit fails its checks: it would read as a zero, and zeros are a codeword.
@@ -194,11 +204,10 @@ class Decoder {
 
 } // namespace
 
-void decode_ldpc(const Graph& graph, Index count, Soft* words, Index iterations, bool* converged) {
-    Decoder decoder(graph);
-    for (Index i = 0; i < count; ++i) {
-        converged[i] = decoder.run(words + i * graph.columns * graph.lifting, iterations);
-    }
+LdpcDecoder ldpc_decoder(const Graph& graph) {
+    return [decoder = Decoder(graph)](Soft* word, Index iterations) mutable {
+        return decoder.run(word, iterations);
+    };
 }
 
 } // namespace fewbit

@@ -38,6 +38,8 @@ template <class Work> void with_order(Index order, const Work& work) {
         return work(std::integral_constant<Index, 2>{});
     case 4:
         return work(std::integral_constant<Index, 4>{});
+    case 6:
+        return work(std::integral_constant<Index, 6>{});
     default:
         return work(order);
     }
@@ -48,13 +50,9 @@ template <class Work> void with_order(Index order, const Work& work) {
 void Matching::recover(const float* llr, Index count, Soft* word) const {
     with_order(order, [&](auto stride) {
         for_each_run(*this, count, [&](Index place, Index index, Index length) {
-            constexpr float LARGEST = LARGEST_LLR;
             for (Index i = 0; i < length; ++i) {
-                const float sum =
-                    static_cast<float>(word[place + i]) + llr[index + i * stride] * LLR_STEPS;
-                // In this order a NaN becomes a bound too.
-                const float above = sum > -LARGEST ? sum : -LARGEST;
-                const float bounded = above < LARGEST ? above : LARGEST;
+                const float bounded = bounded_llr(static_cast<float>(word[place + i]) +
+                                                  llr[index + i * stride] * LLR_STEPS);
                 word[place + i] = static_cast<Soft>(bounded + std::copysign(0.5F, bounded));
             }
         });

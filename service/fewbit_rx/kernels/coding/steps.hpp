@@ -2,6 +2,8 @@
 // what it computes.
 #pragma once
 
+#include <functional>
+
 #include "core/lanes.hpp"
 
 namespace fewbit {
@@ -27,8 +29,17 @@ struct Graph {
 // Fills in the parity of a word [columns, lifting] of zeros and ones.
 void encode_ldpc(const Graph& graph, Soft* word);
 
-// Turns the LLRs of words [count, columns, lifting] into posteriors, and sets converged [count].
-void decode_ldpc(const Graph& graph, Index count, Soft* words, Index iterations, bool* converged);
+// It turns the LLRs of a word into posteriors in at most so many iterations, and says whether they
+// converged.
+using LdpcDecoder = std::function<bool(Soft* word, Index iterations)>;
+LdpcDecoder ldpc_decoder(const Graph& graph);
+
+// Clamps a value in LLR_STEPS. In this order a NaN becomes a bound too.
+inline float bounded_llr(float steps) {
+    constexpr float LARGEST = LARGEST_LLR;
+    const float above = steps > -LARGEST ? steps : -LARGEST;
+    return above < LARGEST ? above : LARGEST;
+}
 
 // How one code block's bits are read from its circular buffer. Places count from the word's start.
 struct Matching {
@@ -41,6 +52,21 @@ struct Matching {
     void recover(const float* llr, Index count, Soft* word) const;
     // Reads `count` values from a word, in the order in which they are sent.
     void select(const Soft* word, Index count, Soft* sent) const;
+};
+
+// The code blocks of one transmission, as their last attempts have left them.
+struct Blocks {
+    Graph graph;
+    Matching matching;
+    Index count;
+    const std::int64_t* bounds; // [count, 2], among the coded bits
+    Soft* words;                // [count, columns, lifting]
+    bool* passed;               // [count]
+
+    // `history` is [count, history_width], and `bytes` gets each block's own bits.
+    void decode(const float* llr, const Soft* history, Index history_width, Index iterations,
+                std::uint32_t polynomial, std::uint8_t* bytes) const;
+    void extrinsic(const float* llr, float trust, float* out) const;
 };
 
 // Of bytes followed by zeros, by a polynomial of degree 24 or less.

@@ -60,23 +60,4 @@ void Dequantizer::run(const Codes& codes) const {
     }
 }
 
-void Innovation::run(const Codes& codes) const {
-    const Index count = 2 * codes.times;
-    Words words(1, codes.times);
-    Floats scores(round_up(count, STEP * LANES));
-    for (Index row = 0; row < codes.blocks * codes.antennas; ++row) {
-        const Index block = row / codes.antennas;
-        words.read_times(codes.antenna(block, row % codes.antennas), 0, 0, codes.times);
-        const float share = score(Adc(codes.bits, step[block]), words,
-                                  reinterpret_cast<const float*>(mean + row * length), count,
-                                  std::sqrt(variance[row] / 2), scores.data());
-        Lanes squares{};
-        for (Index i = 0; i < count; i += LANES) {
-            const Lanes first = load_first(&scores[i], count - i);
-            squares += first * first;
-        }
-        out[row] = sum_of(squares) / (share * static_cast<float>(count));
-    }
-}
-
 } // namespace fewbit

@@ -21,7 +21,8 @@ class Adc {
   public:
     template <std::size_t N> using Parts = std::array<Lanes, N>;
 
-    Adc(int bits, float step)
+    Adc(int bits, float step) : Adc(bits, splat(step)) {}
+    Adc(int bits, Lanes step)
         : top_(static_cast<float>((1 << bits) - 1)), middle_(static_cast<float>(1 << (bits - 1))),
           step_(step), one_bit_(bits == 1) {}
 
@@ -130,7 +131,8 @@ class Adc {
         return between(upper, lower);
     }
 
-    float top_, middle_, step_;
+    float top_, middle_;
+    Lanes step_;
     bool one_bit_;
 };
 

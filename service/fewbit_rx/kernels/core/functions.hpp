@@ -59,6 +59,8 @@ inline Lanes square_root(Lanes value) {
     return root;
 }
 
+inline Lanes inverse_root(Lanes value) { return 1 / square_root(value); }
+
 // Adding 1.5·2^23 rounds to the nearest whole number, and leaves that in the lowest bits.
 constexpr float ROUNDER = 12582912.0F;
 

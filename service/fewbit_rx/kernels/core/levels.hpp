@@ -24,6 +24,7 @@ class LevelWeights {
 
     // Calls `use(axis, level, its distance from the nearest, its weight beside the nearest's)`.
     template <class Use> FEWBIT_INLINE void visit(const Use& use) const {
+#pragma GCC unroll 8
         for (Index level = 0; level < count_; level += 2) {
             std::array<Lanes, 4> away;
             std::array<Lanes, 4> weight;

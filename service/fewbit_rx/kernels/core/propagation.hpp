@@ -1,5 +1,4 @@
-// Expectation propagation in K dimensions. Each lane is a problem with a Cholesky factor of its
-// own.
+// Expectation propagation in K dimensions. Each lane is a problem of its own.
 #pragma once
 
 #include "core/pairs.hpp"
@@ -7,6 +6,9 @@
 namespace fewbit {
 
 constexpr Index MOST_DEPTH = 4; // bits an axis
+// See phy/equalize.py.
+constexpr float LEAST_VARIANCE = 0.02F;
+constexpr float LEAST_GAIN = 1e-4F;
 
 // Where the results go: see `Equalized` in phy/equalize.py.
 struct Equalized {
@@ -45,14 +47,13 @@ class Propagation {
 
     void run(Index iterations);
 
-  private:
+    // A user's Gaussian prior, and what the equations make of it.
     struct Site {
-        Pair mean, natural, whitened, extrinsic;
-        Lanes variance, precision, per_noise;
+        Pair mean, joint;
+        Lanes variance, per_power, precision, marginal;
     };
 
-    Pair& at(Index row, Index column) { return factor_[row * users_ + column]; }
-    void invert_factor();
+  private:
     void find_extrinsics();
     void update_site(const User& user, Site& site) const;
 

@@ -17,16 +17,6 @@ struct Dequantizer {
     void run(const Codes& codes) const;
 };
 
-struct Innovation {
-    Index length;          // of the prior's rows, which may go on after the codes' end
-    const float* step;     // [B]
-    const Complex* mean;   // [B, N, length]
-    const float* variance; // [B, N], as is `out`
-    float* out;
-
-    void run(const Codes& codes) const;
-};
-
 struct Equalizer {
     Index blocks, users, times, depth, iterations;
     const Complex* gram;    // [B, K, K]

@@ -1,102 +1,98 @@
-// The loop's steps on an OFDM grid, where each lane is a subcarrier. ofdm/steps.py has a NumPy
-// twin of each, which says what it computes.
+// The engine's steps. Each file here has a NumPy twin of the same name in ofdm/, which cites the
+// equations, and gives the reason for each constant. A constant has the same name in both.
 #pragma once
 
+#include <optional>
+
 #include "core/propagation.hpp"
+#include "ofdm/state.hpp"
 
-namespace fewbit {
+namespace fewbit::ofdm {
 
-// [rows, columns, F], contiguous along F.
-template <class Value> struct Stack {
-    Value* values;
-    Index row_step, column_step;
-
-    [[nodiscard]] Value* at(Index row, Index column) const {
-        return values + row * row_step + column * column_step;
-    }
+// Each antenna's samples: two bytes for the codes of one, or at full resolution two floats.
+struct Samples {
+    const std::uint8_t* bytes;
+    Index antenna_step;
 };
 
-// out = left @ right on each subcarrier, or base - left @ right.
-struct Products {
-    Index rows, inner, columns, subcarriers;
-    Stack<const Complex> left, right;
-    Stack<const Complex> base; // its values may be null
-    bool conjugate;            // the left one
-    Complex* out;              // [rows, columns, F]
-
-    void run() const;
+// Bussgang's model at each of some deviations of the ADC's input, which ascend.
+struct AdcTables {
+    std::span<const double> deviations, mean_squares, gains, distortions;
 };
 
-// Rows of subcarriers to their coefficients in a band's basis, or back.
-struct BandRows {
-    Index rows, dimensions, subcarriers;
-    const float* basis;  // [D, F]
-    const Complex* ramp; // [F]
-    const Complex* in;
-    Complex* out;
-    Index in_step, out_step; // from row to row
-
-    void run(bool expanding) const;
+struct SoftSymbols {
+    const Complex* mean;
+    const float* variance;
 };
 
-// (I + matrix)⁻¹, of positive semidefinite matrices.
-struct Inverter {
-    Index count, size;
-    const Complex* matrices; // [count, size, size], as is `out`
-    Complex* out;
-
-    void run() const;
+// One layer's LMMSE matrix [D, D] on one piece, and the dimensions that it fits.
+struct Solver {
+    const Complex* matrix;
+    float dimensions;
 };
 
-// On the subcarriers from `first` to `stop`. See `Mixture` for the inputs.
-struct GridEqualizer {
-    Index users, symbols, subcarriers, first, stop, terms, iterations;
-    float damping;
-    const Complex* grams;      // [terms, K, K, F]
-    const float* gram_weights; // [terms, M]
-    const Complex* matched;    // [K, M, F], as are the priors and the four results
-    const Complex* prior_mean;
-    const float* prior_var;
-    const Complex* phasors;     // [K, M]
-    const std::int32_t* depths; // [K]
-    const float* noise_scale;   // [K]
-    Equalized out;
+// front_end.cpp. Each symbol's window opens advances[m] samples early.
+void observe(State& state, Samples samples, const std::int64_t* advances, Index advance,
+             const AdcTables& tables);
+// Finds what `sent` leaves of the grid, and gives the sub-bands in which that has interference.
+std::vector<Span> find_residual(State& state);
+void dequantize(State& state);
 
-    void run() const;
-};
+// sync.cpp. It sets the phases, and gives the best advance.
+Index synchronize(State& state);
 
-struct ResidualRemover {
-    Index rows, size, subcarriers;
-    Complex* spectrum;        // [rows, size]
-    const Complex* residual;  // [rows, F]
-    const std::int64_t* bins; // [F], each below `size`
-    const float* weights;     // [size]
-    const float* gain;        // [rows]
+// pilots.cpp. The first gives the sub-bands with interference. Its fit waits in the second half of
+// `gradient`, from which the third sets the first half for `take_step`.
+std::vector<Span> fit_pilots(State& state, std::span<const Solver> solvers, float tolerance);
+void judge_pilots(State& state);
+void aim_at_pilot_fit(State& state);
+void finish_first_channel(State& state);
 
-    void run() const;
-};
+// channel.cpp. `find_gradient` may add a term to h.
+void find_gradient(State& state);
+void take_step(State& state, Index term);
+// powers [L, N] and turns [L]: see ofdm/measurements.py.
+void channel_moments(const State& state, float* powers, Complex* turns);
 
-// Symbols and a decoder's LLRs to soft symbols.
-struct BitDenoiser {
-    Index count, depth;
-    const Complex* values; // [R], as are the next one and the results
+// equalizer.cpp. `ici` may be null. With no iterations, only the LMMSE filter runs.
+void match(State& state);
+void propagate(const State& state, SoftSymbols priors, const Complex* ici, Index iterations,
+               const Equalized& out);
+// figures [3, L]: the calibration, the mean square error, and the denoiser's mean slope.
+void assess(const State& state, const Equalized& symbols, float* figures);
+void onsager_terms(State& state, const float* noise_var, const float* variance);
+
+// tracking.cpp
+void acquire_phases(State& state, const Complex* values, const float* noise_var);
+void follow_phases(State& state, const Complex* values, const float* noise_var,
+                   const Complex* mean);
+void set_sent(State& state, const Complex* mean);
+
+// The size of a layer's table of ring weights; see phy/harmonics.py.
+constexpr Index LOWEST_TABLED_DB = -20;
+constexpr Index TABLED_SINRS = 61;
+constexpr Index RINGS = 64;
+
+// Some layers' data, which lie on the same elements. Their bits are [R, layers, width].
+struct Data {
+    const Plan& plan;
+    std::span<const Index> layers;
+    const Complex* values; // [K, M, F], as is the next
     const float* noise_var;
-    const float* priors; // [R, 2·depth]
+    const float* noise_scale; // [L]
+    Index width;
+};
+
+// bits.cpp
+void demap(const Data& data, float tail, float* llr);
+// The grids that `denoise` writes the data's beliefs into.
+struct Beliefs {
     Complex* mean;
     float* variance;
-
-    void run() const;
+    Complex* prior_mean;
+    float* prior_var;
 };
+// Without a pooling, the symbols are known.
+void denoise(const Data& data, const float* llr, std::optional<float> pooling, const Beliefs& out);
 
-// One user's symbols to LLRs.
-struct Demapper {
-    Index count, depth, width;
-    float tail;
-    const Complex* values;  // [R]
-    const float* noise_var; // [R]
-    float* llr;             // [R, width]
-
-    void run() const;
-};
-
-} // namespace fewbit
+} // namespace fewbit::ofdm

@@ -4,8 +4,10 @@ Its R elements carry L layers of symbols, each with Q bits. π/2-BPSK is taken a
 are the same but for their scrambling, so that nothing beyond this module need know it.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +52,7 @@ class Codeword:
     def tb_size(self) -> int:
         return self.transmission.segmentation.size if self.transmission else 0
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         """[R, L, bits on a symbol]."""
         return self.elements, self.grant.layers, self.grant.scheme.order
@@ -58,7 +60,7 @@ class Codeword:
     def scrambling(self, steps: CodingSteps) -> Array:
         """uint8 [R, L, Q]: where a mapped bit is the opposite of its coded bit."""
         seed = (self.grant.rnti << RNTI_SHIFT) + self.grant.data_scrambling_id
-        flips = steps.gold_sequence(seed, int(np.prod(self.shape))).reshape(self.shape)
+        flips = steps.gold_sequence(seed, math.prod(self.shape)).reshape(self.shape)
         for code, places in self.controls.values():
             own = flips[places]
             code.fix_scrambling(own)
@@ -93,9 +95,8 @@ def plan_codeword(grant: Grant) -> Codeword:
         for name, bits, own in zip(CONTROLS, sent_bits(grant), places.controls, strict=True):
             if bits:
                 controls[name] = _control(name, bits, own, grant)
-    transmission = segmentation and Transmission(
-        segmentation, data_elements, grant.layers, order, grant.rv, grant.tb_size_lbrm
-    )
+    sent = (data_elements, grant.layers, order, grant.rv, grant.tb_size_lbrm)
+    transmission = Transmission(segmentation, *sent) if segmentation else None
     return Codeword(grant, elements, transmission, data_places, controls, punctured)
 
 

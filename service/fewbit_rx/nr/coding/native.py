@@ -4,7 +4,7 @@ import numpy as np
 
 from fewbit_rx import kernels
 from fewbit_rx.nr.coding.ldpc import Graph
-from fewbit_rx.nr.coding.steps import CodingSteps, Matching
+from fewbit_rx.nr.coding.steps import Attempts, Code, CodingSteps, Matching
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.backends.choice import check_backend, obstacle
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
@@ -27,6 +27,22 @@ class KernelCodingSteps(CodingSteps):
 
     def select(self, matching: Matching, bounds: Array, words: Array, sent: Array) -> None:
         self._kernels.select_bits(matching, bounds, words, sent)
+
+    def decode_blocks(
+        self,
+        code: Code,
+        llr: Array,
+        history: Array | None,
+        iterations: int,
+        polynomial: int,
+        out: Attempts,
+    ) -> None:
+        self._kernels.decode_blocks(code, llr, history, iterations, polynomial, *out)
+
+    def extrinsic(self, code: Code, llr: Array, trust: float, attempts: Attempts) -> Array:
+        found = np.empty(len(llr), np.float32)
+        self._kernels.extrinsic_bits(code, llr, trust, attempts.words, attempts.passed, found)
+        return found
 
     def remainder(self, data: Array, polynomial: int) -> int:
         return self._kernels.crc_remainder(data, polynomial)

@@ -13,6 +13,8 @@ from fewbit_rx.nr.sequences import gold_sequence
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.slicing import check_wanted
 
+CERTAIN = 1e9  # the LLR of a bit that is known; it outweighs any that a channel gives
+
 
 class Matching(NamedTuple):
     """How a code block is read from its circular buffer (TS 38.212, 5.4.2), by places in a word."""
@@ -28,6 +30,22 @@ class Matching(NamedTuple):
         """Those of `count` bits, as they leave the buffer, before the interleaver."""
         circle = np.r_[self.start : self.stop, self.first : self.start]
         return np.resize(circle[(circle < self.filler_first) | (circle >= self.filler_stop)], count)
+
+
+class Code(NamedTuple):
+    """How the C code blocks of one transmission are encoded and sent."""
+
+    graph: Graph
+    matching: Matching
+    bounds: Array  # [C, 2]: where each one's bits start and stop
+
+
+class Attempts(NamedTuple):
+    """What the last attempt on each code block has left."""
+
+    words: Array  # the posteriors
+    passed: Array  # bool [C]
+    data: Array  # uint8 [C, bytes]: the decisions, with each block's own CRC
 
 
 class CodingSteps:
@@ -85,6 +103,48 @@ class CodingSteps:
             values = word[matching.places(stop - first)]
             sent[first:stop] = values.reshape(matching.order, -1).T.ravel()
 
+    def decode_blocks(
+        self,
+        code: Code,
+        llr: Array,
+        history: Array | None,
+        iterations: int,
+        polynomial: int,
+        out: Attempts,
+    ) -> None:
+        """Try each block that has not passed, on llr [coded bits] plus its earlier words.
+
+        A block passes if it converges and its CRC holds. A polynomial of 0 stands for no CRC.
+        """
+        matching, tried = code.matching, np.flatnonzero(~out.passed)
+        words = np.zeros_like(out.words[tried])
+        if history is not None:
+            words[:, : history.shape[1]] = history[tried]
+        self.recover(matching, code.bounds[tried], llr, words)
+        words[:, matching.filler_first : matching.filler_stop] = LARGEST_LLR
+        converged = self.decode(code.graph, words, iterations)
+        out.words[tried] = words
+        out.data[tried] = np.packbits(words[:, : matching.filler_first] < 0, axis=1)
+        for block in tried[converged]:
+            out.passed[block] = not polynomial or not self.remainder(out.data[block], polynomial)
+
+    def extrinsic(self, code: Code, llr: Array, trust: float, attempts: Attempts) -> Array:
+        """[coded bits]: what the attempts on `llr` say of each bit, beyond its own LLR.
+
+        The bits of a block that has passed are certain. The others' are scaled by `trust`.
+        """
+        words, passed, sent = attempts.words.copy(), attempts.passed, np.zeros(len(llr), np.int16)
+        bits = (words[passed] < 0).astype(np.int16)
+        bits[:, code.matching.filler_first :] = 0
+        self.encode(code.graph, bits)
+        words[passed] = bits
+        self.select(code.matching, code.bounds, words, sent)
+        own = np.clip(llr * np.float32(LLR_STEPS), -LARGEST_LLR, LARGEST_LLR)
+        found = (sent - own) * np.float32(trust / LLR_STEPS)
+        for first, stop in code.bounds[passed]:
+            found[first:stop] = np.where(sent[first:stop], -CERTAIN, CERTAIN)
+        return np.asarray(found)
+
     def remainder(self, data: Array, polynomial: int) -> int:
         """The CRC of bytes. The polynomial's coefficients are the number's bits, all of them."""
         degree, table, state = polynomial.bit_length() - 1, _crc_table(polynomial), 0
@@ -110,7 +170,8 @@ def _check_messages(inputs: Array) -> Array:
     smallest = np.partition(sizes, 1, axis=1)
     least, second = smallest[:, :1], smallest[:, 1:2]
     found = np.maximum(np.where(sizes == least, second, least) - OFFSET, 0)
-    return np.where(is_one ^ np.bitwise_xor.reduce(is_one, axis=1, keepdims=True), -found, found)
+    others_are_odd = is_one ^ np.bitwise_xor.reduce(is_one, axis=1, keepdims=True)
+    return np.asarray(np.where(others_are_odd, -found, found))
 
 
 @cache

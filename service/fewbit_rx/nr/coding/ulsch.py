@@ -27,11 +27,11 @@ class Segmentation:
     size: int  # bits, without the CRC
     base_graph: int
 
-    @property
+    @cached_property
     def crc(self) -> Crc:
         return CRC16 if self.size <= mcs.SHORT_BLOCK else CRC24A
 
-    @property
+    @cached_property
     def checked_bits(self) -> int:
         return self.size + self.crc.length
 
@@ -116,7 +116,7 @@ class Transmission:
         stop = min(first + buffer, reach)
         return Matching(first, stop, filler.start, filler.stop, start, self.order)
 
-    @property
+    @cached_property
     def columns(self) -> int:
         """Of the graph, that the decoder needs for this transmission."""
         core = ldpc.INFORMATION_COLUMNS[self.segmentation.base_graph] + ldpc.CORE_ROWS

@@ -1,0 +1,239 @@
+// The codes again, with the rebuilt signal for a prior. The twin is `dequantize` of
+// ofdm/front_end.py. Between its two FFTs, the state's spectrum holds the prior's samples.
+#include "core/dequantize.hpp"
+
+#include "ofdm/noise.hpp"
+#include "ofdm/spectrum.hpp"
+#include "ofdm/steps.hpp"
+
+namespace fewbit::ofdm {
+namespace {
+
+constexpr Index FITTED_SAMPLES = 672;
+constexpr Index FEWEST_FITTED = 32;
+constexpr std::array FITTED_RANGE{0.3F, 5.0F};
+constexpr float FITTING_STEP = 1.3F;
+constexpr float LEAST_THERMAL = 0.1F;
+constexpr std::array PRIOR_VARIANCES{1e-5F, 1e3F};
+constexpr float LEAST_CURVATURE = 1e-3F;
+constexpr Index STEP = 4; // samples that are scored in step
+
+// What the codes of one symbol say of its first samples, given their prior.
+class Scorer {
+  public:
+    Scorer(const State& state, Index symbol, const Table<>& variance, Index count)
+        : state_(state), symbol_(symbol), count_(count), scores_(round_up(count, STEP)),
+          steps_(by_antenna(state.antennas, [&](Index n) { return state.step[n]; })),
+          per_deviation_(by_antenna(state.antennas,
+                                    [&](Index n) { return std::sqrt(2 / variance[n][symbol]); })) {}
+
+    // Finds E[ξ] of each sample, for the prior means of one vector of antennas. It gives the mean
+    // curvature of each antenna.
+    Lanes score(Index vector, Rows means) {
+        const Adc adc(state_.bits, steps_[vector]);
+        const Lanes per_deviation = per_deviation_[vector];
+        const std::uint8_t* const window = window_codes(state_, symbol_, vector);
+        Lanes* const scores = scores_.data();
+        const Index count = count_;
+        Lanes curvatures{};
+        const auto visit = [&](Index first, const auto& time_of) FEWBIT_INLINE {
+            Adc::Parts<STEP> codes;
+            Adc::Parts<STEP> centres;
+            in_step<STEP>([&](Index i) FEWBIT_INLINE {
+                codes[i] = codes_at(window, time_of(first + i));
+                centres[i] = *means[time_of(first + i)];
+            });
+            const auto found = adc.moments(codes, centres, per_deviation);
+            in_step<STEP>([&](Index i) FEWBIT_INLINE {
+                scores[first + i] = found[i].first;
+                curvatures += time_of(first + i) == first + i ? found[i].curvature() : Lanes{};
+            });
+        };
+        Index first = 0;
+        for (; first + STEP <= count; first += STEP) {
+            visit(first, [](Index time) FEWBIT_INLINE { return time; });
+        }
+        if (first < count) {
+            visit(first, [&](Index time) FEWBIT_INLINE { return std::min(time, count - 1); });
+        }
+        return at_least((curvatures + swapped(curvatures)) / as_float(2 * count), LEAST_CURVATURE);
+    }
+
+    [[nodiscard]] Lanes* scores() { return scores_.data(); }
+
+  private:
+    const State& state_;
+    Index symbol_, count_;
+    Recycled<Lanes> scores_;
+    Vectors steps_, per_deviation_;
+};
+
+Rows prior_of(const State& state, Index symbol, Index vector) {
+    return {state.spectrum.at(symbol, 0) + vector, state.vectors};
+}
+
+// The spectrum loses gains[n][symbol]·weights[bin] times what is unexplained, and is transformed.
+void rebuild_symbol(const State& state, Index symbol, const Floats& weights, const Table<>& gains) {
+    const Plan& plan = state.plan;
+    const Index size = plan.size();
+    const Index used = plan.subcarriers;
+    const Index* const places = plan.places.data();
+    const float scale = unitary_scale(plan);
+    const Vectors own = by_antenna(state.antennas, [&](Index n) { return gains[n][symbol]; });
+    const Recycled<Lanes> scratch(size);
+    Lanes* const samples = scratch.data();
+    for (Index g = 0; g < state.vectors; ++g) {
+        const Rows spectrum = prior_of(state, symbol, g);
+        const Rows residual{state.residual.at(symbol, 0) + g, state.vectors};
+        const Lanes gain = own[g] * scale;
+        for (Index i = 0; i < used; ++i) {
+            samples[places[i]] = *spectrum[i] * scale - gain * weights[i] * *residual[i];
+        }
+        for (Index i = used; i < size; ++i) {
+            samples[places[i]] = *spectrum[i] * (scale - gain * weights[i]);
+        }
+        plan.fft->inverse(samples);
+        copy_rows({samples, 1}, size, 1, spectrum);
+    }
+}
+
+// Eq. 8. It gives the prior's own error, [N, M].
+Table<> rebuild(const State& state, const Measured& noise) {
+    const Plan& plan = state.plan;
+    const Floats weights = tabulate(plan.size(), [&](Index i) { return 1 / noise.by_bin[i]; });
+    const float used = sum_over(plan.subcarriers, [&](Index i) { return weights[i]; });
+    const float unused =
+        sum_in({plan.subcarriers, plan.size()}, [&](Index i) { return weights[i]; });
+    const Table<> gains(state.antennas, plan.symbols, [&](Index n, Index m) {
+        return as_float(plan.size()) / (used * noise.kept[n][m] + unused);
+    });
+    shift_centre(state, state.spectrum, state.dc_offset, 1);
+    in_parallel(state.threads, plan.symbols,
+                [&](Index m) { rebuild_symbol(state, m, weights, gains); });
+    const float mean_weight = (used + unused) / as_float(plan.size());
+    return {state.antennas, plan.symbols, [&](Index n, Index m) {
+                return noise.powers[n][m] * std::max(gains[n][m] * mean_weight - 1, 0.0F);
+            }};
+}
+
+// [N, M]: the power of the normalised innovations.
+Table<> innovations(const State& state, const Table<>& variance) {
+    const Plan& plan = state.plan;
+    const Index count =
+        std::min(std::max(FITTED_SAMPLES / plan.symbols, FEWEST_FITTED), plan.size());
+    Table<> found(state.antennas, plan.symbols);
+    in_parallel(state.threads, plan.symbols, [&](Index m) {
+        Scorer scorer(state, m, variance, count);
+        const Vectors powers = tabulate(state.vectors, [&](Index g) {
+            const Lanes curvature = scorer.score(g, prior_of(state, m, g));
+            const Lanes* scores = scorer.scores();
+            return mean_over(count, [&](Index t) { return scores[t] * scores[t]; }) / curvature;
+        });
+        for (Index n = 0; n < state.antennas; ++n) {
+            found[n][m] = of_antenna(powers.data(), n) / 2;
+        }
+    });
+    return found;
+}
+
+void fit_variance(const State& state, Table<>& variance) {
+    const auto factor = [](float innovation) {
+        return std::pow(std::clamp(innovation, FITTED_RANGE[0], FITTED_RANGE[1]), FITTING_STEP);
+    };
+    const float common = factor(innovations(state, variance).mean());
+    variance.set([&](Index n, Index m) { return variance[n][m] * common; });
+    const Table<> again = innovations(state, variance);
+    const Floats own = tabulate(state.antennas, [&](Index n) { return factor(again.row_mean(n)); });
+    variance.set([&](Index n, Index m) {
+        return std::clamp(variance[n][m] * own[n], PRIOR_VARIANCES[0], PRIOR_VARIANCES[1]);
+    });
+}
+
+// Eq. 6, and the FFT.
+void extrinsic_symbol(State& state, Index symbol, const Table<>& variance) {
+    const Index size = state.plan.size();
+    const float scale = unitary_scale(state.plan);
+    const Vectors deviations =
+        by_antenna(state.antennas, [&](Index n) { return std::sqrt(variance[n][symbol] / 2); });
+    Scorer scorer(state, symbol, variance, size);
+    Vectors curvatures(state.vectors);
+    for (Index g = 0; g < state.vectors; ++g) {
+        const Rows means = prior_of(state, symbol, g);
+        curvatures[g] = scorer.score(g, means);
+        const Lanes gain = deviations[g] / curvatures[g] * scale;
+        Lanes* const samples = scorer.scores();
+        for (Index t = 0; t < size; ++t) {
+            samples[t] = *means[t] * scale + gain * samples[t];
+        }
+        store_spectrum(state, symbol, g, samples);
+    }
+    for (Index n = 0; n < state.antennas; ++n) {
+        const float curvature = of_antenna(curvatures.data(), n) / 2;
+        state.distortion[n][symbol] = variance[n][symbol] * (1 / curvature - 1);
+    }
+}
+
+void take_codes(State& state, const Measured& noise) {
+    const Index symbols = state.plan.symbols;
+    const Table<> rebuilt = rebuild(state, noise);
+    const Floats thermal = tabulate(state.antennas, [&](Index n) {
+        return noise.powers.row_mean(n) - state.distortion.row_mean(n);
+    });
+    Table<> variance(state.antennas, symbols, [&](Index n, Index m) {
+        return std::max(thermal[n], LEAST_THERMAL * state.distortion[n][m]) + rebuilt[n][m];
+    });
+    fit_variance(state, variance);
+    for (Index n = 0; n < state.antennas; ++n) {
+        state.thermal_noise[n] = mean_over(symbols, [&](Index m) {
+            return std::max(variance[n][m] - rebuilt[n][m], LEAST_THERMAL * variance[n][m]);
+        });
+    }
+    variance.set([&](Index n, Index m) { return variance[n][m] * state.tuning.prior_variance; });
+    in_parallel(state.threads, symbols, [&](Index m) { extrinsic_symbol(state, m, variance); });
+    shift_centre(state, state.spectrum, state.dc_offset, -1);
+}
+
+} // namespace
+
+std::vector<Span> find_residual(State& state) {
+    const Plan& plan = state.plan;
+    state.for_runs([&](const Run& run) {
+        for (Index f = run.span.first; f < run.span.stop; ++f) {
+            state.subtract_sent(f, state.residual.column(f));
+        }
+    });
+    if (state.dc_offset.size() > 0) {
+        const Vectors shift = steady_part(state, state.residual);
+        shift_centre(state, state.spectrum, shift, -1);
+        shift_centre(state, state.residual, shift, -1);
+        for (Index g = 0; g < state.vectors; ++g) {
+            state.dc_offset[g] += shift[g];
+        }
+    }
+    in_parallel(state.threads, plan.pilot_count(), [&](Index p) {
+        std::copy_n(state.residual.at(plan.pilot_symbols[p], 0), plan.subcarriers * state.vectors,
+                    state.pilot_residual.at(p, 0));
+    });
+    return survey_residual(state);
+}
+
+void dequantize(State& state) {
+    const Plan& plan = state.plan;
+    const Measured noise = measure(state);
+    const Floats rest = tabulate(state.antennas, [&](Index n) {
+        return mean_over(plan.symbols, [&](Index m) {
+            return std::max(noise.powers[n][m] - state.distortion[n][m], 0.0F);
+        });
+    });
+    if (state.bits > 0) {
+        take_codes(state, noise);
+    }
+    std::copy_n(noise.by_bin.data(), plan.subcarriers, state.noise.by_bin.data());
+    set_separable(state, noise.powers);
+    add_tones(state);
+    set_separable(state, Table<>(state.antennas, plan.symbols, [&](Index n, Index m) {
+                      return rest[n] + state.distortion[n][m];
+                  }));
+}
+
+} // namespace fewbit::ofdm

@@ -1,0 +1,268 @@
+// Each layer's symbols, with the other layers taken out. The twin is ofdm/equalizer.py.
+#include "ofdm/elements.hpp"
+#include "ofdm/interference.hpp"
+#include "ofdm/steps.hpp"
+
+namespace fewbit::ofdm {
+namespace {
+
+constexpr float LARGEST_MISFIT = 8;
+constexpr float LEAST_INFORMATION = 0.25F;
+constexpr std::array CALIBRATION_RANGE{0.5F, 2.0F};
+
+// [F], between two rows of h, of any terms.
+const Complex* gram_of(const State& state, Index row, Index column) {
+    return &state.grams[(row * state.terms * state.plan.rows + column) * state.plan.subcarriers];
+}
+
+// Equalizes one run, a vector of subcarriers at a time.
+class RunEqualizer {
+  public:
+    RunEqualizer(const State& state, const Run& run, const Table<Complex>& phasors, bool denoises)
+        : state_(state), plan_(state.plan), rows_(plan_.rows),
+          propagation_(rows_, state.tuning.damping), grams_((2 * state.terms - 1) * rows_ * rows_),
+          phasors_(plan_.symbols, rows_, [&](Index m, Index k) {
+              return run.layers[k] == NONE ? Complex{1} : phasors[run.layers[k]][m];
+          }) {
+        for (Index k = 0; k < rows_; ++k) {
+            const Index l = run.layers[k];
+            const bool is_gaussian = l == NONE || plan_.layers[l].precoded || !denoises;
+            propagation_.user(k).depth = is_gaussian ? 0 : plan_.layers[l].depth;
+            propagation_.user(k).noise_scale = l == NONE ? 1 : state.noise_scale[l];
+        }
+    }
+
+    void run(Elements columns, SoftSymbols priors, const Complex* ici, Index iterations,
+             const Equalized& out) {
+        read_grams(columns);
+        for (Index m = 0; m < plan_.symbols; ++m) {
+            const auto at = [&](Index row) {
+                return Elements{plan_.place(row, m) + columns.place, columns.count};
+            };
+            const float weight = 1 / state_.noise.by_symbol[m];
+            set_gram(m, weight);
+            for (Index k = 0; k < rows_; ++k) {
+                Propagation::User& user = propagation_.user(k);
+                user.matched = at(k)(state_.matched.data());
+                if (state_.terms > 1) {
+                    user.matched = user.matched + at(rows_ + k)(state_.matched.data()) *
+                                                      splat(plan_.drift_ramp[m]);
+                }
+                user.matched = user.matched * splat(weight);
+                for (Index j = 0; j < rows_ && ici != nullptr; ++j) {
+                    const Pair gram =
+                        j <= k ? propagation_.gram(k, j) : propagation_.gram(j, k).conjugate();
+                    user.matched = user.matched - gram * at(j)(ici);
+                }
+                user.phasor = Pair::of(phasors_[m][k]);
+                user.prior_mean = at(k)(priors.mean);
+                user.prior_var = at(k)(priors.variance);
+            }
+            for (Index k = 0; k < rows_ && m + 1 < plan_.symbols; ++k) {
+                const Elements next{plan_.place(k, m + 1) + columns.place, columns.count};
+                next.prefetch(state_.matched.data(), priors.mean, priors.variance, out.values,
+                              out.noise_var, out.mean, out.variance);
+            }
+            propagation_.run(iterations);
+            for (Index k = 0; k < rows_; ++k) {
+                propagation_.user(k).write(out, at(k).place, columns.count);
+            }
+        }
+    }
+
+  private:
+    // A symbol's Gram matrix is a polynomial in its place on the drift's ramp.
+    void read_grams(Elements at) {
+        const Index size = rows_ * rows_;
+        for (Index k = 0; k < rows_; ++k) {
+            for (Index j = 0; j <= k; ++j) {
+                Pair* const own = &grams_[k * rows_ + j];
+                own[0] = at(gram_of(state_, k, j));
+                if (state_.terms > 1) {
+                    own[size] =
+                        at(gram_of(state_, k, rows_ + j)) + at(gram_of(state_, rows_ + k, j));
+                    own[2 * size] = at(gram_of(state_, rows_ + k, rows_ + j));
+                }
+            }
+        }
+    }
+
+    void set_gram(Index symbol, float weight) {
+        const Index size = rows_ * rows_;
+        const Lanes ramp = splat(plan_.drift_ramp[symbol]);
+        for (Index k = 0; k < rows_; ++k) {
+            for (Index j = 0; j <= k; ++j) {
+                const Pair* const own = &grams_[k * rows_ + j];
+                const Pair sum =
+                    state_.terms > 1 ? own[0] + (own[size] + own[2 * size] * ramp) * ramp : own[0];
+                propagation_.gram(k, j) = sum * splat(weight);
+            }
+        }
+    }
+
+    const State& state_;
+    const Plan& plan_;
+    Index rows_;
+    Propagation propagation_;
+    Buffer<Pair> grams_;
+    Table<Complex> phasors_; // [M, K]
+};
+
+// Gauss-Jordan elimination of a positive definite matrix in each lane, whose pivots are at least 1.
+void invert_in_lanes(Table<Pair>& matrix, Index size) {
+    for (Index pivot = 0; pivot < size; ++pivot) {
+        const Lanes scale = 1 / at_least(std::exchange(matrix[pivot][pivot], Pair::of(1)).re, 1);
+        for (Index j = 0; j < size; ++j) {
+            matrix[pivot][j] = matrix[pivot][j] * scale;
+        }
+        for (Index row = 0; row < size; ++row) {
+            if (row != pivot) {
+                const Pair factor = std::exchange(matrix[row][pivot], Pair{});
+                for (Index j = 0; j < size; ++j) {
+                    matrix[row][j] = matrix[row][j] - factor * matrix[pivot][j];
+                }
+            }
+        }
+    }
+}
+
+// Into the state's overlaps, as the channel's gradient takes them. slopes [K, F] are summed over
+// the symbols, and roots [L] are the deviations of the equalizer's sites.
+void find_derivatives(const State& state, const Run& run, const Table<>& slopes,
+                      const Floats& roots) {
+    const Index rows = state.plan.rows;
+    const Floats root =
+        tabulate(rows, [&](Index k) { return run.layers[k] == NONE ? 0 : roots[run.layers[k]]; });
+    Table<Pair> matrix(rows, rows);
+    for_elements(0, run.span, [&](Elements at) {
+        matrix.set([&](Index k, Index j) {
+            return at(gram_of(state, k, j)) * splat(root[k] * root[j]) + Pair::of(k == j ? 1 : 0);
+        });
+        invert_in_lanes(matrix, rows);
+        const Lanes weight = state.tuning.channel_onsager * at.per(state.noise.by_bin.data());
+        for (Index k = 0; k < rows; ++k) {
+            const Lanes own =
+                weight * root[k] * at(slopes[k]) / at_least(1 - matrix[k][k].re, LEAST_GAIN);
+            for (Index j = 0; j < rows; ++j) {
+                at.set(state.overlap(k, j), matrix[k][j].conjugate() * (own * root[j]));
+            }
+        }
+    });
+}
+
+} // namespace
+
+void match(State& state) {
+    const Plan& plan = state.plan;
+    const Index count = state.terms * plan.rows;
+    const Index vectors = state.vectors;
+    std::vector<Dense> shares(plan.runs.size(), Dense(plan.rows, state.antennas));
+    state.for_runs([&](const Run& run) {
+        Filters filters(count, vectors);
+        const Rows sums = shares[&run - plan.runs.data()].rows();
+        for (Index f = run.span.first; f < run.span.stop; ++f) {
+            const Rows h = state.h.column(f);
+            set_filters(state, f, count, 1 / state.noise.by_bin[f], filters);
+            filters.apply(state.spectrum.column(f), plan.symbols, &state.matched[f],
+                          plan.place(1, 0), plan.subcarriers);
+            filters.apply(h, count, &state.grams[f], count * plan.subcarriers, plan.subcarriers);
+            for (Index k = 0; k < plan.rows; ++k) {
+                for (Index g = 0; g < vectors; ++g) {
+                    sums[k][g] += filters.rows()[k][g] * h[k][g];
+                }
+            }
+        }
+    });
+    Table<>& found = state.antenna_shares;
+    found.set([](Index, Index) { return 0.0F; });
+    for (std::size_t i = 0; i < shares.size(); ++i) {
+        for (Index k = 0; k < plan.rows; ++k) {
+            const Index l = plan.runs[i].layers[k];
+            for (Index n = 0; n < state.antennas && l != NONE; ++n) {
+                found[l][n] += of_antenna(shares[i][k], n);
+            }
+        }
+    }
+    const Floats totals = tabulate(
+        plan.layer_count(), [&](Index l) { return found.row_mean(l) * as_float(state.antennas); });
+    found.set([&](Index l, Index n) { return found[l][n] / (totals[l] + TINY); });
+    for (Index l = 0; l < plan.layer_count(); ++l) {
+        state.array_snr[l] = totals[l] / as_float(plan.layers[l].span.size());
+    }
+}
+
+void propagate(const State& state, SoftSymbols priors, const Complex* ici, Index iterations,
+               const Equalized& out) {
+    const Table<Complex> phasors = state.phasors();
+    state.for_runs([&](const Run& run) {
+        RunEqualizer equalizer(state, run, phasors, iterations > 0);
+        for_elements(0, run.span, [&](Elements columns) {
+            equalizer.run(columns, priors, ici, std::max<Index>(iterations, 1), out);
+        });
+    });
+}
+
+void assess(const State& state, const Equalized& symbols, float* figures) {
+    const Plan& plan = state.plan;
+    const Index layers = plan.layer_count();
+    in_parallel(state.threads, layers, [&](Index l) {
+        const auto [mean, square, slope] = data_means(plan, l, [&](Elements at) FEWBIT_INLINE {
+            const Lanes per_noise = at.per(symbols.noise_var);
+            const Lanes variance = at(symbols.variance);
+            const Lanes misfit =
+                ((at(symbols.values) - at(symbols.mean)).power() + variance) * per_noise;
+            const Lanes bounded = at_most(misfit, LARGEST_MISFIT);
+            return std::array{misfit, bounded * bounded, variance * per_noise};
+        });
+        const float usual = std::max(mean, CALIBRATION_RANGE[0]);
+        const float step =
+            std::log(usual) / std::clamp(square - usual * usual, LEAST_INFORMATION, 1.0F);
+        const float calibration =
+            std::clamp(std::exp(step), CALIBRATION_RANGE[0], std::max(usual, CALIBRATION_RANGE[1]));
+        const auto [error] = data_means(plan, l, [&](Elements at) FEWBIT_INLINE {
+            const Lanes noise_var = at(symbols.noise_var) * calibration;
+            return std::array{noise_var / (1 + noise_var)};
+        });
+        figures[l] = calibration;
+        figures[layers + l] = error;
+        figures[2 * layers + l] = slope;
+    });
+}
+
+void onsager_terms(State& state, const float* noise_var, const float* variance) {
+    const Plan& plan = state.plan;
+    Table<> by_symbol(plan.layer_count(), plan.symbols);
+    Table<> by_bin(plan.rows, plan.subcarriers);
+    Floats roots(plan.layer_count());
+    in_parallel(state.threads, plan.layer_count(), [&](Index l) {
+        float slope = 0;
+        float unsure = 0;
+        for (Index m = 0; m < plan.symbols; ++m) {
+            const Index start = plan.place(plan.layers[l].row, m);
+            float* const sums = by_bin[plan.layers[l].row];
+            // Only data have a variance.
+            const auto found = symbol_sums(plan, l, m, [&](Elements at) FEWBIT_INLINE {
+                const Lanes own = at(variance) * at.per(noise_var);
+                const Elements column{at.place - start, at.count};
+                column.set(sums, column(sums) + own);
+                return std::array{own, at(variance)};
+            });
+            by_symbol[l][m] = found[0] / as_float(plan.subcarriers);
+            slope += found[0] / plan.all_data[l];
+            unsure += found[1] / plan.all_data[l];
+        }
+        const float site_var = unsure / std::max(1 - slope, LEAST_VARIANCE);
+        roots[l] = std::sqrt(std::clamp(site_var, LEAST_VARIANCE * LEAST_VARIANCE, 1.0F));
+    });
+    state.absorbed_by_antenna.set([&](Index n, Index m) {
+        return sum_over(plan.layer_count(),
+                        [&](Index l) { return state.antenna_shares[l][n] * by_symbol[l][m]; });
+    });
+    for (Index f = 0; f < plan.subcarriers; ++f) {
+        state.absorbed_by_bin[f] = sum_over(plan.rows, [&](Index k) { return by_bin[k][f]; }) /
+                                   as_float(state.antennas * plan.symbols);
+    }
+    state.for_runs([&](const Run& run) { find_derivatives(state, run, by_bin, roots); });
+}
+
+} // namespace fewbit::ofdm

@@ -1,0 +1,264 @@
+// From the caller's samples to the first spectrum. The twin is `observe` of ofdm/front_end.py.
+#include "ofdm/spectrum.hpp"
+#include "ofdm/steps.hpp"
+
+namespace fewbit::ofdm {
+namespace {
+
+constexpr float ONE_BIT_NOISE = 0.3F;
+constexpr float OWN_POWER_SCATTER = 4;
+constexpr float FULL_RESOLUTION_ERROR = 1e-6F;
+constexpr double DC_FALSE_ALARM = 1e-3;
+
+// A word is one sample of one antenna.
+template <class Word> struct Words {
+    static constexpr int COUNT = sizeof(Lanes) / sizeof(Word);
+    typedef Word Vector __attribute__((vector_size(sizeof(Lanes)))); // NOLINT: `using` drops it
+    using Sources = std::array<const std::uint8_t*, PER_VECTOR>;
+
+    // One half of each of two vectors, word by word in turn.
+    template <int HALF> FEWBIT_INLINE static Vector zipped(Vector first, Vector second) {
+        return [&]<int... I>(std::integer_sequence<int, I...>) FEWBIT_INLINE {
+#ifdef __clang__
+            return __builtin_shufflevector(first, second,
+                                           (HALF * COUNT + I) / 2 + I % 2 * COUNT...);
+#else
+            return __builtin_shuffle(first, second,
+                                     Vector{(HALF * COUNT + I) / 2 + I % 2 * COUNT...});
+#endif
+        }(std::make_integer_sequence<int, COUNT>{});
+    }
+
+    // Transposes a vector of each source's words, by perfect shuffles.
+    FEWBIT_INLINE static void transpose(const Sources& sources, Index first, Word* out) {
+        Vector rows[PER_VECTOR]; // NOLINT(modernize-avoid-c-arrays): a template drops its size too
+        in_step<PER_VECTOR>([&](Index n) FEWBIT_INLINE {
+            std::memcpy(&rows[n], sources[n] + first * sizeof(Word), sizeof(Vector));
+        });
+#pragma GCC unroll 3
+        for (Index done = 1; done < PER_VECTOR; done *= 2) {
+            Vector next[PER_VECTOR]; // NOLINT(modernize-avoid-c-arrays)
+            in_step<PER_VECTOR / 2>([&](Index n) FEWBIT_INLINE {
+                next[2 * n] = zipped<0>(rows[n], rows[n + PER_VECTOR / 2]);
+                next[2 * n + 1] = zipped<1>(rows[n], rows[n + PER_VECTOR / 2]);
+            });
+            in_step<PER_VECTOR>([&](Index n) FEWBIT_INLINE { rows[n] = next[n]; });
+        }
+        in_step<PER_VECTOR>(
+            [&](Index n) FEWBIT_INLINE { std::memcpy(out + n * COUNT, &rows[n], sizeof(Vector)); });
+    }
+
+    // Into out [times, PER_VECTOR].
+    static void gather(const Sources& sources, Span times, Word* out) {
+        if (times.size() < COUNT) {
+            for (Index i = 0; i < times.size() * PER_VECTOR; ++i) {
+                const Index time = times.first + i / PER_VECTOR;
+                std::memcpy(out + i, sources[i % PER_VECTOR] + time * sizeof(Word), sizeof(Word));
+            }
+            return;
+        }
+        for (Index done = 0; done < times.size(); done += COUNT) {
+            const Index from = std::min(done, times.size() - COUNT);
+            transpose(sources, times.first + from, out + from * PER_VECTOR);
+        }
+    }
+};
+
+// The FFT windows of the caller's samples. See `Grid.windows` in phy/frame.py.
+struct Windows {
+    const State& state;
+    Samples samples;
+    const std::int64_t* advances;
+
+    [[nodiscard]] Index opening(Index symbol) const {
+        return state.plan.starts[symbol] - advances[symbol];
+    }
+
+    // Spare lanes repeat the last antenna.
+    template <class Word> void read(Index symbol, Index vector, void* to) const {
+        typename Words<Word>::Sources sources;
+        for (Index i = 0; i < PER_VECTOR; ++i) {
+            const Index antenna = std::min(vector * PER_VECTOR + i, state.antennas - 1);
+            sources[i] = samples.bytes + antenna * samples.antenna_step;
+        }
+        const Index size = state.plan.size();
+        const Index first = opening(symbol);
+        const Index turn = (advances[symbol] % size + size) % size;
+        auto* const out = static_cast<Word*>(to);
+        Words<Word>::gather(sources, {first + turn, first + size}, out);
+        Words<Word>::gather(sources, {first, first + turn}, out + (size - turn) * PER_VECTOR);
+    }
+
+    // Calls visit(values) for each vector of one antenna's floats.
+    template <class Visit> void visit_floats(Index antenna, const Visit& visit) const {
+        const auto* row =
+            reinterpret_cast<const float*>(samples.bytes + antenna * samples.antenna_step);
+        const Index count = 2 * state.plan.size();
+        for (Index m = 0; m < state.plan.symbols; ++m) {
+            for (Index i = 0; i < count; i += LANES) {
+                visit(load_first(row + 2 * opening(m) + i, count - i));
+            }
+        }
+    }
+};
+
+// A place between two entries of a table that ascends, as `numpy.interp` finds it.
+class Between {
+  public:
+    Between(std::span<const double> table, double value) {
+        value = std::clamp(value, table.front(), table.back());
+        index_ = std::upper_bound(table.begin() + 1, table.end() - 1, value) - table.begin();
+        share_ = (table[index_] - value) / (table[index_] - table[index_ - 1]);
+    }
+    [[nodiscard]] float in(std::span<const double> table) const {
+        return static_cast<float>(table[index_] + share_ * (table[index_ - 1] - table[index_]));
+    }
+
+  private:
+    Index index_;
+    double share_;
+};
+
+float middle_code(const State& state) { return as_float((1 << state.bits) - 1) / 2; }
+
+// Stores the windows' codes, and gives the power [N, M] of one axis of the input, in steps squared.
+Table<> read_codes(const Windows& windows, const AdcTables& tables) {
+    const State& state = windows.state;
+    const Plan& plan = state.plan;
+    Table<> power(state.antennas, plan.symbols);
+    const float usual = total_of(plan.sent_power) / as_float(plan.symbols);
+    in_parallel(state.threads, plan.symbols, [&](Index m) {
+        Vectors squares(state.vectors);
+        for (Index g = 0; g < state.vectors; ++g) {
+            std::uint8_t* codes = window_codes(state, m, g);
+            windows.read<std::uint16_t>(m, g, codes);
+            const float middle = middle_code(state);
+            squares[g] = sum_over(state.bits > 1 ? plan.size() : 0, [&](Index t) {
+                return (codes_at(codes, t) - middle) * (codes_at(codes, t) - middle);
+            });
+        }
+        for (Index n = 0; n < state.antennas; ++n) {
+            if (state.bits == 1) {
+                power[n][m] = plan.sent_power[m] / usual + ONE_BIT_NOISE;
+                continue;
+            }
+            const float mean_square = of_antenna(squares.data(), n) / as_float(2 * plan.size());
+            const float deviation = Between(tables.mean_squares, mean_square).in(tables.deviations);
+            power[n][m] = deviation * deviation;
+        }
+    });
+    return power;
+}
+
+// The antennas rise and fall together, except where the users take turns.
+void pool_antennas(const State& state, Table<>& power) {
+    const float mean = power.mean();
+    const Floats shares =
+        tabulate(state.antennas, [&](Index n) { return power.row_mean(n) / mean; });
+    for (Index m = 0; m < state.plan.symbols; ++m) {
+        const float level = mean_over(state.antennas, [&](Index n) { return power[n][m]; });
+        const float scatter = mean_over(state.antennas, [&](Index n) {
+            const float departure = std::log(power[n][m] / (shares[n] * level));
+            return departure * departure;
+        });
+        const bool is_own = scatter * as_float(state.plan.subcarriers) > OWN_POWER_SCATTER;
+        for (Index n = 0; n < state.antennas && !is_own; ++n) {
+            power[n][m] = shares[n] * level;
+        }
+    }
+}
+
+void observe_codes(State& state, const Windows& windows, const AdcTables& tables) {
+    const Plan& plan = state.plan;
+    Table<> power = read_codes(windows, tables);
+    if (state.bits > 1) {
+        pool_antennas(state, power);
+    }
+    for (Index n = 0; n < state.antennas; ++n) {
+        state.step[n] = std::sqrt(0.5F / power.row_mean(n));
+    }
+    in_parallel(state.threads, plan.symbols, [&](Index m) {
+        const Vectors scales = by_antenna(state.antennas, [&](Index n) {
+            const Between place(tables.deviations, std::sqrt(power[n][m]));
+            const float step = state.step[n];
+            state.distortion[n][m] = 2 * power[n][m] * step * step * place.in(tables.distortions);
+            return step / place.in(tables.gains) * unitary_scale(plan);
+        });
+        const Recycled<Lanes> samples(plan.size());
+        for (Index g = 0; g < state.vectors; ++g) {
+            const std::uint8_t* codes = window_codes(state, m, g);
+            const Lanes scale = scales[g];
+            const Lanes shift = scale * middle_code(state);
+            for (Index t = 0, size = plan.size(); t < size; ++t) {
+                samples[t] = codes_at(codes, t) * scale - shift;
+            }
+            store_spectrum(state, m, g, samples.data());
+        }
+    });
+}
+
+void observe_values(State& state, const Windows& windows) {
+    const Plan& plan = state.plan;
+    Lanes peaks{};
+    for (Index n = 0; n < state.antennas; ++n) {
+        windows.visit_floats(n, [&](Lanes values) { peaks = greatest(magnitude(values), peaks); });
+    }
+    const float peak = greatest_of(peaks) > 0 ? greatest_of(peaks) : 1;
+    in_parallel(state.threads, state.antennas, [&](Index n) {
+        Lanes squares{};
+        windows.visit_floats(n,
+                             [&](Lanes values) { squares += (values / peak) * (values / peak); });
+        const float power = sum_of(squares) / as_float(plan.symbols * plan.size());
+        state.step[n] = 1 / std::sqrt(std::max(power, TINY));
+    });
+    state.distortion.set([](Index, Index) { return FULL_RESOLUTION_ERROR; });
+    const Vectors scales =
+        by_antenna(state.antennas, [&](Index n) { return state.step[n] * unitary_scale(plan); });
+    in_parallel(state.threads, plan.symbols, [&](Index m) {
+        const Recycled<Lanes> samples(plan.size());
+        for (Index g = 0; g < state.vectors; ++g) {
+            windows.read<std::uint64_t>(m, g, samples.data());
+            for (Index t = 0, size = plan.size(); t < size; ++t) {
+                samples[t] = samples[t] / peak * scales[g];
+            }
+            store_spectrum(state, m, g, samples.data());
+        }
+    });
+}
+
+void remove_dc_offset(State& state) {
+    static const float THRESHOLD = power_threshold(1, normal_threshold(DC_FALSE_ALARM));
+    const Plan& plan = state.plan;
+    state.dc_offset = Vectors();
+    if (plan.centre == NONE || plan.symbols == 1) {
+        return;
+    }
+    const Vectors steady = steady_part(state, state.spectrum);
+    const Lanes changing = sum_over(plan.symbols * state.vectors, [&](Index i) {
+        const Index g = i % state.vectors;
+        const Lanes change = state.spectrum.at(i / state.vectors, plan.centre)[g] - steady[g];
+        return change * change;
+    });
+    const float power =
+        as_float(plan.symbols) * real_inner(steady.data(), steady.data(), state.vectors);
+    if (power > THRESHOLD * sum_of(changing) / as_float(plan.symbols - 1)) {
+        state.dc_offset = steady;
+        shift_centre(state, state.spectrum, steady, -1);
+    }
+}
+
+} // namespace
+
+void observe(State& state, Samples samples, const std::int64_t* advances, Index advance,
+             const AdcTables& tables) {
+    const Windows windows{state, samples, advances};
+    state.advance = advance;
+    if (state.bits > 0) {
+        observe_codes(state, windows, tables);
+    } else {
+        observe_values(state, windows);
+    }
+    remove_dc_offset(state);
+}
+
+} // namespace fewbit::ofdm
