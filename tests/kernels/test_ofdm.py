@@ -17,7 +17,7 @@ from fewbit_rx.ofdm.plan import Beliefs, SoftSymbols, plan_frame
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
-from fewbit_rx.sim.multipath import digitize
+from fewbit_rx.sim.multipath import Paths, digitize, transmit
 from support import distance
 from wideband import CELL, lan_layout, mixed_schedule, send
 
@@ -55,6 +55,15 @@ def with_phase_noise(analog):
     return analog * np.exp(0.012j * np.random.default_rng(1).normal(size=analog.shape[1]).cumsum())
 
 
+def with_five_paths():
+    """Fewer antennas than the basis has dimensions, and most of their directions empty."""
+    rng = np.random.default_rng(0)
+    frame = read_pusch(**CELL | {"carrier_prbs": 24, "fft_size": 512}).frame()
+    paths = Paths(complex_normal(rng, 3, 5, 32), rng.uniform(0, 25, (3, 5)), np.zeros((3, 1)))
+    sent = transmit(rng, frame, paths, adc_bits=1, snr_db=10, modulation="64qam")
+    return plan_frame(frame, read_modulations("64qam", 3)), sent.y, 1
+
+
 def odd_layout(fft_size, symbols):
     rng, bins = np.random.default_rng(0), np.arange(-(fft_size // 3), fft_size // 3 + 1)
     mask = np.outer(np.arange(symbols) % 7 > 1, np.ones(len(bins), bool))
@@ -65,7 +74,7 @@ def odd_layout(fft_size, symbols):
 ONE_USER, EIGHT = {"dmrs_ports": [0]}, {"dmrs_ports": range(8), "dmrs_length": 2}
 SCENES = {
     "one bit": lambda: nr(1, "qpsk", snr_db=0),
-    "full resolution": lambda: nr(None, "256qam", snr_db=20),
+    "full resolution": lambda: nr(None, "256qam", snr_db=10),
     "1 antenna": lambda: nr(3, antennas=1, snr_db=18, cell=ONE_USER),
     "3 antennas, FFT of 384": lambda: nr(4, antennas=3, snr_db=12, cell={"fft_size": 384}),
     "17 antennas, FFT of 640": lambda: nr(2, "64qam", antennas=17, cell={"fft_size": 640}),
@@ -73,11 +82,13 @@ SCENES = {
     "12 users": lambda: nr(
         4,
         antennas=24,
+        snr_db=0,
         cell=EIGHT | {"dmrs_ports": range(12), "dmrs_type": 2, "cdm_groups_without_data": 3},
     ),
     "2 bands, FFT of 1536": lambda: nr(
         antennas=4, cell=ONE_USER | {"carrier_prbs": 52, "fft_size": 1536}
     ),
+    "five paths": with_five_paths,
     "one PRB": lambda: nr(cell={"prbs": 1, "first_prb": 6}),
     "data beside the DMRS": lambda: nr(cell={"dmrs_ports": [0, 1], "cdm_groups_without_data": 1}),
     "early users": lambda: nr(3, late=-9),

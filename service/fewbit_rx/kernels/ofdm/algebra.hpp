@@ -122,11 +122,7 @@ Dense product(Index rows, const Entries<Value>& a, const Dense& b) {
     return found;
 }
 
-// Of a Hermitian matrix, in no order. Row i of `vectors` belongs to values[i].
-struct Eigensystem {
-    Floats values;
-    Dense vectors;
-};
-Eigensystem eigensystem(Dense matrix);
+// Of a Hermitian matrix, as rows and in no order.
+Dense eigenvectors(Dense matrix);
 
 } // namespace fewbit::ofdm

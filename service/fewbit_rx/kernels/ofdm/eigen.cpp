@@ -134,7 +134,7 @@ void chase_bulge(Tridiagonal& matrix, Index top, Index bottom) {
 
 } // namespace
 
-Eigensystem eigensystem(Dense matrix) {
+Dense eigenvectors(Dense matrix) {
     const Index size = matrix.height();
     float trace = TINY;
     for (Index i = 0; i < size; ++i) {
@@ -155,10 +155,7 @@ Eigensystem eigensystem(Dense matrix) {
             chase_bulge(reduced, top, bottom);
         }
     }
-    for (Index i = 0; i < size; ++i) {
-        reduced.diagonal[i] *= trace;
-    }
-    return {std::move(reduced.diagonal), std::move(reduced.basis)};
+    return std::move(reduced.basis);
 }
 
 } // namespace fewbit::ofdm

@@ -84,21 +84,31 @@ void sharpen(const Basis& basis, const Dense& filter, const Dense& noise, Floats
     }
 }
 
-// The right singular vectors as rows, and the squares of their singular values. Of the two Gram
-// matrices, the smaller one is decomposed.
-Eigensystem right_directions(const Dense& filtered) {
+// A matrix [N, D] as the sum over i of inside[i]ᵀ·conj(right[i]), where right[i] has a length of 1.
+struct Directions {
+    Dense inside, right;
+};
+
+// The smaller of the two Gram matrices is decomposed. Its eigenvectors are orthonormal however weak
+// a direction is, so the terms always add up to the matrix.
+Directions singular_directions(const Dense& filtered) {
     const Index size = filtered.height();
     const Index antennas = filtered.width();
     const Entries<Complex> by_antenna = filtered.entries().transposed();
     if (size <= antennas) {
-        return eigensystem(
+        Dense right = eigenvectors(
             product(size, filtered.entries().conjugated(), Dense(antennas, size, by_antenna)));
+        return {product(size, right.entries(), filtered), std::move(right)};
     }
-    Eigensystem found = eigensystem(product(antennas, by_antenna.conjugated(), filtered));
-    Dense right = product(antennas, found.vectors.entries().conjugated(),
-                          Dense(antennas, size, by_antenna.conjugated()));
-    right.scale_rows([&](Index i) { return 1 / std::sqrt(right.inner(i, right) + TINY); });
-    return {std::move(found.values), std::move(right)};
+    Dense inside = eigenvectors(product(antennas, by_antenna.conjugated(), filtered));
+    inside.scale_rows([](Index) { return each_pair(1, -1); });
+    Dense right =
+        product(antennas, inside.entries(), Dense(antennas, size, by_antenna.conjugated()));
+    const Floats lengths =
+        tabulate(antennas, [&](Index i) { return std::sqrt(right.inner(i, right) + TINY); });
+    inside.scale_rows([&](Index i) { return lengths[i]; });
+    right.scale_rows([&](Index i) { return 1 / lengths[i]; });
+    return {std::move(inside), std::move(right)};
 }
 
 // Σ over j of (weighted[i] + weighted[j]) / (powers[i] - powers[j]), with close ones as a cluster.
@@ -117,16 +127,18 @@ float repulsion(const Floats& powers, const Floats& weighted, Index i) {
 
 // Eq. 23, in place. `inverse` is the identity less the gains, whose trace is given.
 float shrink_directions(const Dense& raw, Dense& filtered, const Dense& inverse, float trace) {
-    auto [powers, right] = right_directions(filtered);
+    Directions found = singular_directions(filtered);
+    const Dense& right = found.right;
     const Index count = right.height();
-    Dense inside = product(count, right.entries(), filtered);
+    Dense& inside = found.inside;
     const Dense raw_inside = product(count, right.entries(), raw);
     Dense passed = product(count, right.entries().conjugated(), inverse);
     passed.scale_rows([](Index) { return each_pair(1, -1); });
+    Floats powers(count);
     Floats along(count);
     Floats weighted(count);
     for (Index i = 0; i < count; ++i) {
-        powers[i] = std::max(powers[i], TINY);
+        powers[i] = std::max(inside.inner(i, inside), TINY);
         along[i] = std::clamp(1 - passed.inner(i, right), LEAST_GAIN, 1.0F);
         weighted[i] = powers[i] * along[i];
     }
