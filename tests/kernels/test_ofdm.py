@@ -119,6 +119,8 @@ CHANGES = {
 
 
 def arrays_in(value):
+    if hasattr(value, "noise_var"):  # a variance far below the noise has no digits that matter
+        value = tuple(value._replace(variance=value.variance + value.noise_var))
     if isinstance(value, tuple | list):
         return [array for part in value for array in arrays_in(part)]
     if hasattr(value, "by_bin"):
@@ -168,7 +170,7 @@ def test_each_step_leaves_what_its_twin_does(instruction_set, name):
         assert own.shape == twin.shape, (number, step)
         if step in ("synchronize", "acquire_phases", "follow_phases"):
             own, twin = 1 + 10 * (own - twin), np.ones(own.shape)  # so within 0.0005 radians
-        # Variances and slopes may be near 0, where an error is not relative to them.
+        # Slopes may be near 0, where an error is not relative to them.
         least = 1e-3 * own.size**0.5
         error = np.linalg.norm(own - twin) / max(np.linalg.norm(twin), least, 1e-3)
         assert error < TOLERANCE, (number, step)

@@ -9,7 +9,12 @@ from tritonclient.utils import InferenceServerException, np_to_triton_dtype
 
 from fewbit_rx import Client, HarqBuffers
 from fewbit_rx.errors import InvalidInputError, TooLargeError
+from fewbit_rx.nr.rules import read_carrier
+from fewbit_rx.nr.schedule import read_schedule
+from fewbit_rx.runtime.slicing import Supervision, supervision
 from fewbit_rx.serving.local import local_server
+from fewbit_rx.serving.settings import Settings
+from fewbit_rx.uplink.work import admit_schedule
 from support import as_json, assert_problem, connect, fields_of, metric, npz
 from wideband import blocks_of, grant, scheduled, wideband
 
@@ -140,3 +145,15 @@ def test_the_inference_protocol_gives_what_its_metadata_lists(server, binary, as
             each["datatype"],
             len(each["shape"]),
         )
+
+
+def test_the_fullest_100_mhz_slot_of_8_users_on_64_antennas_fits_the_default_limits():
+    carrier, limits = read_carrier(carrier_prbs=273, fft_size=4096), Settings()
+    grants = [grant(port, [port], 27, mcs_table=2, dmrs_length=2) for port in range(8)]
+    watcher = Supervision(limits.max_work, max_frame_bytes=limits.max_frame_bytes)
+    token = supervision.set(watcher)
+    try:
+        admit_schedule(carrier, read_schedule(grants, carrier, 1), 64, None, ())
+    finally:
+        supervision.reset(token)
+    assert limits.max_work / 2 < watcher.work < limits.max_work

@@ -121,8 +121,9 @@ def bench(
     out: Annotated[Path | None, Option(help="Also write CSV and PNG files here.")] = None,
     quick: Quick = False,
     parts: Annotated[
-        str, Option(help="Of speed, scaling, adcs, slots, profile, soak, overload and load.")
-    ] = "speed,scaling,slots,profile",
+        str,
+        Option(help="Of speed, scaling, adcs, slots, uplink, profile, soak, overload and load."),
+    ] = "speed,scaling,slots,uplink,profile",
     models: common.Models = None,
     provider: Annotated[str, Option(help="The execution provider.")] = "CPUExecutionProvider",
     backend: common.Backend = None,

@@ -20,10 +20,10 @@ ACQUISITION_PASSES = 2  # it costs as much as so many rounds
 # Units of work for each of what `work_counts` counts.
 WORK = {
     "samples": 1,
-    "products": 0.18,
+    "products": 0.15,
     "inversions": 0.01,
     "layer samples": 1,
-    "smoothing": 0.012,
+    "smoothing": 0.008,
     "layer antennas": 30,
     "layer symbols": 1e3,
     "calls": 2e4,

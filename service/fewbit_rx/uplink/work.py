@@ -20,7 +20,7 @@ from fewbit_rx.uplink.slots import schedule_outline
 
 MOST_LAYERS = 512  # in one slot
 # Units of work in each round, as in `ofdm.work`. A soft buffer may hold the whole graph.
-GRANT_WORK, CODED_BIT_WORK, POLAR_BIT_WORK = 1e4, 0.5, 3e3
+GRANT_WORK, CODED_BIT_WORK, POLAR_BIT_WORK = 1e4, 0.3, 3e3
 WORD_BIT_WORK = 0.015  # in an iteration
 SHORTEST_LIFTING = 64  # a shorter one fills no vector, and is no faster
 BYTES_FOR_A_CODED_BIT, BYTES_FOR_A_WORD_BIT = 14, 8

@@ -18,6 +18,7 @@ from fewbit_training.benchmarks.load_curve import load_curve, plot_load
 from fewbit_training.benchmarks.profile import profile
 from fewbit_training.benchmarks.scaling import scaling
 from fewbit_training.benchmarks.slots import slots
+from fewbit_training.benchmarks.uplink import uplink
 from fewbit_training.benchmarks.workloads import Rig
 from fewbit_training.evaluation.plots import save
 from fewbit_training.evaluation.tables import Row, cell, write_csv
@@ -27,6 +28,7 @@ PARTS = {
     "scaling": scaling,
     "adcs": adcs,
     "slots": slots,
+    "uplink": uplink,
     "profile": profile,
     "soak": soak,
     "overload": overload,
