@@ -4,8 +4,9 @@
 """
 
 import struct
-import zlib
 from collections.abc import Mapping
+
+from zlib_ng.zlib_ng import crc32  # ten times as fast as zlib's, which took a fifth of a call
 
 _LOCAL = struct.Struct("<4s5H3I2H")
 _CENTRAL = struct.Struct("<4s6H3I5H2I")
@@ -37,7 +38,7 @@ def read(body: bytes) -> dict[str, memoryview] | None:
                 return None
             start += name_length + extra_length
             members[name.decode("ascii")] = content = view[start : (free := start + size)]
-            if len(content) != size or zlib.crc32(content) != crc:
+            if len(content) != size or crc32(content) != crc:
                 return None
     except (struct.error, UnicodeDecodeError):
         return None
@@ -49,8 +50,8 @@ def write(members: Mapping[str, tuple[bytes, memoryview]]) -> bytes:
     pieces: list[bytes | memoryview] = []
     directory, place = b"", 0
     for text, (header, data) in members.items():
-        name, size, crc = text.encode("ascii"), len(header) + len(data), zlib.crc32(header)
-        common = (_VERSION, 0, 0, 0, _FIRST_DATE, zlib.crc32(data, crc), size, size, len(name), 0)
+        name, size, crc = text.encode("ascii"), len(header) + len(data), crc32(header)
+        common = (_VERSION, 0, 0, 0, _FIRST_DATE, crc32(data, crc), size, size, len(name), 0)
         pieces += [_LOCAL.pack(b"PK\3\4", *common), name, header, data]
         directory += _CENTRAL.pack(b"PK\1\2", _VERSION, *common, 0, 0, 0, 0, place) + name
         place += _LOCAL.size + len(name) + size

@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 RATE_UNIT = 1024  # the tables give each code rate times this
@@ -41,6 +42,7 @@ SHORT_BLOCK = 3824  # bits, up to which a size comes from the table, and has a 1
 LOW_RATE = Fraction(1, 4)  # up to which even a long block takes base graph 2
 LONGEST_CODE_BLOCK = {1: 8448, 2: 3840}  # bits, by base graph
 LONG_CRC = 24  # bits
+KEPT_SIZES = 4096  # exact fractions are slow
 # Table 5.1.3.2-1.
 SHORT_SIZES = (
     *range(24, 193, 8), *range(208, 385, 16), *range(408, 577, 24), *range(608, 769, 32),
@@ -54,6 +56,7 @@ class Scheme(NamedTuple):
     rate: Fraction | None  # None for a row that is reserved for retransmissions
 
 
+@cache
 def scheme(table: int, mcs: int, transform_precoding: bool, pi2bpsk: bool = False) -> Scheme:
     """Row `mcs`, from 0 to 31.
 
@@ -72,6 +75,7 @@ def scheme(table: int, mcs: int, transform_precoding: bool, pi2bpsk: bool = Fals
     return rows[mcs]
 
 
+@lru_cache(KEPT_SIZES)
 def block_size(elements_in_a_prb: int, prbs: int, layers: int, order: int, rate: Fraction) -> int:
     """In bits (5.1.3.2). The elements are those that the DMRS and xOverhead leave."""
     wanted = min(elements_in_a_prb, MOST_COUNTED_ELEMENTS) * prbs * layers * order * rate

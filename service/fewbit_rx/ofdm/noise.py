@@ -8,7 +8,7 @@ from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.ofdm.state import Interference, Noise, State
 from fewbit_rx.phy.arrays import TINY, Array, average, inner, products, scaled, to_pairs
 from fewbit_rx.phy.covariance import DEEPEST_NULL, Covariance, learn_covariance
-from fewbit_rx.phy.false_alarms import normal_threshold, power_threshold
+from fewbit_rx.phy.false_alarms import power_threshold
 from fewbit_rx.runtime.slicing import check_wanted, even_slices
 
 SUB_BAND = 48  # subcarriers, over which an interferer's directions change little
@@ -97,8 +97,8 @@ def interfered_bands(residual: Array, freedom: Array, correlated: Array) -> list
         energy = np.vecdot(snapshots, snapshots).real + TINY
         squares = abs(snapshots[some].conj() @ snapshots.T) ** 2 @ (1 / energy) / energy[some]
         # White noise gives each pair of antennas a squared correlation of 1/count, exponentially.
-        deviation = np.sqrt(2 * (antennas - 1) / len(squares))
-        chance = (antennas - 1 + normal_threshold(INTERFERENCE_FALSE_ALARM) * deviation) / count
+        pairs = (antennas - 1) * len(squares) / 2
+        chance = (antennas - 1) / count * power_threshold(pairs, INTERFERENCE_FALSE_ALARM)
         from_adc = (antennas - 1) * min(count * correlated.sum() / energy.sum(), 1) ** 2
         if average(squares) - 1 > chance + from_adc:
             found.append(span)

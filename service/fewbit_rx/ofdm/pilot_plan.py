@@ -4,7 +4,7 @@ That is which delays they can tell apart, how to search them, and how to fit eac
 """
 
 from functools import lru_cache
-from itertools import count, pairwise
+from itertools import count, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ class Search(NamedTuple):
     groups: list[list[int]]  # of symbols, within each of which the layers separate
     fft_size: int  # of the transform that gives the taps
     taps: Array  # [A]: its bins that are searched, signed
+    period: float  # samples, after which a delay looks like another; it may be infinite
 
 
 class Solver(NamedTuple):
@@ -44,39 +45,18 @@ class Solver(NamedTuple):
     dimensions: float  # of the noise, that it fits
 
 
-class _Pattern(NamedTuple):
-    """The pilots of one band's k layers."""
-
-    powers: Array  # [k, F], summed over the symbols
-    period: float  # samples, after which a delay looks like another; it may be infinite
-    fft_size: int
-
-
 def fitted_subcarriers(plan: GridPlan) -> Array:
     """bool [F]. The DC subcarrier is left out, since offsets and carrier leakage land on it."""
     return np.asarray((plan.bins != 0) | (len(plan.bins) < FEWEST_WITHOUT_DC))
 
 
-def _patterns(plan: GridPlan) -> list[_Pattern]:
-    pilots, fitted, found = plan.priors.mean[:, plan.pilot_symbols], fitted_subcarriers(plan), []
-    for band in plan.bands:
-        pilot = pilots[band.rows, :, band.span]
-        overlaps = np.concatenate([(pilot[k:] * own.conj()).sum(1) for k, own in enumerate(pilot)])
-        bins = plan.subcarriers[band.span] - plan.subcarriers[band.span.start]
-        size = next(filter(is_5_smooth, count(OVERSAMPLING * (int(bins[-1]) + 1))))
-        widest = (SEARCHED[1] - SEARCHED[0]) * prefix_length(plan)
-        period = _alias_period(overlaps, bins, size, round(widest * size / plan.fft_size))
-        powers = (abs(pilot) ** 2).sum(axis=1) * fitted[band.span]
-        found.append(_Pattern(powers, period * plan.fft_size / size, size))
-    return found
-
-
-def _alias_period(overlaps: Array, bins: Array, size: int, widest: int) -> float:
-    """The first shift, in taps, at which pilots with the overlaps [pairs, F] look alike again.
+def _alias_period(pilot: Array, bins: Array, size: int, widest: int) -> float:
+    """The first shift, in taps, at which the pilots [k, P, F] look alike again.
 
     Sparse pilots look the same at delays a period apart, and so do those that share their tones.
     """
     check_wanted()
+    overlaps = np.concatenate([(pilot[k:] * own.conj()).sum(1) for k, own in enumerate(pilot)])
     overlaps = overlaps[overlaps.any(axis=1)]
     spectrum = np.zeros((len(overlaps), size), np.complex64)
     spectrum[:, bins] = overlaps
@@ -99,25 +79,28 @@ def _unambiguous(delays: Array, period: float) -> Array:
 
 
 def searches(plan: GridPlan) -> list[Search]:
-    found, described = [], list(zip(plan.bands, plan.derived(_patterns), strict=True))
-    for allocation in plan.allocations:
-        own = [each for each in described if each[0].layers is allocation.layers]
-        found.append(_search(plan, *own[len(own) // 2]))
-    return found
+    return [_search(plan, own[len(own) // 2]) for own in _bands_by_allocation(plan)]
 
 
-def _search(plan: GridPlan, band: Band, pattern: _Pattern) -> Search:
+def _bands_by_allocation(plan: GridPlan) -> list[list[Band]]:
+    return [list(own) for _, own in groupby(plan.bands, lambda band: band.layers)]
+
+
+def _search(plan: GridPlan, band: Band) -> Search:
     pilot = plan.priors.mean[:, plan.pilot_symbols, band.span]
     sending = np.flatnonzero(pilot[band.rows].any(axis=(0, 2)))[:SYNC_SYMBOLS]
     sending = sending if len(sending) else np.zeros(1, int)
     cover_length = max(plan.layers[number].cover_length for number in band.layers)
     symbols = plan.pilot_symbols[sending].tolist()
     groups = [symbols[group] for group in separating_groups(pilot[:, sending], cover_length)]
-    spacing = plan.fft_size / pattern.fft_size
+    bins = plan.subcarriers[band.span] - plan.subcarriers[band.span.start]
+    size = next(filter(is_5_smooth, count(OVERSAMPLING * (int(bins[-1]) + 1))))
+    spacing = plan.fft_size / size
     first, last = (round(end * prefix_length(plan) / spacing) for end in SEARCHED)
+    period = spacing * _alias_period(pilot[band.rows], bins, size, last - first)
     taps = np.arange(first, last + 1)
-    taps = taps[_unambiguous(taps * spacing, pattern.period)]
-    return Search(band.layers, band.rows, band.span, groups, pattern.fft_size, taps)
+    taps = taps[_unambiguous(taps * spacing, period)]
+    return Search(band.layers, band.rows, band.span, groups, size, taps, period)
 
 
 def separating_groups(pilot: Array, shortest: int) -> list[slice]:
@@ -143,11 +126,13 @@ def solvers(plan: GridPlan, advance: int, noise_var: float) -> list[Solver]:
 
 
 def _solvers(plan: GridPlan, advance: int, noise_ratio: float) -> list[Solver]:
-    found = []
-    for band, pattern in zip(plan.bands, plan.derived(_patterns), strict=True):
-        told_apart = _unambiguous(band.basis.delays - advance, pattern.period).tobytes()
-        for powers in pattern.powers.astype("f2"):
-            found.append(_solver(band.basis, powers.tobytes(), told_apart, noise_ratio))
+    powers = (abs(plan.priors.mean[:, plan.pilot_symbols]) ** 2).sum(axis=1)
+    powers, found = (powers * fitted_subcarriers(plan)).astype("f2"), []
+    for search, bands in zip(plan.derived(searches), _bands_by_allocation(plan), strict=True):
+        for band in bands:
+            told_apart = _unambiguous(band.basis.delays - advance, search.period).tobytes()
+            for own in powers[band.rows, band.span]:
+                found.append(_solver(band.basis, own.tobytes(), told_apart, noise_ratio))
     return found
 
 

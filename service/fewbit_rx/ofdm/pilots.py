@@ -20,8 +20,8 @@ ASSUMED_NOISE = 0.01  # beside the distortion: the fit is nearly least squares, 
 STEPS_IN_INTERFERENCE = 3  # the later ones restore what nulling an interferer took from h
 MOST_ITERATIONS = 12
 # The iterations stop once their error is this share of what the distortion causes, or of what noise
-# 30 dB down does. A last correction then takes about 12 dB more off it.
-CONVERGED, LEAST_NOISE = 0.1, 1e-3
+# 27 dB down does. A last correction then takes about 12 dB more off it.
+CONVERGED, LEAST_NOISE = 0.1, 2e-3
 FEWEST_SPARE = 6  # dimensions, from which a pilot's own residual measures its noise
 PRESENCE_FALSE_ALARM = 1e-5
 

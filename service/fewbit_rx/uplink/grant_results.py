@@ -106,8 +106,8 @@ def as_arrays(rows: Sequence[GrantResult], outputs: Collection[str]) -> dict[str
     return found
 
 
-def reply_bytes(codewords: Sequence[Codeword], outputs: Collection[str]) -> int:
-    """At most, since a soft buffer grows with its history."""
+def row_bytes(codewords: Collection[Codeword], outputs: Collection[str]) -> int:
+    """The most that a row of the reply takes. A soft buffer grows with its history."""
     sent = [each.transmission.segmentation for each in codewords if each.transmission]
     lengths = [soft_buffer.buffer_length(each, ldpc.COLUMNS[each.base_graph]) for each in sent]
     optional = {
@@ -117,4 +117,4 @@ def reply_bytes(codewords: Sequence[Codeword], outputs: Collection[str]) -> int:
     }
     controls = np.max([each.grant.control_bits for each in codewords], axis=0).sum()
     usual = max(each.tb_size for each in codewords) // 8 + int(controls)
-    return len(codewords) * (usual + sum(optional[name] for name in outputs))
+    return usual + sum(optional[name] for name in outputs)

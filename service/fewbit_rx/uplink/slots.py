@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import combinations
 
 import numpy as np
 
@@ -39,7 +38,16 @@ def schedule_plan(carrier: Carrier, bookings: Sequence[Booking]) -> GridPlan:
     codewords = tuple(booking.codeword for booking in bookings)
     tones = sum(PRB * each.grant.prbs * each.grant.layers for each in codewords)
     plan = (_kept_schedule if tones <= MOST_KEPT_TONES else _schedule)(carrier, codewords)
-    _check_distinct(plan, bookings)
+    if twins := plan.derived(_twin_layers):
+        users = [plan.layers[number].user for number in twins]
+        first, second = bookings[users[0]], bookings[users[1]]
+        port = second.codeword.grant.dmrs_ports[plan.layers_of(users[1]).index(twins[1])]
+        with naming(second.row):
+            raise refuse(
+                "dmrs_ports",
+                f"has port {port}, as "
+                f"grants[{first.row}] has on the same PRBs and symbols, with the same sequence",
+            )
     return plan
 
 
@@ -73,16 +81,11 @@ def _schedule(carrier: Carrier, codewords: tuple[Codeword, ...]) -> GridPlan:
 _kept_schedule = lru_cache(KEPT_SLOTS)(_schedule)
 
 
-def _check_distinct(plan: GridPlan, bookings: Sequence[Booking]) -> None:
-    """No receiver can tell two layers apart that have the very same DMRS."""
-    for allocation in plan.allocations:
-        for first, second in combinations((plan.layers[n] for n in allocation.layers), 2):
-            grants = [bookings[each.user].codeword.grant for each in (first, second)]
-            ports = {*grants[0].dmrs_ports} & {*grants[1].dmrs_ports}
-            if first.user != second.user and ports and np.array_equal(first.pilot, second.pilot):
-                with naming(bookings[second.user].row):
-                    raise refuse(
-                        "dmrs_ports",
-                        f"has port {min(ports)}, as grants[{bookings[first.user].row}] has on the "
-                        "same PRBs and symbols, with the same sequence",
-                    )
+def _twin_layers(plan: GridPlan) -> tuple[int, int] | None:
+    """Two layers that have the very same DMRS. No receiver can tell them apart."""
+    earlier: dict[tuple[int, bytes], int] = {}
+    for number, layer in enumerate(plan.layers):
+        pilot = layer.pilot[plan.pilot_symbols] + 0  # which turns -0 into 0
+        if (twin := earlier.setdefault((layer.span.start, pilot.tobytes()), number)) != number:
+            return twin, number
+    return None

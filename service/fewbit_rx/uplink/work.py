@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
+from itertools import chain
 
 from fewbit_rx.errors import TooLargeError
 from fewbit_rx.nr.carrier import Carrier
@@ -15,7 +16,7 @@ from fewbit_rx.ofdm.work import admit_memory, admit_work, frame_bytes, frame_wor
 from fewbit_rx.runtime.inputs.checks import refuse
 from fewbit_rx.runtime.outputs import MAX_ROUNDS
 from fewbit_rx.runtime.slicing import check_wanted, supervision
-from fewbit_rx.uplink.grant_results import reply_bytes
+from fewbit_rx.uplink.grant_results import row_bytes
 from fewbit_rx.uplink.slots import schedule_outline
 
 MOST_LAYERS = 512  # in one slot
@@ -34,10 +35,14 @@ def admit_schedule(
     outputs: Collection[str],
 ) -> None:
     """Refuse, before any slot is received, one that is too crowded or over a server's limits."""
-    watcher, costs = supervision.get(), []
+    watcher = supervision.get()
+    # A slot's number changes its pilots, but not its cost.
+    alike: dict[tuple[Codeword, ...], list[int]] = {}
     for slot, bookings in schedule.items():
+        alike.setdefault(tuple(booking.codeword for booking in bookings), []).append(slot)
+    costs = []
+    for codewords, (slot, *_) in alike.items():
         check_wanted()
-        codewords = [booking.codeword for booking in bookings]
         if (layers := sum(each.grant.layers for each in codewords)) > MOST_LAYERS:
             raise TooLargeError(f"slot {slot} has {layers} layers; at most {MOST_LAYERS} are taken")
         if layers > MAX_USERS or watcher:
@@ -51,9 +56,10 @@ def admit_schedule(
             costs.append(partial(slot_work, outline, codewords, antennas))
     if watcher:
         works = [cost(rounds) for cost in costs]
-        admit_work(watcher, sum(works), max(works), costs[works.index(max(works))])
-        every = [booking.codeword for bookings in schedule.values() for booking in bookings]
-        watcher.admit_reply(reply_bytes(every, outputs))
+        total = sum(work * len(slots) for work, slots in zip(works, alike.values(), strict=True))
+        admit_work(watcher, total, max(works), costs[works.index(max(works))])
+        grants = sum(map(len, schedule.values()))
+        watcher.admit_reply(grants * row_bytes({*chain.from_iterable(alike)}, outputs))
 
 
 def slot_work(

@@ -10,6 +10,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "binding/interpreter.hpp"
 #include "core/codes.hpp"
 #include "core/denormals.hpp"
 #include "core/matrices.hpp"
@@ -94,6 +95,12 @@ struct HeldCodes {
 // Held while a kernel runs.
 struct Computing {
     nb::gil_scoped_release unlocked;
+    FlushedDenormals flushed;
+};
+
+// The same for one of the many short steps of a slot.
+struct Stepping {
+    ReleasedInterpreter released;
     FlushedDenormals flushed;
 };
 

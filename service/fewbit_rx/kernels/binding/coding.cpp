@@ -42,7 +42,7 @@ void encode(Edges edges, Index lifting, Index information_columns, Out<Soft> wor
     const Index width = extent(words, 1);
     const Graph graph = graph_of(edges, lifting, information_columns, width);
     Soft* first = shaped(words, "words", {count, width});
-    const Computing computing;
+    const Stepping stepping;
     for (Index i = 0; i < count; ++i) {
         encode_ldpc(graph, first + i * width);
     }
@@ -55,7 +55,7 @@ void decode(Edges edges, Index lifting, Index information_columns, Out<Soft> wor
     const Graph graph = graph_of(edges, lifting, information_columns, width);
     Soft* first = shaped(words, "words", {count, width});
     bool* flags = shaped(converged, "converged", {count});
-    const Computing computing;
+    const Stepping stepping;
     const LdpcDecoder decode_word = ldpc_decoder(graph);
     for (Index i = 0; i < count; ++i) {
         flags[i] = decode_word(first + i * width, iterations);
@@ -84,7 +84,7 @@ void for_each_block(Places places, Bounds bounds, Index count, Index width, Inde
                     const Use& use) {
     const Matching matching = matching_of(places, bounds, count, width, sent);
     const std::int64_t* ends = bounds.data();
-    const Computing computing;
+    const Stepping stepping;
     for (Index i = 0; i < count; ++i) {
         use(matching, i * width, ends[2 * i], ends[2 * i + 1] - ends[2 * i]);
     }
@@ -143,7 +143,7 @@ void decode_blocks(const Code& code, Values llr, const In<Soft>& history, Index 
     }
     const Soft* start = shaped(history, "history", {blocks.count, earlier});
     std::uint8_t* out = shaped(bytes, "bytes", {blocks.count, blocks.matching.filler_first / 8});
-    const Computing computing;
+    const Stepping stepping;
     blocks.decode(llr.data(), start, earlier, iterations, polynomial, out);
 }
 
@@ -151,7 +151,7 @@ void extrinsic_bits(const Code& code, Values llr, float trust, Out<Soft> words, 
                     Out<float> out) {
     const Blocks blocks = blocks_of(code, words, passed, llr);
     float* to = shaped(out, "out", {extent(llr, 0)});
-    const Computing computing;
+    const Stepping stepping;
     blocks.extrinsic(llr.data(), trust, to);
 }
 

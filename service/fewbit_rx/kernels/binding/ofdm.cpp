@@ -16,6 +16,7 @@ using ofdm::Grid;
 using ofdm::Span;
 using ofdm::State;
 
+constexpr Index MOST_THREADS = 1024;
 constexpr Index MOST_ANTENNAS = 1 << 16;
 using Constants = std::array<float, sizeof(ofdm::Tuning) / sizeof(float)>;
 using Spans = std::vector<std::pair<Index, Index>>;
@@ -35,6 +36,7 @@ void make_state(HeldState* state, const HeldPlan& plan, Index antennas, int bits
                 const Constants& tuning, Index threads) {
     require(antennas >= 1 && antennas <= MOST_ANTENNAS, "there must be 1 to 65536 antennas");
     require(bits >= 0 && bits <= 4, "bits must be from 0 to 4");
+    require(threads >= 1 && threads <= MOST_THREADS, "there must be 1 to 1024 threads");
     new (state) HeldState(plan, antennas, bits, tuning, threads);
 }
 
@@ -122,7 +124,7 @@ void observe(HeldState& state, AnySamples samples, Wholes advances, Index advanc
     };
     const ofdm::Samples given{static_cast<const std::uint8_t*>(samples.data()),
                               samples.stride(0) * static_cast<Index>(samples.itemsize())};
-    const Computing computing;
+    const Stepping stepping;
     ofdm::observe(state, given, early, advance, {row(0), row(1), row(2), row(3)});
 }
 
@@ -134,7 +136,7 @@ Spans fit_pilots(HeldState& state, const std::vector<std::pair<In<Complex>, floa
         const Index size = state.plan.pieces[i].basis->dimensions();
         solvers[i] = {shaped(given[i].first, "a solver", {size, size}), given[i].second};
     }
-    const Computing computing;
+    const Stepping stepping;
     return as_pairs(ofdm::fit_pilots(state, solvers, tolerance));
 }
 
@@ -152,14 +154,14 @@ void add_interference(HeldState& state, Index first, Index stop, Entries factors
 
 void take_step(HeldState& state, Index term) {
     require(term >= 0 && term < state.terms, "h has no such term");
-    const Computing computing;
+    const Stepping stepping;
     ofdm::take_step(state, term);
 }
 
 void channel_moments(const HeldState& state, Out<float> powers, Out<Complex> turns) {
     float* const each = shaped(powers, "powers", {state.plan.layer_count(), state.antennas});
     Complex* const turn = shaped(turns, "turns", {state.plan.layer_count()});
-    const Computing computing;
+    const Stepping stepping;
     ofdm::channel_moments(state, each, turn);
 }
 
@@ -178,7 +180,7 @@ void propagate(const HeldState& state, Entries prior_mean, Values prior_var, Ent
                                    plan.grid(prior_var, "prior_var")};
     const Complex* leakage = plan.grid(ici, "ici");
     const Equalized out = symbols_of(state, values, noise_var, mean, variance);
-    const Computing computing;
+    const Stepping stepping;
     ofdm::propagate(state, priors, leakage, iterations, out);
 }
 
@@ -186,7 +188,7 @@ void assess(const HeldState& state, Out<Complex> values, Out<float> noise_var, O
             Out<float> variance, Out<float> figures) {
     const Equalized symbols = symbols_of(state, values, noise_var, mean, variance);
     float* const out = shaped(figures, "figures", {3, state.plan.layer_count()});
-    const Computing computing;
+    const Stepping stepping;
     ofdm::assess(state, symbols, out);
 }
 
@@ -194,13 +196,13 @@ void assess(const HeldState& state, Out<Complex> values, Out<float> noise_var, O
 template <class... Value> auto on_grids(void (*step)(State&, const Value*...)) {
     return [step](HeldState& state, const In<Value>&... grids) {
         const std::tuple checked{state.held.grid(grids, "each array")...};
-        const Computing computing;
+        const Stepping stepping;
         std::apply([&](const auto*... values) { step(state, values...); }, checked);
     };
 }
 
 template <auto step> auto on_state(HeldState& state) {
-    const Computing computing;
+    const Stepping stepping;
     return step(state);
 }
 
@@ -229,7 +231,7 @@ ofdm::Data data_of(const HeldState& state, const std::vector<Index>& layers, Ent
 void demap(const HeldState& state, const std::vector<Index>& layers, Entries values,
            Values noise_var, Values noise_scale, float tail, Out<float> llr) {
     const ofdm::Data data = data_of(state, layers, values, noise_var, noise_scale, llr);
-    const Computing computing;
+    const Stepping stepping;
     ofdm::demap(data, tail, llr.data());
 }
 
@@ -241,7 +243,7 @@ void denoise(const HeldState& state, const std::vector<Index>& layers, Entries v
     const ofdm::Data data = data_of(state, layers, values, noise_var, noise_scale, llr);
     const ofdm::Beliefs out{plan.grid(mean, "mean"), plan.grid(variance, "variance"),
                             plan.grid(prior_mean, "prior_mean"), plan.grid(prior_var, "prior_var")};
-    const Computing computing;
+    const Stepping stepping;
     ofdm::denoise(data, llr.data(), pooling, out);
 }
 

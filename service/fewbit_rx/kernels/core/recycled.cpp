@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <mutex>
 #include <new>
+#include <thread>
 
 #ifdef __linux__
 #include <sys/mman.h>
@@ -13,6 +14,7 @@ namespace {
 
 constexpr std::size_t CACHE_LINE = 64;
 constexpr std::size_t HUGE_PAGE = std::size_t{2} << 20U;
+constexpr std::size_t SMALLEST_KEPT = std::size_t{64} << 10U; // malloc keeps less by itself
 constexpr std::size_t MOST_WAITING_BLOCKS = 64;
 #ifdef __SANITIZE_ADDRESS__
 constexpr std::size_t MOST_WAITING_BYTES = 0; // so that the sanitizer sees each block's true end
@@ -23,6 +25,7 @@ constexpr std::size_t MOST_WAITING_BYTES = std::size_t{192} << 20U; // 100 MHz o
 struct Spare {
     void* memory;
     std::size_t capacity;
+    std::thread::id user = std::this_thread::get_id();
 };
 
 std::align_val_t alignment_of(std::size_t bytes) {
@@ -31,13 +34,17 @@ std::align_val_t alignment_of(std::size_t bytes) {
 
 class Pool {
   public:
-    // The smallest that fits without wasting half, and of those the last used. It may be null.
+    // One that fits without wasting half, or else null. This thread's own may still be in its
+    // cache.
     Spare take(std::size_t bytes) {
         const std::scoped_lock held(lock_);
+        const auto rank = [user = std::this_thread::get_id()](const Spare& spare) {
+            return std::pair{spare.user != user, spare.capacity};
+        };
         auto best = spares_.end();
         for (auto each = spares_.begin(); each != spares_.end(); ++each) {
-            const std::size_t most = best == spares_.end() ? 2 * bytes : best->capacity;
-            if (each->capacity >= bytes && each->capacity <= most) {
+            const bool fits = each->capacity >= bytes && each->capacity <= 2 * bytes;
+            if (fits && (best == spares_.end() || rank(*each) <= rank(*best))) {
                 best = each;
             }
         }
@@ -77,7 +84,7 @@ Pool& pool() {
 } // namespace
 
 Block::Block(std::size_t bytes) {
-    const Spare spare = pool().take(bytes);
+    const Spare spare = bytes < SMALLEST_KEPT ? Spare{nullptr, bytes} : pool().take(bytes);
     memory_ = spare.memory;
     capacity_ = spare.capacity;
     if (memory_ == nullptr) {
@@ -90,6 +97,12 @@ Block::Block(std::size_t bytes) {
     }
 }
 
-Block::~Block() { pool().give({memory_, capacity_}); }
+Block::~Block() {
+    if (capacity_ < SMALLEST_KEPT) {
+        ::operator delete(memory_, alignment_of(capacity_));
+    } else {
+        pool().give({memory_, capacity_});
+    }
+}
 
 } // namespace fewbit

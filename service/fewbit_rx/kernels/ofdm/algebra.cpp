@@ -57,16 +57,20 @@ template <class Value>
 FEWBIT_INLINE inline void multiply_tiles(Shape shape, const Entries<Value> a, Rows b, Rows out,
                                          Rows base) {
     in_tiles<TILE_VECTORS>(shape.vectors, [&]<Index V>(Index first) FEWBIT_INLINE {
-        in_tiles<TILE_ROWS>(shape.rows, [&]<Index R>(Index row) FEWBIT_INLINE {
-            auto sums = tile_product<R, V>(shape.inner, a, row, b.first + first, b.step);
-            if (base.first != nullptr) {
-                each_sum<R, V>([&](Index r, Index v) FEWBIT_INLINE {
-                    sums[r][v] = base[row + r][first + v] - sums[r][v];
+        // A narrow tile needs more rows, or each sum would wait for its last term.
+        in_tiles <
+            V<TILE_VECTORS ? 2 * TILE_ROWS : TILE_ROWS>(
+                shape.rows,
+                [&]<Index R>(Index row) FEWBIT_INLINE {
+                    auto sums = tile_product<R, V>(shape.inner, a, row, b.first + first, b.step);
+                    if (base.first != nullptr) {
+                        each_sum<R, V>([&](Index r, Index v) FEWBIT_INLINE {
+                            sums[r][v] = base[row + r][first + v] - sums[r][v];
+                        });
+                    }
+                    each_sum<R, V>([&](Index r, Index v)
+                                       FEWBIT_INLINE { out[row + r][first + v] = sums[r][v]; });
                 });
-            }
-            each_sum<R, V>([&](Index r, Index v)
-                               FEWBIT_INLINE { out[row + r][first + v] = sums[r][v]; });
-        });
     });
 }
 

@@ -236,7 +236,7 @@ void channel_moments(const State& state, float* powers, Complex* turns) {
     for (Index f = 1; f < plan.subcarriers; ++f) {
         closest = std::min<Index>(closest, plan.bins[f] - plan.bins[f - 1]);
     }
-    in_parallel(state.threads, plan.layer_count(), [&](Index l) {
+    state.team.each(plan.layer_count(), [&](Index l) {
         const Layer& layer = plan.layers[l];
         Vectors squares(state.vectors);
         Pair turn{};

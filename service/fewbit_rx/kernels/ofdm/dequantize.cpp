@@ -108,8 +108,7 @@ Table<> rebuild(const State& state, const Measured& noise) {
         return as_float(plan.size()) / (used * noise.kept[n][m] + unused);
     });
     shift_centre(state, state.spectrum, state.dc_offset, 1);
-    in_parallel(state.threads, plan.symbols,
-                [&](Index m) { rebuild_symbol(state, m, weights, gains); });
+    state.team.each(plan.symbols, [&](Index m) { rebuild_symbol(state, m, weights, gains); });
     const float mean_weight = (used + unused) / as_float(plan.size());
     return {state.antennas, plan.symbols, [&](Index n, Index m) {
                 return noise.powers[n][m] * std::max(gains[n][m] * mean_weight - 1, 0.0F);
@@ -122,7 +121,7 @@ Table<> innovations(const State& state, const Table<>& variance) {
     const Index count =
         std::min(std::max(FITTED_SAMPLES / plan.symbols, FEWEST_FITTED), plan.size());
     Table<> found(state.antennas, plan.symbols);
-    in_parallel(state.threads, plan.symbols, [&](Index m) {
+    state.team.each(plan.symbols, [&](Index m) {
         Scorer scorer(state, m, variance, count);
         const Vectors powers = tabulate(state.vectors, [&](Index g) {
             const Lanes curvature = scorer.score(g, prior_of(state, m, g));
@@ -189,7 +188,7 @@ void take_codes(State& state, const Measured& noise) {
         });
     }
     variance.set([&](Index n, Index m) { return variance[n][m] * state.tuning.prior_variance; });
-    in_parallel(state.threads, symbols, [&](Index m) { extrinsic_symbol(state, m, variance); });
+    state.team.each(symbols, [&](Index m) { extrinsic_symbol(state, m, variance); });
     shift_centre(state, state.spectrum, state.dc_offset, -1);
 }
 
@@ -210,7 +209,7 @@ std::vector<Span> find_residual(State& state) {
             state.dc_offset[g] += shift[g];
         }
     }
-    in_parallel(state.threads, plan.pilot_count(), [&](Index p) {
+    state.team.each(plan.pilot_count(), [&](Index p) {
         std::copy_n(state.residual.at(plan.pilot_symbols[p], 0), plan.subcarriers * state.vectors,
                     state.pilot_residual.at(p, 0));
     });

@@ -205,7 +205,7 @@ void propagate(const State& state, SoftSymbols priors, const Complex* ici, Index
 void assess(const State& state, const Equalized& symbols, float* figures) {
     const Plan& plan = state.plan;
     const Index layers = plan.layer_count();
-    in_parallel(state.threads, layers, [&](Index l) {
+    state.team.each(layers, [&](Index l) {
         const auto [mean, square, slope] = data_means(plan, l, [&](Elements at) FEWBIT_INLINE {
             const Lanes per_noise = at.per(symbols.noise_var);
             const Lanes variance = at(symbols.variance);
@@ -234,7 +234,7 @@ void onsager_terms(State& state, const float* noise_var, const float* variance) 
     Table<> by_symbol(plan.layer_count(), plan.symbols);
     Table<> by_bin(plan.rows, plan.subcarriers);
     Floats roots(plan.layer_count());
-    in_parallel(state.threads, plan.layer_count(), [&](Index l) {
+    state.team.each(plan.layer_count(), [&](Index l) {
         float slope = 0;
         float unsure = 0;
         for (Index m = 0; m < plan.symbols; ++m) {

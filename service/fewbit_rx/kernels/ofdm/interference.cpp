@@ -68,7 +68,8 @@ bool is_interfered(const State& state, std::span<const Surveyed> rows, Span band
                energy[i * stride];
     });
     const float others = as_float(antennas - 1);
-    const float chance = (others + DEVIATIONS * std::sqrt(2 * others / as_float(probes))) / count;
+    const float chance =
+        others / count * power_threshold(others * as_float(probes) / 2, DEVIATIONS);
     const float total = sum_over(antennas, [&](Index n) { return energy[n]; });
     const float share = std::min(count * correlated / total, 1.0F);
     return coherence - 1 > chance + others * share * share;
@@ -79,7 +80,7 @@ bool is_interfered(const State& state, std::span<const Surveyed> rows, Span band
 std::vector<Span> interfered_bands(const State& state, std::span<const Surveyed> rows,
                                    float correlated) {
     std::vector<Span> bands = even_spans({0, state.plan.subcarriers}, SUB_BAND);
-    in_parallel(state.threads, std::ssize(bands), [&](Index i) {
+    state.team.each(std::ssize(bands), [&](Index i) {
         bands[i] = is_interfered(state, rows, bands[i], correlated) ? bands[i] : Span{};
     });
     std::erase_if(bands, [](Span span) { return span.size() == 0; });
@@ -116,7 +117,7 @@ void suppress(const State& state, Index subcarrier, Rows rows, Index count) {
 
 void suppress(const State& state, const Grid& grid, Index count) {
     const auto& all = state.noise.interference;
-    in_parallel(state.threads, std::ssize(all), [&](Index i) {
+    state.team.each(std::ssize(all), [&](Index i) {
         for (Index f = all[i].span.first; f < all[i].span.stop; ++f) {
             suppress(state, f, grid.column(f), count);
         }

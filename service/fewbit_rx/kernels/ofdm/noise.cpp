@@ -94,7 +94,7 @@ template <class Counts>
 void column_energies(const State& state, const Grid& grid, const Dense& weights, Span columns,
                      const Counts& counts, float* out) {
     const std::vector<Span> parts = even_spans(columns, SUB_BAND);
-    in_parallel(state.threads, std::ssize(parts), [&](Index i) {
+    state.team.each(std::ssize(parts), [&](Index i) {
         const Span span = parts[i];
         std::array<Lanes, SUB_BAND> sums{};
         for (Index row = 0; row < weights.height(); ++row) {
@@ -129,7 +129,7 @@ Table<> residual_powers(const State& state) {
         return 1 / (state.noise.by_bin[f] * as_float(plan.subcarriers));
     });
     Table<> found(state.antennas, plan.symbols);
-    in_parallel(state.threads, plan.symbols, [&](Index m) {
+    state.team.each(plan.symbols, [&](Index m) {
         Vectors squares(state.vectors);
         in_parts(plan.subcarriers, [&](Span span) {
             add_squares(state.residual.at(m, span.first), span.size(), squares,

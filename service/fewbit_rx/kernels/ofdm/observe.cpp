@@ -127,7 +127,7 @@ Table<> read_codes(const Windows& windows, const AdcTables& tables) {
     const Plan& plan = state.plan;
     Table<> power(state.antennas, plan.symbols);
     const float usual = total_of(plan.sent_power) / as_float(plan.symbols);
-    in_parallel(state.threads, plan.symbols, [&](Index m) {
+    state.team.each(plan.symbols, [&](Index m) {
         Vectors squares(state.vectors);
         for (Index g = 0; g < state.vectors; ++g) {
             std::uint8_t* codes = window_codes(state, m, g);
@@ -177,7 +177,7 @@ void observe_codes(State& state, const Windows& windows, const AdcTables& tables
     for (Index n = 0; n < state.antennas; ++n) {
         state.step[n] = std::sqrt(0.5F / power.row_mean(n));
     }
-    in_parallel(state.threads, plan.symbols, [&](Index m) {
+    state.team.each(plan.symbols, [&](Index m) {
         const Vectors scales = by_antenna(state.antennas, [&](Index n) {
             const Between place(tables.deviations, std::sqrt(power[n][m]));
             const float step = state.step[n];
@@ -204,7 +204,7 @@ void observe_values(State& state, const Windows& windows) {
         windows.visit_floats(n, [&](Lanes values) { peaks = greatest(magnitude(values), peaks); });
     }
     const float peak = greatest_of(peaks) > 0 ? greatest_of(peaks) : 1;
-    in_parallel(state.threads, state.antennas, [&](Index n) {
+    state.team.each(state.antennas, [&](Index n) {
         Lanes squares{};
         windows.visit_floats(n,
                              [&](Lanes values) { squares += (values / peak) * (values / peak); });
@@ -214,7 +214,7 @@ void observe_values(State& state, const Windows& windows) {
     state.distortion.set([](Index, Index) { return FULL_RESOLUTION_ERROR; });
     const Vectors scales =
         by_antenna(state.antennas, [&](Index n) { return state.step[n] * unitary_scale(plan); });
-    in_parallel(state.threads, plan.symbols, [&](Index m) {
+    state.team.each(plan.symbols, [&](Index m) {
         const Recycled<Lanes> samples(plan.size());
         for (Index g = 0; g < state.vectors; ++g) {
             windows.read<std::uint64_t>(m, g, samples.data());

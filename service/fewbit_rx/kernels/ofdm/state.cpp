@@ -4,7 +4,7 @@ namespace fewbit::ofdm {
 
 State::State(const Plan& plan, Index antennas, int bits, Tuning tuning, Index threads)
     : plan(plan), antennas(antennas), vectors(vectors_for(antennas)), bits(bits), tuning(tuning),
-      threads(threads), codes(bits > 0 ? plan.symbols * vectors * plan.size() * LANES : 0),
+      team(threads), codes(bits > 0 ? plan.symbols * vectors * plan.size() * LANES : 0),
       spectrum(plan.symbols, plan.size(), vectors), step(antennas), thermal_noise(antennas),
       distortion(antennas, plan.symbols), h(MOST_TERMS * plan.rows, plan.subcarriers, vectors),
       gradient(MOST_TERMS * plan.rows, plan.subcarriers, vectors),

@@ -68,7 +68,7 @@ struct State {
     Index antennas, vectors; // N and G
     int bits;                // 0 at full resolution
     Tuning tuning;
-    Index threads;
+    Team team;
 
     Index advance = 0;
     Recycled<std::uint8_t> codes; // [M, G, fft_size, LANES]
@@ -135,10 +135,10 @@ struct State {
 
     // Calls work(run) for each of the plan's runs, or work(index of a piece) for each piece.
     template <class Work> void for_runs(const Work& work) const {
-        in_parallel(threads, std::ssize(plan.runs), [&](Index i) { work(plan.runs[i]); });
+        team.each(std::ssize(plan.runs), [&](Index i) { work(plan.runs[i]); });
     }
     template <class Work> void for_pieces(const Work& work) const {
-        in_parallel(threads, std::ssize(plan.pieces), work);
+        team.each(std::ssize(plan.pieces), work);
     }
 };
 

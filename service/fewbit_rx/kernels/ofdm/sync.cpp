@@ -177,8 +177,8 @@ double best_offset(const OffsetSearch& search) {
 Index synchronize(State& state) {
     const Plan& plan = state.plan;
     std::vector<Correlation> all(plan.layers.size());
-    in_parallel(state.threads, std::ssize(plan.searches),
-                [&](Index i) { correlate(state, plan.searches[i], all); });
+    state.team.each(std::ssize(plan.searches),
+                    [&](Index i) { correlate(state, plan.searches[i], all); });
     double duration = 0;
     for (const Search& search : plan.searches) {
         const Doubles times = group_times(plan, search);

@@ -65,8 +65,8 @@ void acquire_phases(State& state, const Complex* values, const float* noise_var)
     const Plan& plan = state.plan;
     Table<Evidence> first(plan.layer_count(), plan.symbols);
     Table<Evidence> fourth(plan.layer_count(), plan.symbols);
-    in_parallel(state.threads, plan.layer_count(),
-                [&](Index l) { layer_evidence(plan, l, values, noise_var, first, fourth); });
+    state.team.each(plan.layer_count(),
+                    [&](Index l) { layer_evidence(plan, l, values, noise_var, first, fourth); });
     first = sum_by_user(plan, first);
     fourth = sum_by_user(plan, fourth);
     for (Index u = 0; u < plan.users; ++u) {
@@ -79,7 +79,7 @@ void follow_phases(State& state, const Complex* values, const float* noise_var,
     const Plan& plan = state.plan;
     Table<double> scores(plan.layer_count(), plan.symbols);
     Table<double> information(plan.layer_count(), plan.symbols);
-    in_parallel(state.threads, plan.layer_count(), [&](Index l) {
+    state.team.each(plan.layer_count(), [&](Index l) {
         double of_data = 0;
         for (Index m = 0; m < plan.symbols; ++m) {
             const auto sums = symbol_sums(plan, l, m, [&](Elements at) FEWBIT_INLINE {
