@@ -15,13 +15,14 @@ namespace fewbit {
 
 class ReleasedInterpreter {
   public:
-    ReleasedInterpreter() { busy_until.store({}); }
+    ReleasedInterpreter() { busy_until.store(0); }
     ~ReleasedInterpreter() {
         // One turn is waited for, and no more, however many threads there are.
-        const Clock::time_point latest = Clock::now() + LONGEST_TURN;
-        for (Clock::time_point now = Clock::now(); now < latest; now = Clock::now()) {
-            Clock::time_point until = busy_until.load();
-            if (until <= now && busy_until.compare_exchange_weak(until, now + LONGEST_TURN)) {
+        const Ticks latest = ticks() + LONGEST_TURN.count();
+        for (Ticks now = ticks(); now < latest; now = ticks()) {
+            Ticks until = busy_until.load();
+            if (until <= now &&
+                busy_until.compare_exchange_weak(until, now + LONGEST_TURN.count())) {
                 break;
             }
             std::this_thread::yield();
@@ -32,9 +33,12 @@ class ReleasedInterpreter {
 
   private:
     using Clock = std::chrono::steady_clock;
+    using Ticks = Clock::rep;
+    static Ticks ticks() { return Clock::now().time_since_epoch().count(); }
+
     // After so long, a thread is taken to have gone on to other things than kernels.
-    static constexpr std::chrono::microseconds LONGEST_TURN{300};
-    static inline std::atomic<Clock::time_point> busy_until;
+    static constexpr Clock::duration LONGEST_TURN = std::chrono::microseconds{300};
+    static inline std::atomic<Ticks> busy_until = 0;
 
     nanobind::gil_scoped_release released_;
 };

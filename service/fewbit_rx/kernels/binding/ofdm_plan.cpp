@@ -15,7 +15,6 @@ namespace {
 using ofdm::Basis;
 using ofdm::Fft;
 using ofdm::Plan;
-using ofdm::Span;
 
 constexpr Index LARGEST_FFT = Index{1} << 16;
 

@@ -23,8 +23,8 @@ class Adc {
 
     Adc(int bits, float step) : Adc(bits, splat(step)) {}
     Adc(int bits, Lanes step)
-        : top_(static_cast<float>((1 << bits) - 1)), middle_(static_cast<float>(1 << (bits - 1))),
-          step_(step), one_bit_(bits == 1) {}
+        : step_(step), top_(static_cast<float>((1 << bits) - 1)),
+          middle_(static_cast<float>(1 << (bits - 1))), one_bit_(bits == 1) {}
 
     // For a prior of this mean, and of one over `per_deviation` on each axis.
     template <std::size_t N>
@@ -131,8 +131,8 @@ class Adc {
         return between(upper, lower);
     }
 
-    float top_, middle_;
     Lanes step_;
+    float top_, middle_;
     bool one_bit_;
 };
 

@@ -209,7 +209,7 @@ void Propagation::update_site(const User& user, Site& site) const {
     const Lanes held = least(greatest(user.variance, LEAST_VARIANCE * noise), most);
     const Lanes per_gap = 1 / (noise - held);
     const Pair mean = (user.mean * noise - user.value * held) * per_gap;
-    const Lanes share = (user.variance < most) & (user.prior_var > 0) ? splat(damping_) : Lanes{};
+    const Lanes share = ((user.variance < most) & (user.prior_var > 0)) ? splat(damping_) : Lanes{};
     site.mean = site.mean + (mean - site.mean) * share;
     site.variance += (held * noise * per_gap - site.variance) * share;
 }

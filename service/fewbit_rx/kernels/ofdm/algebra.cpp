@@ -100,6 +100,7 @@ void multiply(Shape shape, const Entries<float>& a, Rows b, Rows out, Rows base)
     multiply_tiles(shape, a, b, out, base);
 }
 
+// NOLINTNEXTLINE(readability-make-member-function-const): it writes through its tables
 void Filters::finish(const Lanes* weights, float scale) {
     const Rows own = rows();
     for (Index i = 0; i < count_; ++i) {
@@ -149,6 +150,7 @@ Dense::Dense(Index rows, Index columns, const Entries<Complex>& from) : Dense(ro
 }
 
 // Gauss-Jordan elimination in place. Positive definite matrices need no pivoting.
+// NOLINTNEXTLINE(readability-make-member-function-const): it writes through its tables
 void Dense::invert_with_identity() {
     const Rows own = rows();
     const Index vectors = vectors_;

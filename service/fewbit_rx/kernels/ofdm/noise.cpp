@@ -188,6 +188,7 @@ std::vector<Span> survey_pilots(State& state) {
     std::copy_n(floor.data(), state.antennas, state.noise.by_antenna.data());
     set_floor(state);
     std::vector<Surveyed> rows;
+    rows.reserve(state.plan.pilot_count());
     for (Index p = 0; p < state.plan.pilot_count(); ++p) {
         rows.push_back({state.pilot_residual.at(p, 0), state.freedom[p]});
     }

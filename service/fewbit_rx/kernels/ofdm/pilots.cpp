@@ -103,7 +103,7 @@ class JointFit {
 
     [[nodiscard]] const Piece& piece(Index i) const { return state_.plan.pieces[i]; }
 
-    template <class Make> Vector each_piece(const Make& make) const {
+    template <class Make> [[nodiscard]] Vector each_piece(const Make& make) const {
         Vector found(solvers_.size(), Dense(0, 0));
         state_.for_pieces([&](Index i) { found[i] = make(i); });
         return found;

@@ -90,6 +90,7 @@ struct Plan {
     std::vector<Search> searches;
 
     // `complete` derives the rest.
+    // NOLINTBEGIN(readability-redundant-member-init): they let an initializer leave these out
     Index users = 0;
     Index centre = NONE;       // the subcarrier at DC
     Buffer<Index> places{};    // in the FFT's output: of each subcarrier, and then each unused bin
@@ -98,13 +99,14 @@ struct Plan {
     Floats all_data{};         // [L]: their sums
     Floats sent_power{};       // [M]: of all layers and subcarriers together
     std::vector<Run> runs{};
+    // NOLINTEND(readability-redundant-member-init)
     void complete();
 
     [[nodiscard]] Index size() const { return fft->size(); }
     [[nodiscard]] Index layer_count() const { return std::ssize(layers); }
     [[nodiscard]] Index pilot_count() const { return std::ssize(pilot_symbols); }
     // [L]: the sum of term(i) over each layer's pieces i.
-    template <class Term> Floats sum_pieces(const Term& term) const {
+    template <class Term> [[nodiscard]] Floats sum_pieces(const Term& term) const {
         Floats found(layer_count());
         for (Index i = 0; i < std::ssize(pieces); ++i) {
             found[pieces[i].layer] += term(i);
