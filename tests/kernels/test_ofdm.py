@@ -51,6 +51,15 @@ def with_tones(analog):
     return analog + (complex_normal(rng, len(analog), 3) * [0.4, 0.03, 0.4]) @ waves
 
 
+def off_frequency(adc_bits):
+    """By 1.3 subcarriers, with a DC offset that does not turn."""
+    sent, stated = (read_pusch(**CELL, carrier_offset_hz=hertz).frame() for hertz in (0, 39e3))
+    analog = send(sent, 4)[0].analog
+    analog = (analog * np.exp(2.6j * np.pi / 256 * np.arange(analog.shape[1])) + 0.5).astype("c8")
+    plan = plan_frame(stated, read_modulations("16qam", stated.users))
+    return plan, digitize(analog, adc_bits) if adc_bits else to_pairs(analog), adc_bits
+
+
 def with_phase_noise(analog):
     return analog * np.exp(0.012j * np.random.default_rng(1).normal(size=analog.shape[1]).cumsum())
 
@@ -73,6 +82,8 @@ def odd_layout(fft_size, symbols):
 
 ONE_USER, EIGHT = {"dmrs_ports": [0]}, {"dmrs_ports": range(8), "dmrs_length": 2}
 SCENES = {
+    "a common offset": lambda: off_frequency(2),
+    "a common offset at full resolution": lambda: off_frequency(None),
     "one bit": lambda: nr(1, "qpsk", snr_db=0),
     "full resolution": lambda: nr(None, "256qam", snr_db=10),
     "1 antenna": lambda: nr(3, antennas=1, snr_db=18, cell=ONE_USER),

@@ -13,8 +13,8 @@ from wideband import mixed_schedule
 
 CODE = kernels.load()
 PLAN, SAMPLES, _ = mixed_schedule(10, 3)
-FIELDS = "fft guard usual_advance subcarriers starts times drift_ramp known_phases pilots data_mask"
-FIELDS += " pilot_symbols without_data layers pieces searches"
+FIELDS = "fft guard usual_advance carrier_offset subcarriers starts times drift_ramp known_phases"
+FIELDS += " pilots data_mask pilot_symbols without_data layers pieces searches"
 
 
 class Recording(SimpleNamespace):

@@ -140,6 +140,7 @@ class OfdmKernels(Hashable, Protocol):
         fft: HeldFft,
         guard: int,
         usual_advance: int,
+        carrier_offset: float,
         subcarriers: Array,
         starts: Array,
         times: Array,

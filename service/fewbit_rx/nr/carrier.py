@@ -29,6 +29,9 @@ class Carrier:
     )
     fft_size: int = declare("Samples in a symbol, without its prefix.", range(1, MAX_FFT_SIZE + 1))
     carrier_hz: float = declare("For phase compensation (TS 38.211, 5.4); 0 for none.", default=0.0)
+    carrier_offset_hz: float = declare(
+        "A frequency offset of all users, which is removed after the ADC.", default=0.0
+    )
     slot_number: int = declare("The first slot's number in its frame.", range(MOST_SLOTS), 0)
     cell_id: int = declare("The physical cell identity.", range(CELL_IDS), 1)
 
@@ -55,12 +58,14 @@ class Carrier:
         spacing, size = self.subcarrier_spacing_khz, self.fft_size
         prefixes = numerology.cyclic_prefixes(spacing, size, self.slot_number)
         starts, prefixes = (np.cumsum(prefixes + size) - size)[symbols], prefixes[symbols]
+        hertz = self.carrier_hz - self.carrier_offset_hz
         return Grid(
             size,
             prefixes,
             subcarriers - PRB // 2 * self.carrier_prbs,
-            phases=numerology.carrier_phases(self.carrier_hz, self.sample_rate, starts),
+            phases=numerology.carrier_phases(hertz, self.sample_rate, starts),
             first_sample=int(starts[0] - prefixes[0]),
+            carrier_offset=self.carrier_offset_hz * size / self.sample_rate,
         )
 
 
@@ -77,4 +82,6 @@ def check_carrier(carrier: Carrier) -> None:
         )
     if hertz and not CARRIER_RANGE_HZ[0] <= hertz <= CARRIER_RANGE_HZ[1]:
         raise refuse("carrier_hz", f"is {hertz:g}; expected hertz, such as 3.5e9, or 0 for none")
+    if abs(offset := carrier.carrier_offset_hz) > carrier.sample_rate / 2:
+        raise refuse("carrier_offset_hz", f"is {offset:g}, more than half of the sample rate")
     one_of("slot_number", carrier.slot_number, range(carrier.slots_per_frame))

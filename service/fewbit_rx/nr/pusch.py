@@ -29,4 +29,5 @@ class Pusch(Resources, Carrier):
             self.transform_precoding,
             phases=grid.phases,
             first_sample=grid.first_sample,
+            carrier_offset=grid.carrier_offset,
         )

@@ -101,6 +101,7 @@ def _fullest_symbols(plan: GridPlan) -> Array:
 def prefix_offset(plan: GridPlan, samples: Array) -> float | None:
     """The carrier offset that the prefixes show, in spacings from -0.5 to 0.5, if they show one.
 
+    It is what the plan's own offset leaves.
     This is the estimator of van de Beek et al., IEEE Trans. Signal Process. 45, 1997.
     """
     places = (plan.starts[plan.prefixes > 0, None] - 1 - np.arange(plan.guard)).ravel()
@@ -113,7 +114,8 @@ def prefix_offset(plan: GridPlan, samples: Array) -> float | None:
     # Neighbouring samples are alike where the subcarriers fill only part of the FFT.
     chance = np.vdot(products, products).real * plan.fft_size / plan.shape[2]
     clear = abs(products.sum()) ** 2 > chance * power_threshold(1, FALSE_ALARM)
-    return float(np.angle(products.sum()) / (2 * np.pi)) if clear else None
+    left = products.sum() * np.exp(-2j * np.pi * plan.carrier_offset)
+    return float(np.angle(left) / (2 * np.pi)) if clear else None
 
 
 def diagnose_offset(plan: GridPlan, samples: Array) -> list[str]:

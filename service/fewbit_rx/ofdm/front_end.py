@@ -22,6 +22,7 @@ FULL_RESOLUTION_ERROR = 1e-6  # keeps a frame without noise within what float32 
 DC_FALSE_ALARM = 1e-3
 FITTED_SAMPLES, FEWEST_FITTED = 672, 32  # of an antenna, and of a symbol: a variance within 5%
 FITTED_RANGE = (0.3, 5)  # of an innovation that is believed; the next round goes on from there
+LEAST_LEAK = 3e-3  # of a DC offset into a subcarrier, -50 dB; less is left to the noise model
 FITTING_STEP = 1.3  # the innovation falls more slowly than the prior's variance rises
 LEAST_THERMAL = 0.1  # of a variance that it is found from by subtraction, which is unsure below
 PRIOR_VARIANCES = (1e-5, 1e3)  # from 50 dB below the ADC's input, to knowing nothing
@@ -81,34 +82,48 @@ def _input_power(plan: GridPlan, levels: Array, bits: int) -> Array:
 def _transform(plan: GridPlan, state: State, samples: Array) -> None:
     """Set the spectrum, which takes the place of the samples, and its used subcarriers."""
     check_wanted()
+    if plan.carrier_offset:
+        samples *= plan.derotation(state.advance)
     # NumPy's FFT is several times faster with this norm than with its default one.
     state.private.spectrum = np.fft.fft(samples, norm="ortho", out=samples)
     np.take(samples, plan.bins, axis=2, out=state.grid, mode="wrap")
 
 
+def _dc_shape(plan: GridPlan, advance: int) -> tuple[Array, Array]:
+    """The subcarriers that a DC offset falls on once it is derotated, and its unit shape there."""
+    leak = np.fft.fft(plan.derotation(advance), norm="forward")[plan.bins]
+    places = np.flatnonzero(abs(leak) > LEAST_LEAK)
+    return places, leak[places] / np.linalg.norm(leak[places])
+
+
 def _remove_dc_offset(plan: GridPlan, state: State) -> None:
     """Data change from symbol to symbol, and a receiver's DC offset does not."""
-    centre, state.private.dc_offset = state.grid[..., plan.bins == 0], None
-    if centre.size and (symbols := centre.shape[1]) > 1:
+    places, shape = plan.derived(_dc_shape, state.advance)
+    centre, state.private.dc_offset = state.grid[..., places] @ shape.conj()[:, None], None
+    if len(places) and (symbols := centre.shape[1]) > 1:
         steady = average(centre, 1)[:, None]
         changing = np.vdot(centre - steady, centre).real / (symbols - 1)
         # All antennas may see one user alike, so they count as one measurement.
         if symbols * np.vdot(steady, steady).real > power_threshold(1, DC_FALSE_ALARM) * changing:
             state.private.dc_offset = steady
-            state.grid[..., plan.bins == 0] -= steady
+            state.grid[..., places] -= steady * shape
 
 
 def dequantize(plan: GridPlan, state: State, residual: Array) -> None:
     """residual [N, M, F] is what the rebuilt signal leaves of the grid; it is overwritten."""
-    private, centre, earlier = state.private, plan.bins == 0, state.distortion
+    private, earlier = state.private, state.distortion
+    places, shape = plan.derived(_dc_shape, state.advance)
     if private.dc_offset is not None:
-        private.dc_offset += (shift := average(residual[..., centre], 1)[:, None])
-        state.grid[..., centre] -= shift
-        residual[..., centre] -= shift
+        shift = average(residual[..., places] @ shape.conj()[:, None], 1)[:, None]
+        private.dc_offset += shift
+        state.grid[..., places] -= shift * shape
+        residual[..., places] -= shift * shape
     at_pilots = residual[:, plan.pilot_symbols]
     noise_var, by_bin, kept = noise_model.measure(plan, state, residual)
     if (codes := private.codes) is not None:
         mean, rebuilt_var = _prior(plan, private.spectrum, residual, kept, noise_var, 1 / by_bin)
+        if plan.carrier_offset:
+            mean *= plan.derotation(state.advance).conj()
         thermal = np.maximum(average(noise_var - earlier, 1)[:, None], LEAST_THERMAL * earlier)
         variance = _fit_variance(state, codes, mean, thermal + rebuilt_var)
         thermal = np.maximum(variance - rebuilt_var, LEAST_THERMAL * variance)
@@ -116,7 +131,7 @@ def dequantize(plan: GridPlan, state: State, residual: Array) -> None:
         state.distortion = _take_codes(state, codes, mean, variance * state.tuning.prior_variance)
         _transform(plan, state, mean)
         if private.dc_offset is not None:
-            state.grid[..., centre] -= private.dc_offset
+            state.grid[..., places] -= private.dc_offset * shape
     powers = average(np.maximum(noise_var - earlier, 0), 1)[:, None] + state.distortion
     by_bin, interference = by_bin[plan.bins], state.noise.interference
     state.noise = noise_model.refloored(noise_model.separable(noise_var, by_bin), interference)

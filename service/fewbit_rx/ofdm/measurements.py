@@ -40,6 +40,11 @@ def offsets(plan: GridPlan, state: State) -> Array:
     return np.asarray(np.vecdot(state.phases, plan.derived(_offset_weights)))
 
 
+def carrier_offsets(plan: GridPlan, state: State) -> Array:
+    """The same, with the offset that the front end has removed from all users."""
+    return offsets(plan, state) + plan.carrier_offset
+
+
 def _offset_weights(plan: GridPlan) -> Array:
     return offset_weights(plan.times, plan.active_symbols)
 

@@ -246,6 +246,7 @@ def _held_plan(plan: GridPlan, code: kernels.Kernels) -> HeldPlan:
         _fft(code, plan.fft_size),
         plan.guard,
         plan.usual_advance,
+        plan.carrier_offset,
         plan.subcarriers,
         plan.starts,
         plan.times,

@@ -31,7 +31,8 @@ def raw_spectra(plan: GridPlan, samples: Array, symbols: Array, conjugate: bool 
     windows = plan.windows(samples[:: -(-len(samples) // SEARCHED_ANTENNAS)])[:, symbols]
     windows = windows - windows.mean(axis=(1, 2), keepdims=True)
     values = from_pairs(windows / (abs(windows).max() or 1))
-    return np.fft.fft(values.conj() if conjugate else values, norm="ortho")[..., plan.bins]
+    values = (values.conj() if conjugate else values) * plan.derotation(plan.usual_advance)
+    return np.fft.fft(values, norm="ortho")[..., plan.bins]
 
 
 def clear_paths(seen: Array, pilot: Array, grid: Grid) -> Array:

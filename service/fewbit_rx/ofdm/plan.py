@@ -298,4 +298,5 @@ def plan_frame(
         opens_with_pilots,
         phases=frame.phases,
         first_sample=frame.first_sample,
+        carrier_offset=frame.carrier_offset,
     )

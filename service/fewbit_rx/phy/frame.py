@@ -22,6 +22,7 @@ class Grid:
     _: KW_ONLY
     phases: Array | None = None  # complex [M]: a known factor on each symbol
     first_sample: int = 0
+    carrier_offset: float = 0  # in subcarrier spacings; `phases` has its turn between the symbols
 
     @cached_property
     def starts(self) -> Array:
@@ -46,6 +47,11 @@ class Grid:
     @property
     def usual_advance(self) -> int:
         return int(self.guard * USUAL_ADVANCE)
+
+    def derotation(self, advance: int) -> Array:
+        """[fft_size]: the factors that take the carrier offset out of one of `windows`."""
+        times = (np.arange(self.fft_size) + advance) % self.fft_size - advance
+        return np.asarray(np.exp(-2j * np.pi * self.carrier_offset * times / self.fft_size), "c8")
 
     def windows(self, samples: Array, advances: Array | None = None) -> Array:
         """[N, S, ...] to [N, M, fft_size, ...], with each window opened `advances` [M] early.

@@ -51,7 +51,7 @@ def slot_results(
 ) -> list[GrantResult]:
     users = measurements.measure_users(plan, state)
     power_db, sinr_db = 10 * np.log10([np.maximum(users.powers, LEAST_POWER), feedback.sinr])
-    cfo_hz = measurements.offsets(plan, state) * carrier.sample_rate / carrier.fft_size
+    cfo_hz = measurements.carrier_offsets(plan, state) * carrier.sample_rate / carrier.fft_size
     timing_us = 1e6 * users.delays / carrier.sample_rate
     found = []
     for user, decoder in enumerate(decoders):

@@ -64,7 +64,7 @@ class FrameOutputs(SymbolOutputs):
             "h": lambda: measurements.response(plan, state)[..., self._places],
             "sinr_db": lambda: 10 * np.log10(measurements.sinr(symbols)),
             "snr_db": lambda: 10 * np.log10(measurements.snr(plan, state)),
-            "cfo": lambda: measurements.offsets(plan, state) / plan.fft_size,
+            "cfo": lambda: measurements.carrier_offsets(plan, state) / plan.fft_size,
             "delay": lambda: measurements.measure_users(plan, state).delays,
         }
         for name in makers.keys() & self.arrays.keys():

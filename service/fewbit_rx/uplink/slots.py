@@ -64,7 +64,14 @@ def schedule_outline(carrier: Carrier, codewords: Sequence[Codeword]) -> GridPla
         layer = Layer(user, span, nothing, nothing, codeword.constellation, *options)
         layers += [replace(layer, cover_length=grant.dmrs_length)] * grant.layers
     grid = carrier.grid(slice(None), np.flatnonzero(is_used.repeat(PRB)))
-    return GridPlan(grid.fft_size, grid.prefixes, grid.subcarriers, (*layers,), phases=grid.phases)
+    return GridPlan(
+        grid.fft_size,
+        grid.prefixes,
+        grid.subcarriers,
+        (*layers,),
+        phases=grid.phases,
+        carrier_offset=grid.carrier_offset,
+    )
 
 
 def _schedule(carrier: Carrier, codewords: tuple[Codeword, ...]) -> GridPlan:

@@ -119,9 +119,9 @@ void add_searches(Plan& plan, const std::vector<SearchFields>& searches) {
 }
 
 HeldPlan make_plan(const std::shared_ptr<Fft>& fft, Index guard, Index usual_advance,
-                   Wholes subcarriers, Wholes starts, const In<double>& times, Values drift_ramp,
-                   Entries known_phases, Entries pilots, Values data_mask,
-                   const Indices& pilot_symbols, const In<bool>& without_data,
+                   double carrier_offset, Wholes subcarriers, Wholes starts,
+                   const In<double>& times, Values drift_ramp, Entries known_phases, Entries pilots,
+                   Values data_mask, const Indices& pilot_symbols, const In<bool>& without_data,
                    const std::vector<LayerFields>& layers, const std::vector<PieceFields>& pieces,
                    const std::vector<SearchFields>& searches) {
     HeldPlan held;
@@ -135,6 +135,7 @@ HeldPlan make_plan(const std::shared_ptr<Fft>& fft, Index guard, Index usual_adv
             "the pilots' symbols must lie within the grid");
     plan.guard = guard;
     plan.usual_advance = usual_advance;
+    plan.carrier_offset = carrier_offset;
     plan.fft = fft;
     plan.bins = held.hold(subcarriers, "subcarriers", {width});
     plan.starts = held.hold(starts, "starts", {symbols});
@@ -183,10 +184,10 @@ void bind_ofdm_plan(nb::module_& module) {
              nb::arg("even").none());
     const nb::class_<HeldPlan> plan(module, "Plan");
     module.def("grid_plan", make_plan, nb::arg("fft"), nb::arg("guard"), nb::arg("usual_advance"),
-               nb::arg("subcarriers"), nb::arg("starts"), nb::arg("times"), nb::arg("drift_ramp"),
-               nb::arg("known_phases"), nb::arg("pilots"), nb::arg("data_mask"),
-               nb::arg("pilot_symbols"), nb::arg("without_data"), nb::arg("layers"),
-               nb::arg("pieces"), nb::arg("searches"));
+               nb::arg("carrier_offset"), nb::arg("subcarriers"), nb::arg("starts"),
+               nb::arg("times"), nb::arg("drift_ramp"), nb::arg("known_phases"), nb::arg("pilots"),
+               nb::arg("data_mask"), nb::arg("pilot_symbols"), nb::arg("without_data"),
+               nb::arg("layers"), nb::arg("pieces"), nb::arg("searches"));
 }
 
 } // namespace fewbit

@@ -93,6 +93,9 @@ void rebuild_symbol(const State& state, Index symbol, const Floats& weights, con
             samples[places[i]] = *spectrum[i] * (scale - gain * weights[i]);
         }
         plan.fft->inverse(samples);
+        for (Index t = 0; t < std::ssize(state.derotation); ++t) {
+            samples[t] = times(samples[t], std::conj(state.derotation[t]));
+        }
         copy_rows({samples, 1}, size, 1, spectrum);
     }
 }

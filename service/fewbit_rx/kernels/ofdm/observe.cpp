@@ -2,6 +2,8 @@
 #include "ofdm/spectrum.hpp"
 #include "ofdm/steps.hpp"
 
+#include <numbers>
+
 namespace fewbit::ofdm {
 namespace {
 
@@ -9,6 +11,7 @@ constexpr float ONE_BIT_NOISE = 0.3F;
 constexpr float OWN_POWER_SCATTER = 4;
 constexpr float FULL_RESOLUTION_ERROR = 1e-6F;
 constexpr double DC_FALSE_ALARM = 1e-3;
+constexpr double LEAST_LEAK = 3e-3;
 
 // A word is one sample of one antenna.
 template <class Word> struct Words {
@@ -226,17 +229,53 @@ void observe_values(State& state, const Windows& windows) {
     });
 }
 
+void set_derotation(State& state) {
+    const Index size = state.plan.size();
+    const double turn =
+        -2 * std::numbers::pi * state.plan.carrier_offset / static_cast<double>(size);
+    state.derotation.resize(turn == 0 ? 0 : size);
+    for (Index t = 0; t < std::ssize(state.derotation); ++t) {
+        const Index time = ((t + state.advance) % size + size) % size - state.advance;
+        state.derotation[t] = Complex(std::polar(1.0, turn * static_cast<double>(time)));
+    }
+}
+
+// The transform of the derotation is a Dirichlet kernel.
+void set_dc_shape(State& state) {
+    const Plan& plan = state.plan;
+    state.dc_shape.clear();
+    if (plan.carrier_offset == 0) {
+        state.dc_shape.assign(plan.centre == NONE ? 0 : 1, {plan.centre, 1});
+        return;
+    }
+    const auto size = static_cast<double>(plan.size());
+    const double middle = size - 1 - 2 * static_cast<double>(state.advance);
+    float energy = 0;
+    for (Index f = 0; f < plan.subcarriers; ++f) {
+        const double angle =
+            std::numbers::pi * (plan.carrier_offset + static_cast<double>(plan.bins[f]));
+        const double leak = angle == 0 ? 1 : std::sin(angle) / (size * std::sin(angle / size));
+        if (std::abs(leak) > LEAST_LEAK) {
+            state.dc_shape.emplace_back(f, leak * std::polar(1.0, -angle * middle / size));
+            energy += static_cast<float>(leak * leak);
+        }
+    }
+    for (auto& [f, weight] : state.dc_shape) {
+        weight /= std::sqrt(energy);
+    }
+}
+
 void remove_dc_offset(State& state) {
     static const float THRESHOLD = power_threshold(1, normal_threshold(DC_FALSE_ALARM));
     const Plan& plan = state.plan;
     state.dc_offset = Vectors();
-    if (plan.centre == NONE || plan.symbols == 1) {
+    if (state.dc_shape.empty() || plan.symbols == 1) {
         return;
     }
     const Vectors steady = steady_part(state, state.spectrum);
     const Lanes changing = sum_over(plan.symbols * state.vectors, [&](Index i) {
         const Index g = i % state.vectors;
-        const Lanes change = state.spectrum.at(i / state.vectors, plan.centre)[g] - steady[g];
+        const Lanes change = dc_part(state, state.spectrum, i / state.vectors, g) - steady[g];
         return change * change;
     });
     const float power =
@@ -253,6 +292,8 @@ void observe(State& state, Samples samples, const std::int64_t* advances, Index 
              const AdcTables& tables) {
     const Windows windows{state, samples, advances};
     state.advance = advance;
+    set_derotation(state);
+    set_dc_shape(state);
     if (state.bits > 0) {
         observe_codes(state, windows, tables);
     } else {

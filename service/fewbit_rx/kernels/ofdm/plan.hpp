@@ -75,6 +75,7 @@ struct Run {
 struct Plan {
     Index rows, symbols, subcarriers; // K, M and F
     Index guard, usual_advance;
+    double carrier_offset; // in subcarrier spacings
     std::shared_ptr<const Fft> fft;
     const std::int64_t* bins;   // [F], signed
     const std::int64_t* starts; // [M], as are the next three

@@ -71,11 +71,13 @@ struct State {
     Team team;
 
     Index advance = 0;
-    Recycled<std::uint8_t> codes; // [M, G, fft_size, LANES]
-    Grid spectrum;                // [M, fft_size]: the subcarriers, and then the unused bins
-    Floats step, thermal_noise;   // [N]
-    Table<> distortion;           // [N, M]
-    Vectors dc_offset;            // [G], or empty where none shows
+    Recycled<std::uint8_t> codes;    // [M, G, fft_size, LANES]
+    Grid spectrum;                   // [M, fft_size]: the subcarriers, and then the unused bins
+    Floats step, thermal_noise;      // [N]
+    Table<> distortion;              // [N, M]
+    std::vector<Complex> derotation; // [fft_size], or empty without a carrier offset
+    std::vector<std::pair<Index, Complex>> dc_shape; // the subcarriers that a DC offset falls on
+    Vectors dc_offset;                               // [G], or empty where none shows
 
     Index terms = 0;
     Grid h, gradient;        // [MOST_TERMS·K, F]
