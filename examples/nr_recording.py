@@ -23,4 +23,5 @@ for number in range(5, 12):
 
 # A recorder starts wherever it starts.
 codes = np.concatenate(slots, axis=1)[:, 3000:]
-write_stream(Path(sys.argv[2]), codes.swapaxes(0, 1), "cu8", "simulated NR uplink")
+tuning = {"sample_rate": cell.pusch.sample_rate, "frequency": cell.pusch.carrier_hz}
+write_stream(Path(sys.argv[2]), codes.swapaxes(0, 1), "cu8", "simulated NR uplink", **tuning)

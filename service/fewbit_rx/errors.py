@@ -1,6 +1,9 @@
 """One exception tree. Each class carries the HTTP status that reports it."""
 
+import signal
+
 MAX_MESSAGE_LENGTH = 600
+SIGNAL_STATUS = 128  # a shell reports a process that a signal ended as this plus its number
 
 
 def quoted(value: object) -> str:
@@ -96,6 +99,14 @@ class ModelError(FewbitError):
 
 class SetupError(FewbitError):
     """A setting or an optional dependency is wrong or missing."""
+
+
+class Interrupted(BaseException):
+    """A signal has ended a command. Like KeyboardInterrupt, it passes ordinary handlers by."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name}")
+        self.exit_status = SIGNAL_STATUS + number
 
 
 def error_for_status(status: int) -> type[FewbitError]:

@@ -4,14 +4,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from fewbit_rx.recordings.nr.batches import receive_slots
+from fewbit_rx.recordings.nr.slots import Slot
 
 from fewbit_rx.errors import InvalidInputError, UnreadableError
 from fewbit_rx.nr.coding.transport import Coding
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.recordings.nr.batches import receive_slots
 from fewbit_rx.recordings.nr.cell_file import read_cell
 from fewbit_rx.recordings.nr.sources import Row
-from fewbit_rx.uplink.finding import Slot
 from wideband import CELL
 
 HEAD = "carrier_prbs = 12\nfft_size = 256\ncell_id = 77\ndmrs_ports = [0, 2]\nadc_bits = 3\n"
@@ -72,7 +72,7 @@ def test_other_mistakes_in_the_file(cell):
     with pytest.raises(InvalidInputError, match="'users' is a table"):
         cell("[users]; mcs = 5")
     with pytest.raises(InvalidInputError, match="did you mean rnti"):
-        cell("RNTI = 5")
+        cell("RNTY = 5")
     with pytest.raises(InvalidInputError, match="mcs has 2 values, for the 3 users"):
         cell("mcs = [1, 2]; rnti = [1, 2, 3]", HEAD.replace("0, 2", "0, 1, 2"))
     with pytest.raises(InvalidInputError, match="adc_bits is 5"):

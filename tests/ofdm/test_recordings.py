@@ -15,7 +15,7 @@ from fewbit_rx.nr.coding.transport import Coding, TransportCode
 from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.sim.multipath import digitize
-from fewbit_rx.uplink.finding import SlotFinder
+from fewbit_rx.uplink.finding.search import SlotSearch
 from support import cli
 from wideband import CELL, send
 
@@ -116,8 +116,12 @@ def test_it_locks_on_again_after_dropped_samples_and_idle_slots():
     found, done = pusch(sigmf("a", stream(np.hstack(pieces))))
     assert found["slot_numbers"].tolist() == [18, 0, 3]
     assert np.mean(found["bits"] != bits[[0, 2, 5]]) < 0.02
-    assert len(found["lost"]) == 2
-    assert f"samples are in no slot, the first at {found['lost'][0, 0]};" in done.stderr
+    assert found["lost_causes"].tolist() == [
+        "samples were dropped in it",
+        "nothing was heard in it",
+    ]
+    assert f"the slot at sample {found['lost'][0, 0]} was left out" in done.stderr
+    assert "nothing was heard in 2 others" in done.stdout
 
 
 def test_it_follows_a_drifting_clock():
@@ -184,7 +188,6 @@ def test_every_format_gives_the_bits(write):
     [
         ({"cell_id": 5}, "", "no whole slot has the DMRS of this cell"),
         ({"fft_size": 2048}, "", "one takes 30720 samples"),
-        ({"prbs": 2}, "", "give --offset"),
         ({"adc_bits": 1}, "", "2-bit"),
         ({"cellid": 5}, "", "in cell.toml, 'cellid' is not a field; did you mean cell_id"),
         ({"modulation": None}, "", "modulation is missing"),
@@ -239,8 +242,8 @@ def test_a_slot_that_lacks_a_few_samples_is_left_out(cut, numbers):
 
 
 def test_steady_slots_are_followed_without_searching_again(monkeypatch):
-    searches, search = [], SlotFinder._search
-    monkeypatch.setattr(SlotFinder, "_search", lambda *a: searches.append(a[2]) or search(*a))
+    searches, search = [], SlotSearch.step
+    monkeypatch.setattr(SlotSearch, "step", lambda *a: searches.append(a[1]) or search(*a))
     write_cell()
     found, _ = pusch(sigmf("a", stream(recorded()[0])))
     assert len(found["positions"]) == 4

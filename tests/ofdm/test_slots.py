@@ -4,13 +4,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+from fewbit_rx.recordings.nr.slots import Slot, SlotFinder
 
 from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.recordings.nr import batches
 from fewbit_rx.recordings.nr.sources import Row
 from fewbit_rx.sim.multipath import Paths
-from fewbit_rx.uplink.finding import Slot, SlotFinder
 from wideband import CELL
 
 CELLS = {

@@ -109,8 +109,7 @@ def test_a_later_batchs_warning_or_fault_says_where():
     )
     assert "(from block 4 on)" in " ".join(received(y_pilot=y_pilot, y_data=y_data)[1].split())
     y_data[3, 0, 0, 0] = 200
-    with pytest.raises(InvalidInputError, match=r"^in blocks 2 to 3, y_data"):
-        received(y_data=y_data)
+    assert received(y_data=y_data)[0]["lost"].tolist() == [[3 * LENGTH, 4 * LENGTH]]
 
 
 @pytest.mark.parametrize("blocks", [np.s_[:], 0])

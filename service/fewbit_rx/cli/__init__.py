@@ -2,12 +2,13 @@
 
 import os
 import sys
+from contextlib import suppress
 from importlib.metadata import entry_points, version
 from typing import Annotated
 
 import typer
 
-from fewbit_rx.errors import FewbitError, printable
+from fewbit_rx.errors import FewbitError, Interrupted, printable
 
 # The extra that provides each optional library.
 EXTRAS = {
@@ -61,4 +62,12 @@ def main() -> None:
             f"error: this needs {error.name}; install it with: pip install 'fewbit-rx[{extra}]'"
         )
     except (FewbitError, OSError) as error:
-        sys.exit(f"error: {printable(str(error))}")
+        sys.exit(f"error: {_with_notes(error)}")
+    except Interrupted as interruption:
+        with suppress(OSError):  # after SIGHUP the terminal is gone
+            print(_with_notes(interruption), file=sys.stderr)
+        sys.exit(interruption.exit_status)
+
+
+def _with_notes(error: BaseException) -> str:
+    return printable("; ".join([str(error), *getattr(error, "__notes__", ())]))

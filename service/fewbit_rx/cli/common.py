@@ -1,9 +1,10 @@
 """Options and helpers that several commands share."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from rich.console import Console
@@ -13,6 +14,8 @@ from rich.table import Table
 from fewbit_rx import Client, Receiver
 from fewbit_rx.errors import SetupError
 from fewbit_rx.runtime.model import unknown_model
+
+RESTART_RETRIES = 20  # which take about 40 s
 
 ModelName = Annotated[str, typer.Option(help="The model's name, such as k4-b1.")]
 Models = Annotated[
@@ -29,6 +32,12 @@ CaFile = Annotated[
     str | None,
     typer.Option(envvar="FEWBIT_CA_FILE", help="PEM certificates to trust for an https --url."),
 ]
+SampleRate = Annotated[
+    float | None, typer.Option(help="The recording's samples a second, as in core:sample_rate.")
+]
+Frequency = Annotated[
+    float | None, typer.Option(help="The recording's centre in hertz, as in core:frequency.")
+]
 Modulation = Annotated[str, typer.Option(help="qpsk, 16qam or 64qam.")]
 SnrDb = Annotated[float, typer.Option(min=-100, max=200, help="SNR of one user at one antenna.")]
 Antennas = Annotated[int, typer.Option(min=1, max=1024, help="Base-station antennas.")]
@@ -44,9 +53,25 @@ class _WithoutEmptyBars(Progress):
         return super().make_tasks_table(task for task in tasks if task.total != 0)
 
 
-def progress_bar() -> Progress:
+def progress_bar(is_hidden: bool = False) -> Progress:
     columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
-    return _WithoutEmptyBars(*columns, console=Console(stderr=True), refresh_per_second=2)
+    # Results that are printed meanwhile stay on standard output if that is not the terminal.
+    options: dict[str, Any] = {"disable": is_hidden, "redirect_stdout": sys.stdout.isatty()}
+    return _WithoutEmptyBars(
+        *columns, console=Console(stderr=True), refresh_per_second=2, **options
+    )
+
+
+def patient_client(url: str, model: str | None, api_key: str | None, ca_file: str | None) -> Client:
+    """A wrong address fails at once. A service that has answered is waited for, as in a restart."""
+    with Client(url, api_key=api_key, ca_file=ca_file) as client:
+        try:
+            served = client.models()
+        except (KeyError, TypeError, ValueError) as error:
+            raise SetupError(f"{url} does not answer as fewbit-rx does") from error
+    if model is not None and model not in served:
+        raise unknown_model(model, list(served))
+    return Client(url, model, api_key=api_key, ca_file=ca_file, retries=RESTART_RETRIES)
 
 
 @contextmanager
@@ -63,11 +88,5 @@ def open_receiver(
         receiver = Receiver.load(model, models, backend=backend)
         yield receiver, receiver.bits
         return
-    with Client(url, model, api_key=api_key, ca_file=ca_file) as client:
-        try:
-            served = client.models()
-        except (KeyError, TypeError, ValueError) as error:
-            raise SetupError(f"{url} does not answer as fewbit-rx does") from error
-        if model not in served:
-            raise unknown_model(model, list(served))
-        yield client, served[model]["bits"]
+    with patient_client(url, model, api_key, ca_file) as client:
+        yield client, client.models()[model]["bits"]

@@ -1,43 +1,51 @@
 """`pusch`: a 5G NR recording in, LLRs and transport blocks out."""
 
+import re
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
-from rich.progress import Progress
 from typer import Option
 
-from fewbit_rx import Client, OfdmReceiver
+from fewbit_rx import OfdmReceiver
 from fewbit_rx.cli import common
+from fewbit_rx.cli.pusch_results import AllocationResults, GrantResults, Targets
 from fewbit_rx.cli.receive import check_targets
-from fewbit_rx.errors import InvalidInputError, printable
-from fewbit_rx.nr.coding.transport import TransportCode
-from fewbit_rx.ofdm.inputs import read_modulations
+from fewbit_rx.errors import InvalidInputError, printable, quoted
+from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.recordings.nr.batches import SlotSummary, read_slot, receive_slots
-from fewbit_rx.recordings.nr.cell_file import Cell, read_cell
-from fewbit_rx.recordings.nr.sources import open_sources
+from fewbit_rx.recordings import damage
+from fewbit_rx.recordings.nr import expected
+from fewbit_rx.recordings.nr.cell_file import CellFile
+from fewbit_rx.recordings.nr.feeds import STANDARD_STREAM, RawFeed, open_feeds
+from fewbit_rx.recordings.nr.front_end import Adc, Tuner, some_pieces
+from fewbit_rx.recordings.nr.missing import no_slot_error
+from fewbit_rx.recordings.nr.reception import DROPPED, NOT_HEARD, Losses, Reception
+from fewbit_rx.recordings.nr.resampling import TunedFeed
+from fewbit_rx.recordings.nr.schedule_file import read_schedule_file
 from fewbit_rx.recordings.recording import Layout
-from fewbit_rx.recordings.stated import converter
-from fewbit_rx.recordings.writing import ResultFile
-from fewbit_rx.runtime.diagnoses import IQ_SWAP
-from fewbit_rx.runtime.inputs.checks import choice, numeric_array
+from fewbit_rx.recordings.result_file import ResultFile
+from fewbit_rx.recordings.stated import range_check
+from fewbit_rx.recordings.stopping import Stop
+from fewbit_rx.recordings.values import few_bit_depth
+from fewbit_rx.runtime.inputs.checks import choice
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, PACKED
-from fewbit_rx.uplink.finding import FEWEST_PRBS, Slot, SlotFinder, Source
+from fewbit_rx.uplink.finding.timetable import Timetable
+
+DEPTHS = {str(bits): bits for bits in UNIT_STEP} | {"full": None}
 
 
 def pusch(
     file: Annotated[
         list[Path],
-        typer.Argument(help="SigMF, raw IQ, or an array file with y; or one for each antenna."),
+        typer.Argument(help="SigMF, raw IQ, an array file with y, one an antenna, a pipe, or -."),
     ],
-    cell: Annotated[Path, Option(help="A TOML file of /pusch's fields, with mcs and rnti.")],
-    out: Annotated[Path, Option(help="The result, as .npz or .mat.")],
+    cell: Annotated[Path, Option(help="A TOML file with the carrier, and any one allocation.")],
+    out: Annotated[Path, Option(help="The result, as .npz or .mat; or - for JSON lines.")],
     offset: Annotated[
         int | None, Option(min=0, help="The sample where a slot starts; found by default.")
     ] = None,
@@ -50,137 +58,157 @@ def pusch(
     axes: Annotated[str | None, Option(help="An array file's order of axes, such as TN.")] = None,
     struct: Annotated[str | None, Option(help="The struct or group with the samples.")] = None,
     outputs: Annotated[
-        str | None, Option(help="Of /pusch's; by default bits, llr, sinr_db, cfo and delay.")
+        str | None, Option(help="Of /pusch's arrays; with --grants, of /uplink's further ones.")
     ] = None,
-    plot: Annotated[Path | None, Option(help="Draw the constellations and channel here.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw the result here.")] = None,
     models: common.Models = None,
     url: common.Url = None,
     api_key: common.ApiKey = None,
     ca_file: common.CaFile = None,
     backend: common.Backend = None,
+    grants: Annotated[
+        Path | None, Option(help="The cell's schedule, as CSV or JSON Lines.")
+    ] = None,
+    first_frame: Annotated[
+        int | None, Option(min=0, help="The frame that the recording starts in, for --grants.")
+    ] = None,
+    adc_bits: Annotated[
+        str | None, Option(help="Receive full-resolution samples at each of 1,2,3,4,full.")
+    ] = None,
+    sample_rate: common.SampleRate = None,
+    frequency: common.Frequency = None,
 ) -> None:
     """Find and receive the slots of a 5G NR recording, in this process or through --url."""
-    check_targets([*file, cell], out, plot)
-    stated = read_cell(cell)
-    options = {
-        "outputs": "bits,llr,sinr_db,cfo,delay",
-        **stated.options,
-        "adc_bits": stated.adc_bits,
-    }
-    options |= {k: v for k, v in {"outputs": outputs, "encoding": encoding}.items() if v}
-    code, notes = _transport_code(stated, options), []
-    users = len(stated.pusch.dmrs_ports)
-    constellations = read_modulations(options["modulation"], users)
-    form = choice("encoding", options.pop("encoding", "offset"), ALL_ENCODINGS)
-    layout = Layout(None, offset or 0, dtype, antennas, axes, struct)
+    is_streamed = str(out) == STANDARD_STREAM
+    check_targets([*file, cell, grants], out, plot)
+    if first_frame is not None and grants is None:
+        raise InvalidInputError("--first-frame places a schedule, so it needs --grants")
+    stated = CellFile.read(cell)
+    depths = [stated.adc_bits] if adc_bits is None else _read_depths(adc_bits)
+    allocation = None if grants else stated.allocation()
+    schedule = read_schedule_file(grants, stated, first_frame) if grants else {}
+    form = choice("encoding", encoding or stated.options.get("encoding", "offset"), ALL_ENCODINGS)
+    packed_bits, form = (depths[0], "offset") if form == PACKED else (None, form)
+    requantize |= adc_bits is not None
+
     with ExitStack() as stack:
-        receiver: OfdmReceiver | Client = (
-            stack.enter_context(Client(url, api_key=api_key, ca_file=ca_file))
+        stack.enter_context((stop := Stop()).on_signals())
+        receiver = (
+            stack.enter_context(common.patient_client(url, None, api_key, ca_file))
             if url
             else OfdmReceiver.load(models, backend=backend)
         )
-        packed_bits = stated.adc_bits if form == PACKED else None
-        sources = stack.enter_context(open_sources(file, layout, users, packed_bits))
-        with common.progress_bar() as progress:
-            slots = _find_slots(sources, stated, offset, progress)
-            sample = _some_values(slots, stated)
-            form = "offset" if packed_bits else form
-            convert = converter(sample, stated.adc_bits, form, requantize, "adc_bits")
-            options["encoding"] = "offset" if convert else form
-            result = stack.enter_context(closing(ResultFile(out, len(slots), True)))
-            advance = partial(progress.advance, progress.add_task("slots", total=len(slots)))
-            summary = receive_slots(
-                slots, stated.pusch, receiver, options, convert, code, result, advance
-            )
-        if code:
-            result.add("tb_sizes", np.array(code.sizes))
-        if len(lost := _lost(sources, slots, stated)):
-            result.add("lost", lost)
-            missed, first = np.diff(lost).sum(), lost[0, 0]
-            notes.append(f"{missed} samples are in no slot, the first at {first}; see `lost`")
-        result.commit()
-    _report(out, slots, stated, summary)
-    for warning in (*(w for s in sources for w in s.warnings), *notes, *summary.warnings):
-        print(f"warning: {printable(warning)}", file=sys.stderr)
-    if plot:
-        from fewbit_rx.recordings.nr.plot import plot_slots
-
-        plot_slots(plot, summary, stated.pusch, constellations)
-
-
-def _transport_code(cell: Cell, options: dict[str, Any]) -> TransportCode | None:
-    """It also settles the modulation among the options."""
-    if cell.coding is None:
-        return None
-    code = TransportCode(cell.pusch, cell.coding)
-    stated = read_modulations(options.setdefault("modulation", code.modulations), len(code.sizes))
-    if [constellation.name for constellation in stated] != code.modulations:
-        raise InvalidInputError(
-            f"modulation differs from that of mcs, which is {','.join(code.modulations)}; is "
-            "mcs_table right?"
-        )
-    return code
-
-
-def _find_slots(
-    sources: Sequence[Source], cell: Cell, offset: int | None, progress: Progress
-) -> list[Slot]:
-    finder, slots, number = SlotFinder(cell.pusch), list[Slot](), cell.pusch.slot_number
-    lengths = {finder.length(each) for each in range(cell.pusch.slots_per_frame)}
-    cut = offset is None and all(source.times in lengths for source in sources)  # a slot a row
-    if offset is None and not cut and cell.pusch.prbs < FEWEST_PRBS:
-        raise InvalidInputError(
-            f"the DMRS of under {FEWEST_PRBS} PRBs cannot be told from chance; give --offset"
-        )
-    if offset is not None and len(sources) > 1:
-        raise InvalidInputError("the recording has gaps or rows, which --offset cannot cross")
-    task = progress.add_task("search", total=sum(source.times for source in sources))
-    for source in sources:
-        if offset is None and not cut:
-            slots += finder.follow(source, number, partial(progress.advance, task))
+        layout = Layout(None, offset or 0, dtype, antennas, axes, struct)
+        users = len(allocation.pusch.dmrs_ports) if allocation else 1
+        raw = stack.enter_context(open_feeds(file, layout, users, packed_bits))
+        stated = stated.recorded_at(raw[0].frequency if frequency is None else frequency)
+        if allocation:
+            allocation = stated.allocation()
+            timetable = expected.allocation_timetable(allocation.pusch, stated.uplink_slots)
         else:
-            known = cell.pusch.transform_precoding or cell.pusch.prbs < FEWEST_PRBS
-            slots += finder.on_grid(source, offset or 0, number if known else None)
-        number = (slots[-1].number + 1) % cell.pusch.slots_per_frame if slots else number
-    progress.update(task, completed=sum(source.times for source in sources))
-    if not slots:
-        raise InvalidInputError(f"no slot was found: {_why_none(sources, cell, offset)}")
-    return slots
+            timetable = expected.schedule_timetable(stated.carrier, schedule)
+        result = None
+        if not is_streamed:
+            rows = sum(map(len, schedule.values())) or _most_slots(raw, timetable)
+            result = ResultFile(out, None if raw[0].is_live else rows, batched=True)
+            stack.enter_context(closing(result))
+
+        sample = np.concatenate(some_pieces(raw, timetable.carrier, depths[0]))
+        tuner = Tuner(timetable.carrier, sample, sample_rate, frequency)
+        feeds = [tuner.tune(feed) for feed in raw]
+        adcs = _adcs(sample, tuner, depths, form, requantize)
+        targets = Targets(out, result, plot, stop)
+        options = stated.options | ({"outputs": outputs} if outputs else {})
+        results: AllocationResults | GrantResults
+        if allocation and result and len(adcs) == 1:
+            results = AllocationResults(allocation, options, adcs[0], receiver, targets)
+        else:
+            sent = expected.standing_grants(allocation) if allocation else schedule
+            results = GrantResults(
+                sent, stated.options.get("rounds"), outputs, adcs, receiver, targets
+            )
+
+        losses = Losses(result)
+        in_range = range_check(sample.ravel(), depths[0], form, requantize)
+        with common.progress_bar(is_hidden=is_streamed and sys.stdout.isatty()) as progress:
+            total = None if raw[0].is_live else raw[-1].position + raw[-1].times
+            task = progress.add_task("samples", total=total)
+            reception = Reception(
+                timetable,
+                results.sink,
+                losses,
+                in_range,
+                lambda n: progress.update(task, completed=n),
+            )
+            with stop.catching():
+                reception.run(feeds, _stated_start(feeds, timetable, offset))
+            if not results.sink.slots:
+                _warn(tuner.warnings)
+                raise stop.cause or no_slot_error(feeds, timetable, losses, offset, bool(grants))
+            losses.flush()
+            if result:
+                stop.commit(result, reception.position)
+
+        tuned = feeds[0][0]
+        samples = tuned.tuned_sample(reception.position - raw[0].position)
+        results.report(samples / timetable.carrier.sample_rate, losses.slots[NOT_HEARD])
+        _warn([*(w for feed in raw for w in feed.warnings), *tuner.warnings, *_notes(losses)])
+        _warn(results.sink.warnings)
+        results.draw(tuned.raw_sample(round(timetable.carrier.sample_rate)))
+        stop.finish(f"the results end at sample {reception.position}")
 
 
-def _why_none(sources: Sequence[Source], cell: Cell, offset: int | None) -> str:
-    longest, needed = max(sources, key=lambda source: source.times), cell.pusch.slot_samples()
-    if longest.times - (offset or 0) < needed:
-        return f"one takes {needed} samples, and the recording has {longest.times - (offset or 0)}"
-    if next(SlotFinder(cell.pusch, conjugate=True).follow(longest, 0, lambda _: None), None):
-        return IQ_SWAP.format("the DMRS").partition(": ")[2]
+def _read_depths(text: str) -> list[int | None]:
+    names = re.split(r"[\s,]+", text.strip().lower())
+    if any(name not in DEPTHS for name in names):
+        raise InvalidInputError(f"--adc-bits is {quoted(text)}; expected some of 1,2,3,4,full")
+    return [bits for name, bits in DEPTHS.items() if name in names]
+
+
+def _adcs(
+    sample: Array, tuner: Tuner, depths: list[int | None], encoding: str, requantize: bool
+) -> list[Adc]:
+    recorded = few_bit_depth(sample)
+    if recorded and len(depths) > 1:
+        raise InvalidInputError(
+            f"--adc-bits compares ADCs on full-resolution samples, not on {recorded}-bit codes"
+        )
+    if recorded and depths == [None]:
+        raise InvalidInputError(
+            f"the samples look like {recorded}-bit codes; state adc_bits in the cell file"
+        )
+    # A resampled recording has no offset left, whatever its words were.
+    values = (sample - sample.mean(dtype=float) if tuner.resamples else sample).ravel()
+    return [Adc.of(values, bits, encoding, requantize) for bits in depths]
+
+
+def _most_slots(feeds: Sequence[RawFeed], timetable: Timetable) -> int:
+    return sum(-(-feed.times // timetable.carrier.slot_samples()) for feed in feeds)
+
+
+def _stated_start(
+    feeds: Sequence[tuple[TunedFeed, float]], timetable: Timetable, offset: int | None
+) -> int | None:
+    """Several rows or captures of one slot's length each start with their slot."""
+    if len(feeds) == 1:
+        return offset
+    if offset is not None:
+        raise InvalidInputError("the recording has gaps or rows, which --offset cannot cross")
     return (
-        f"no whole slot has the DMRS of this cell, at {cell.pusch.sample_rate / 1e6:g} million "
-        "samples a second. With --offset and slot_number, a warning names the cell_id that it has"
+        0 if all(timetable.is_slot_length(f.tuned_sample(f.raw.times)) for f, _ in feeds) else None
     )
 
 
-def _some_values(slots: Sequence[Slot], cell: Cell) -> Array:
-    picked = (read_slot(slot, cell.pusch).ravel() for slot in slots[:: -(-len(slots) // 4)])
-    return numeric_array(
-        "the capture", np.concatenate([v[:: 1 + v.size // 2**15 | 1] for v in picked])
-    )
+def _notes(losses: Losses) -> list[str]:
+    """Noise and idle slots are no cause for a warning."""
+    return [
+        f"the slot at sample {losses.first[cause]} was left out, since {cause}"
+        + f"; so were {count - 1} more, which are in `lost`" * (count > 1)
+        for cause in (*damage.CAUSES, DROPPED)
+        if (count := losses.slots[cause])
+    ]
 
 
-def _lost(sources: Sequence[Source], slots: Sequence[Slot], cell: Cell) -> Array:
-    """[stretches, 2]. A slot may move by a prefix without anything being lost."""
-    pusch, starts = cell.pusch, [slot.position for slot in slots]
-    ends = [s.position + pusch.slot_samples(s.number - pusch.slot_number) for s in slots]
-    last = sources[-1].position + sources[-1].times
-    gaps = np.array([[sources[0].position, *ends], [*starts, last]]).T
-    return np.asarray(gaps[gaps[:, 1] - gaps[:, 0] > pusch.frame().guard])
-
-
-def _report(out: Path, slots: Sequence[Slot], cell: Cell, summary: SlotSummary) -> None:
-    first = f"the first is number {slots[0].number}, at sample {slots[0].position}"
-    print(f"wrote {out}: {len(slots)} slots; {first}")
-    sinr_db = np.median(np.concatenate(summary.sinr_db), axis=0)
-    passed = np.concatenate(summary.crc_ok).sum(axis=0) if summary.crc_ok else None
-    for user, port in enumerate(cell.pusch.dmrs_ports):
-        crc = "" if passed is None else f", {passed[user]} of {len(slots)} CRCs hold"
-        print(f"port {port}: median SINR {sinr_db[user]:.1f} dB{crc}")
+def _warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {printable(warning)}", file=sys.stderr)

@@ -17,20 +17,23 @@ from fewbit_rx.errors import InvalidInputError, printable, quoted
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.arrays import as_recording, load_variable, read_arrays
 from fewbit_rx.recordings.batches import Summary, receive_recording
+from fewbit_rx.recordings.damaged_blocks import sound_values, with_finite_marks, without_damage
 from fewbit_rx.recordings.readers.pilots import read_pilot_file
 from fewbit_rx.recordings.reading import is_array_file, open_stretches
 from fewbit_rx.recordings.recording import Layout, Recording
+from fewbit_rx.recordings.result_file import ResultFile
 from fewbit_rx.recordings.stated import (
     conversion,
     offset_codes,
+    range_check,
     settle,
     settle_thresholds,
     stray_step,
     unpacked,
 )
+from fewbit_rx.recordings.stopping import Stop
 from fewbit_rx.recordings.timeline.blocks import locate_blocks
 from fewbit_rx.recordings.values import some_values
-from fewbit_rx.recordings.writing import ResultFile
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import complex_array
 from fewbit_rx.runtime.manifest import PILOT_KINDS
@@ -96,21 +99,22 @@ def receive(
     options |= {"rounds": rounds, "outputs": outputs, "llr_positive": llr_positive}
 
     with ExitStack() as stack:
+        stack.enter_context((stop := Stop()).on_signals())
         opened = common.open_receiver(options.pop("model"), models, url, api_key, backend, ca_file)
         receiver, bits = stack.enter_context(opened)
         options["pilot"], sent = _known_pilot(receiver, options.get("pilot", "learned"))
         doubts = settle_thresholds(options, bits)
         with common.progress_bar() as progress:
             if stated:
-                recording = as_recording(
-                    unpacked(stated, options, bits, sent, data_symbols), layout, sent
-                )
+                arrays = with_finite_marks(unpacked(stated, options, bits, sent, data_symbols))
+                recording = as_recording(arrays, layout, sent)
             else:
                 stretches = stack.enter_context(open_stretches(files, layout, len(sent)))
                 task = progress.add_task("search", total=sum(part.times for part in stretches))
                 advance = partial(progress.advance, task)
                 recording = locate_blocks(stretches, sent, data_symbols, offset, advance)
             recording = replace(recording, warnings=(*recording.warnings, *doubts))
+            recording, true_bits = _undamaged(recording, options, true_bits, bits, requantize)
             recording = _as_codes(recording, options, bits, requantize)
             sample = offset_codes(some_values(recording), options.get("encoding", "offset"), bits)
             if "step" in options and step is None and sample is not None:
@@ -126,15 +130,19 @@ def receive(
                 requantize_bits=None,
                 true_bits=true_bits if isinstance(true_bits, np.ndarray) else None,
                 also=("sinr_db",) if plot else (),
+                stop=stop,
             )
-        if recording.lost is not None and len(recording.lost):
-            result.add("lost", recording.lost)
-        result.commit()
+            if stop.cause and not summary.blocks:
+                raise stop.cause
+            for stretch in recording.losses():
+                result.lose(*stretch)
+            stop.commit(result, summary.blocks)
         _report(out, recording, summary)
         if plot:
             from fewbit_rx.recordings.plot import plot_recording
 
             plot_recording(plot, recording, summary, sent, bits, options)
+        stop.finish(f"the results end after {summary.blocks} of {recording.blocks} blocks")
 
 
 def _known_pilot(receiver: Receiver | Client, pilot: Any) -> tuple[Any, Array]:
@@ -147,6 +155,21 @@ def _known_pilot(receiver: Receiver | Client, pilot: Any) -> tuple[Any, Array]:
         if own.shape == sent.shape and np.allclose(own, sent, atol=1e-4):
             return kind, own
     return sent, sent
+
+
+def _undamaged(
+    recording: Recording, options: dict[str, Any], true_bits: Any, bits: int, again: bool
+) -> tuple[Recording, Any]:
+    """Without its damaged blocks. The options and true bits that are by block follow suit."""
+    in_range = range_check(sound_values(recording, bits), bits, options.get("encoding"), again)
+    sound, kept = without_damage(recording, in_range)
+    if sound is not recording:
+        for name in options.keys() & {"snr_db", "step"}:
+            if np.shape(options[name]) == (recording.blocks,):
+                options[name] = options[name][kept]
+        if np.shape(true_bits)[:1] == (recording.blocks,):
+            true_bits = true_bits[kept]
+    return sound, true_bits
 
 
 def _as_codes(recording: Recording, options: dict[str, Any], bits: int, again: bool) -> Recording:
@@ -190,7 +213,8 @@ def _read_pilot(name: str) -> Any:
 
 
 def _report(out: Path, recording: Recording, summary: Summary) -> None:
-    blocks, positions = recording.blocks, recording.positions
+    blocks = summary.blocks
+    positions = None if recording.positions is None else recording.positions[:blocks]
     print(f"wrote {out}: {blocks} blocks, mean SNR {summary.snr_sum / blocks:.1f} dB")
     if positions is not None:
         listed = ", ".join(map(str, positions[:LISTED])) + f", ... {positions[-1]}" * (

@@ -18,6 +18,9 @@ from fewbit_rx.runtime.inputs.checks import choice
 from fewbit_rx.runtime.model import DEFAULT_MODEL
 from fewbit_rx.sim.flat import Uplink, transmit
 
+# A flat block has no rate or frequency of its own, and the tools that open SigMF expect both.
+NOMINAL_RATE, NOMINAL_FREQUENCY = 1e6, 3.5e9
+
 
 def pilot(
     out: Annotated[
@@ -30,6 +33,8 @@ def pilot(
     url: common.Url = None,
     api_key: common.ApiKey = None,
     ca_file: common.CaFile = None,
+    sample_rate: common.SampleRate = NOMINAL_RATE,
+    frequency: common.Frequency = NOMINAL_FREQUENCY,
 ) -> None:
     """Write the pilot that the users must transmit."""
     with common.open_receiver(model, models, url, api_key, None, ca_file) as (receiver, _):
@@ -37,7 +42,7 @@ def pilot(
     if out is None:
         print(pilot_csv(found.pilot), end="")
         return
-    write_pilot(out, found.pilot, found.model, found.version)
+    write_pilot(out, found.pilot, found.model, found.version, sample_rate, frequency)
     print(f"wrote {out}: the pilot of {found.model}, version {found.version}")
 
 
@@ -51,6 +56,8 @@ def simulate(
     data_symbols: common.DataSymbols = 168,
     seed: common.Seed = 0,
     models: common.Models = None,
+    sample_rate: common.SampleRate = NOMINAL_RATE,
+    frequency: common.Frequency = NOMINAL_FREQUENCY,
 ) -> None:
     """Write a sample recording on Rayleigh channels, with its true bits and channel."""
     receiver = Receiver.load(model, models)
@@ -65,7 +72,9 @@ def simulate(
     else:
         codes = np.concatenate([sent.y_pilot, sent.y_data], axis=2).swapaxes(1, 2)
         description = f"simulated {modulation} uplink for {receiver.name}, as offset ADC codes"
-        write_stream(out, codes.reshape(-1, antennas, 2), "cu8", description)
+        write_stream(
+            out, codes.reshape(-1, antennas, 2), "cu8", description, sample_rate, frequency
+        )
         write_named(sidecar := out.with_suffix(".truth.npz"), truth)
         command += ["--data-symbols", str(data_symbols), "--truth", str(sidecar)]
         command += [] if is_sigmf(out) else ["--dtype", "cu8", "--antennas", str(antennas)]

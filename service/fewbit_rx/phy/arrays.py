@@ -11,6 +11,19 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 TINY = 1e-12  # keeps a divisor from zero, and is far below any power that matters
+LARGEST_SAMPLE = 1e15  # no recorder gives more, and its square still fits float32
+
+
+def is_sample(values: Array) -> Array:
+    """False for each NaN, infinity and absurdly large value."""
+    if values.dtype.kind not in "fc":
+        return np.ones(values.shape, bool)
+    return np.asarray(abs(values) < np.float32(LARGEST_SAMPLE))
+
+
+def zeroed(values: Array) -> Array:
+    """With zeros in place of what is not a sample, so that sums over the rest stay finite."""
+    return values if (valid := is_sample(values)).all() else np.where(valid, values, 0)
 
 
 def to_pairs(values: Array) -> Array:

@@ -1,6 +1,7 @@
 """Running a recording through a receiver, a bounded batch at a time."""
 
 import re
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +14,8 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.recordings.frontend import requantize
 from fewbit_rx.recordings.recording import Recording
-from fewbit_rx.recordings.writing import ResultFile
+from fewbit_rx.recordings.result_file import ResultFile
+from fewbit_rx.recordings.stopping import Stop
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import choice, choices, per_block
 from fewbit_rx.runtime.outputs import RECEIVE_OUTPUTS
@@ -32,6 +34,7 @@ class Summary:
     compared: int = 0
     warnings: set[str] = field(default_factory=set)
     sinr_db: list[Array] = field(default_factory=list)  # of each batch, where it was asked for
+    blocks: int = 0  # that were received
 
 
 def receive_recording(
@@ -45,10 +48,12 @@ def receive_recording(
     requantize_bits: int | None,
     true_bits: Array | None,
     also: tuple[str, ...] = (),
+    stop: Stop | None = None,
 ) -> Summary:
     """`options` are those of `receive`, for the whole recording; they name the `pilot` too.
 
-    `also` names further outputs for the summary alone.
+    `also` names further outputs for the summary alone. With `stop`, an error or a signal ends the
+    run and becomes its cause.
     """
     summary = Summary(choice("modulation", options["modulation"], CONSTELLATIONS))
     wanted = choices("outputs", options["outputs"], RECEIVE_OUTPUTS)
@@ -59,32 +64,52 @@ def receive_recording(
         if name in options
     }
     task, warnings = progress.add_task("blocks", total=recording.blocks), list[str]()
-    for part in even_slices(0, recording.blocks, BATCH_VALUES // recording.block_values):
-        samples = recording.read(part)
-        options |= {name: value[part] if value.ndim else value for name, value in numbers.items()}
-        try:
-            if requantize_bits:
-                samples = requantize(*samples, requantize_bits)
-            reply = receiver.receive(*samples, **options)
-        except InvalidInputError as error:
-            raise in_terms_of_flags(error, part) from error
-        options["version"] = reply.version
-        fields = reply.fields()
-        where = f" (from block {part.start} on)" * bool(part.start)
-        warnings = one_of_each_kind([*warnings, *(w + where for w in fields.pop("warnings", ()))])
-        if recording.positions is not None:
-            fields["positions"] = recording.positions[part]
-        if reply.sinr_db is not None:
-            summary.sinr_db.append(reply.sinr_db)
-        result.append({k: v for k, v in fields.items() if k in wanted or k not in RECEIVE_OUTPUTS})
-        if not part.start:
-            summary.symbols, summary.h = fields["symbols"], reply.h
-        summary.snr_sum += float(np.mean(reply.snr_db)) * len(reply.h)
-        if true_bits is not None:
-            _compare(summary, fields["bits"], np.asarray(true_bits), recording, part)
-        progress.advance(task, len(reply.h))
+    with stop.catching() if stop else nullcontext():
+        for part in even_slices(0, recording.blocks, BATCH_VALUES // recording.block_values):
+            options |= {name: v[part] if v.ndim else v for name, v in numbers.items()}
+            fields = _receive(receiver, recording, part, options, requantize_bits)
+            options["version"] = fields["version"]
+            where = f" (from block {part.start} on)" * bool(part.start)
+            found = (warning + where for warning in fields.pop("warnings", ()))
+            warnings = one_of_each_kind([*warnings, *found])
+            with stop.deferred() if stop else nullcontext():
+                result.append(
+                    {k: v for k, v in fields.items() if k in wanted or k not in RECEIVE_OUTPUTS}
+                )
+                _note(summary, fields)
+                if true_bits is not None:
+                    _compare(summary, fields["bits"], np.asarray(true_bits), recording, part)
+            progress.advance(task, len(fields["h"]))
     summary.warnings.update(map(_with_flags, warnings))
     return summary
+
+
+def _receive(
+    receiver: Receiver | Client,
+    recording: Recording,
+    part: slice,
+    options: dict[str, Any],
+    requantize_bits: int | None,
+) -> dict[str, Any]:
+    samples = recording.read(part)
+    try:
+        if requantize_bits:
+            samples = requantize(*samples, requantize_bits)
+        fields = receiver.receive(*samples, **options).fields()
+    except InvalidInputError as error:
+        raise in_terms_of_flags(error, part) from error
+    if recording.positions is not None:
+        fields["positions"] = recording.positions[part]
+    return fields
+
+
+def _note(summary: Summary, fields: dict[str, Any]) -> None:
+    if not summary.blocks:
+        summary.symbols, summary.h = fields["symbols"], fields["h"]
+    if "sinr_db" in fields:
+        summary.sinr_db.append(fields["sinr_db"])
+    summary.blocks += len(fields["h"])
+    summary.snr_sum += float(np.mean(fields["snr_db"])) * len(fields["h"])
 
 
 def _with_flags(text: str) -> str:

@@ -1,5 +1,7 @@
 """What a capture needs before the receiver: gain control and the ADC, and a check of alignment."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fewbit_rx.compat.paths import keep_functions
@@ -18,14 +20,29 @@ def requantize(
     return codes[:, :, : y_pilot.shape[2]], codes[:, :, y_pilot.shape[2] :]
 
 
-def digitize(samples: Array, bits: int, zero: float | None = None) -> Array:
+@dataclass(frozen=True)
+class Requantizer:
+    """`digitize`, for every block of one recording."""
+
+    bits: int
+    zero: float
+
+    def __call__(self, samples: Array, is_sent: Array | None = None) -> Array:
+        return digitize(samples, self.bits, self.zero, is_sent)
+
+
+def digitize(
+    samples: Array, bits: int, zero: float | None = None, is_sent: Array | None = None
+) -> Array:
     """Samples [B, N, T, 2] in any unit to offset codes. A block has one gain for all antennas.
 
-    `zero` stands for no signal; by default these samples settle it.
+    `zero` stands for no signal; by default these samples settle it. The gain suits the times
+    that `is_sent` [T] marks, by default all.
     """
     analog = numeric_array("the capture", samples)
     analog = analog - (zero_level(analog) if zero is None else zero)
-    rms = np.sqrt(np.mean(np.square(analog, dtype=np.float64), axis=(1, 2, 3), keepdims=True))
+    sent = analog if is_sent is None or is_sent.all() else analog[:, :, is_sent]
+    rms = np.sqrt(np.mean(np.square(sent, dtype=np.float64), axis=(1, 2, 3), keepdims=True))
     if not rms.all():
         raise InvalidInputError("a block is all zeros, so it has no gain; skip it with --offset")
     return quantize(analog / rms, bits, UNIT_STEP[bits])

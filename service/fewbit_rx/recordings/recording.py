@@ -6,6 +6,8 @@ from typing import Any
 
 from fewbit_rx.phy.arrays import Array
 
+NO_BLOCK = "it is in no whole block"
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -32,3 +34,10 @@ class Recording:
     lost: Array | None = None  # [stretches, 2]: the start and the end of what is in no block
     warnings: tuple[str, ...] = ()
     opening: Array | None = None  # the stream's first samples, [times, N, 2]
+    lost_causes: tuple[str, ...] = ()  # for each of `lost`, where any is damage
+
+    def losses(self) -> list[tuple[int, int, str]]:
+        """The start, end and cause of each lost stretch."""
+        stretches = [] if self.lost is None else self.lost.tolist()
+        causes = self.lost_causes or (NO_BLOCK,) * len(stretches)
+        return [(a, b, cause) for (a, b), cause in zip(stretches, causes, strict=True)]

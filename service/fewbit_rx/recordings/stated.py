@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.bussgang import input_deviation
 from fewbit_rx.recordings import values
 from fewbit_rx.recordings.arrays import OPTIONS
-from fewbit_rx.recordings.frontend import digitize
+from fewbit_rx.recordings.damage import InRange
+from fewbit_rx.recordings.frontend import Requantizer
 from fewbit_rx.runtime.inputs import packed
 from fewbit_rx.runtime.inputs.checks import choice, per_block
 from fewbit_rx.runtime.inputs.samples import Samples
@@ -89,12 +89,24 @@ def converter(
         if ladder is None:
             _refuse_other_depth(sample, bits, setting)
             return None
-    return ladder.codes if ladder else partial(digitize, bits=bits, zero=values.zero_level(sample))
+    return ladder.codes if ladder else Requantizer(bits, values.zero_level(sample))
+
+
+def range_check(
+    sample: Array, bits: int | None, encoding: str | None, again: bool
+) -> InRange | None:
+    """What tells codes like those of `sample` from other values; None if they are not codes."""
+    if bits is None or encoding == "levels":
+        return None
+    name = encoding or "offset"
+    if not again and offset_codes(sample, name, bits) is not None:
+        return lambda some: offset_codes(some.ravel(), name, bits) is not None
+    ladder = values.model_ladder(sample, bits)
+    return ladder.holds if ladder else None
 
 
 def _refuse_other_depth(sample: Array, bits: int, setting: str) -> None:
-    if (ladder := values.find_ladder(sample)) and ladder.count <= 16:
-        depth = (ladder.count - 1).bit_length()
+    if (depth := values.few_bit_depth(sample)) and (ladder := values.find_ladder(sample)):
         raise InvalidInputError(
             f"the capture has only {ladder.count} levels, from {ladder.lowest:.6g} in steps of "
             f"{ladder.spacing:.6g}: they look like {depth}-bit codes, and the ADC has "
@@ -104,7 +116,7 @@ def _refuse_other_depth(sample: Array, bits: int, setting: str) -> None:
 
 def offset_codes(sample: Array, encoding: str, bits: int) -> Array | None:
     """Of a flat sample; None where its values are not of that encoding, or need a step."""
-    pairs = np.resize(sample, (1, 1, -(-sample.size // 2), 2))
+    pairs = (np.resize(sample, sample.size + 1) if sample.size % 2 else sample).reshape(1, 1, -1, 2)
     try:
         return Samples("the capture", pairs, True).codes(encoding, bits, lambda: None)
     except FewbitError:

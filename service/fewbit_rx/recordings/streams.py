@@ -72,6 +72,9 @@ class Stretch:
     position: int = 0  # of its first time, counted from the start of the file
     doubts: tuple[int, ...] = ()  # its own times at which timestamps suggest a gap
     warnings: tuple[str, ...] = ()
+    index: int = 0  # of its first time at the ADC, which counts dropped samples too
+    sample_rate: float | None = None  # where the file states it, as is the next
+    frequency: float | None = None  # of its centre, in hertz
 
     @property
     def times(self) -> int:

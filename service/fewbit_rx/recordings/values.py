@@ -14,6 +14,7 @@ from fewbit_rx.runtime.slicing import even_slices
 JUDGED_VALUES = 1 << 17
 JUDGED_PLACES = 4
 MOST_LEVELS = 256
+FEW_LEVELS = 16  # of the finest ADC that the receiver models
 TOLERANCE = 0.05  # of a step
 
 
@@ -26,7 +27,7 @@ class Ladder:
     count: int
 
     def holds(self, values: Array) -> bool:
-        places = (values - self.lowest) / self.spacing
+        places = (values.astype(np.float32) - self.lowest) / self.spacing
         return bool(abs(places - np.rint(places).clip(0, self.count - 1)).max() <= TOLERANCE)
 
     def codes(self, values: Array) -> Array:
@@ -34,7 +35,7 @@ class Ladder:
         if not self.holds(values):
             raise InvalidInputError(
                 f"the capture leaves the {self.count} levels that it had elsewhere, from "
-                f"{self.lowest:.6g} in steps of {self.spacing:.6g}; use --requantize"
+                f"{self.lowest:.6g} in steps of {self.spacing:.6g}"
             )
         return np.asarray(np.rint((values - self.lowest) / self.spacing), np.uint8)
 
@@ -60,6 +61,12 @@ def find_ladder(values: Array) -> Ladder | None:
     return ladder if ladder.count <= MOST_LEVELS and ladder.holds(levels) else None
 
 
+def few_bit_depth(values: Array) -> int | None:
+    """The bits of the ADC whose codes these are, or None at full resolution."""
+    ladder = find_ladder(values)
+    return (ladder.count - 1).bit_length() if ladder and ladder.count <= FEW_LEVELS else None
+
+
 def model_ladder(values: Array, bits: int) -> Ladder | None:
     """The ladder of a `bits`-bit ADC that these values are on, if they settle it."""
     found, count = find_ladder(values), 2**bits
@@ -79,7 +86,7 @@ def model_ladder(values: Array, bits: int) -> Ladder | None:
 def zero_level(values: Array) -> float:
     """The value that stands for no signal, for samples that are to be quantized again."""
     ladder, mean = find_ladder(values), float(np.mean(values, dtype=float))
-    if ladder and ladder.count.bit_count() == 1 and ladder.count <= 16:
+    if ladder and ladder.count.bit_count() == 1 and ladder.count <= FEW_LEVELS:
         return ladder.lowest + ladder.spacing * (ladder.count - 1) / 2
     if values.dtype.kind != "u" and (values.min() < 0 or not mean):
         return 0.0

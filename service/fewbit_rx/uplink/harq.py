@@ -50,6 +50,10 @@ class HarqBuffers:
         """Forget a user that has left."""
         self._kept = {key: row for key, row in self._kept.items() if key[0] != rnti}
 
+    def discard(self, rnti: int, harq_id: int) -> None:
+        """Forget a block whose process has gone on to new data that were not received."""
+        self._kept.pop((rnti, harq_id), None)
+
     def uplink(
         self, receiver: Uplink, y: ArrayLike, *, grants: Sequence[Mapping[str, Any]], **fields: Any
     ) -> UplinkReception:

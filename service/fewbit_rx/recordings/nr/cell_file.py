@@ -1,62 +1,129 @@
-"""The TOML file that describes a cell: the fields of `/pusch`, and its transport blocks'."""
+"""The TOML file that describes a cell: its carrier, and one allocation or a schedule's defaults."""
 
 import dataclasses
-import difflib
 import tomllib
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError, UnreadableError, quoted
+from fewbit_rx.nr.carrier import CARRIER_RANGE_HZ, Carrier
 from fewbit_rx.nr.coding.transport import Coding
+from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.nr.rules import read_pusch
+from fewbit_rx.nr.rules import read_carrier, read_pusch
 from fewbit_rx.phy.adc import UNIT_STEP
+from fewbit_rx.recordings.nr.spelling import known_names, typed
 from fewbit_rx.recordings.readers.text import decode_text
 from fewbit_rx.runtime.inputs.checks import integers, one_of, refuse
 
-GRID = tuple(each.name for each in dataclasses.fields(Pusch))
+CARRIER, GRID, GRANT = ([f.name for f in dataclasses.fields(k)] for k in (Carrier, Pusch, Grant))
 OPTIONS = ("adc_bits", "modulation", "encoding", "snr_db", "rounds", "outputs", "llr_positive")
 CODING = ("mcs", "rnti", "mcs_table", "data_scrambling_id", "x_overhead")
 
 
 @dataclass(frozen=True)
 class Cell:
+    """One allocation for all users."""
+
     pusch: Pusch
-    adc_bits: int
+    adc_bits: int | None  # None at full resolution
     options: dict[str, Any]  # the rest of OPTIONS, where they are stated
     coding: Coding | None
 
 
+@dataclass(frozen=True)
+class CellFile:
+    path: Path
+    fields: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path) -> "CellFile":
+        try:
+            stated = tomllib.loads(decode_text(path.read_bytes()))
+        except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
+            raise UnreadableError(f"{path} is not valid TOML: {error}") from error
+        with _naming(path):
+            for name, value in stated.items():
+                if isinstance(value, dict):
+                    raise InvalidInputError(
+                        f"{quoted(name)} is a table; the fields go at the top level"
+                    )
+            names = known_names(stated, {*GRID, *GRANT, *OPTIONS, "uplink_slots"})
+            pairs = zip(names, map(typed, names, stated.values()), strict=True)
+            return cls(path, {name: value for name, value in pairs if value is not None})
+
+    def recorded_at(self, frequency: float | None) -> "CellFile":
+        """The same, with a recording's centre as the default of carrier_hz."""
+        if frequency is None or not CARRIER_RANGE_HZ[0] <= frequency <= CARRIER_RANGE_HZ[1]:
+            return self
+        return replace(self, fields={"carrier_hz": frequency} | self.fields)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: self.fields[name] for name in OPTIONS[1:] if name in self.fields}
+
+    @property
+    def adc_bits(self) -> int | None:
+        with _naming(self.path):
+            bits = self.fields.get("adc_bits")
+            return None if bits is None else one_of("adc_bits", bits, UNIT_STEP.keys())
+
+    @property
+    def carrier(self) -> Carrier:
+        with _naming(self.path):
+            return read_carrier(**self._of(CARRIER))
+
+    @property
+    def uplink_slots(self) -> frozenset[int]:
+        numbers = range(self.carrier.slots_per_frame)
+        with _naming(self.path):
+            stated = integers("uplink_slots", self.fields.get("uplink_slots", numbers))
+            return frozenset(one_of("uplink_slots", number, numbers) for number in stated)
+
+    def allocation(self) -> Cell:
+        bits = self.adc_bits
+        with _naming(self.path):
+            for name in self._of(GRANT).keys() - {*GRID, *CODING}:
+                raise refuse(name, "is a key of a grant, which needs a schedule; give --grants")
+            pusch = read_pusch(**self._of(GRID))
+            coding = _coding(self.fields, pusch) if self._of([*CODING]) else None
+            if coding is None and "modulation" not in self.fields:
+                raise refuse("modulation", "is missing; state it, or each user's mcs and rnti")
+        return Cell(pusch, bits, self.options, coding)
+
+    def grant_defaults(self, rnti: object) -> dict[str, Any]:
+        """Where the file lists several users, a grant gets the entries of its own."""
+        defaults, users = self._of(GRANT), np.ravel(self.fields.get("rnti", ())).tolist()
+        for name in defaults.keys() & {*CODING, *(["dmrs_ports"] if len(users) > 1 else [])}:
+            values = np.ravel(defaults.pop(name)).tolist()
+            if len({*values}) == 1:
+                defaults[name] = values[0]
+            elif len(values) != len(users):
+                with _naming(self.path):
+                    raise refuse(name, f"has {len(values)} values, for {len(users)} in rnti")
+            elif rnti in users:
+                defaults[name] = values[users.index(rnti)]
+        return defaults
+
+    def _of(self, names: list[str]) -> dict[str, Any]:
+        return {name: self.fields[name] for name in names if name in self.fields}
+
+
 def read_cell(path: Path) -> Cell:
+    return CellFile.read(path).allocation()
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        fields = tomllib.loads(decode_text(path.read_bytes()))
-    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
-        raise UnreadableError(f"{path} is not valid TOML: {error}") from error
-    try:
-        return _cell(fields)
+        yield
     except InvalidInputError as error:
         raise InvalidInputError(f"in {path}, {error}", error.field) from error
-
-
-def _cell(fields: dict[str, Any]) -> Cell:
-    known = (*GRID, *OPTIONS, *CODING)
-    for name, value in fields.items():
-        if isinstance(value, dict):
-            raise InvalidInputError(f"{quoted(name)} is a table; the fields go at the top level")
-        if name not in known:
-            close = difflib.get_close_matches(name[:40].lower(), known, 1)
-            advice = f"did you mean {close[0]}?" if close else "see /pusch in the API's manual"
-            raise InvalidInputError(f"{quoted(name)} is not a field; {advice}", name)
-    pusch = read_pusch(**{name: fields[name] for name in GRID if name in fields})
-    bits = one_of("adc_bits", fields.get("adc_bits"), UNIT_STEP.keys())
-    options = {name: fields[name] for name in OPTIONS[1:] if name in fields}
-    coding = _coding(fields, pusch) if any(name in fields for name in CODING) else None
-    if coding is None and "modulation" not in options:
-        raise refuse("modulation", "is missing; state it, or each user's mcs and rnti")
-    return Cell(pusch, bits, options, coding)
 
 
 def _coding(fields: dict[str, Any], pusch: Pusch) -> Coding:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from fewbit_rx.files import atomic_file
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.phy.constellations import Constellation
-from fewbit_rx.recordings.nr.batches import SlotSummary
+from fewbit_rx.recordings.nr.allocation import SlotSummary
 
 MOST_POINTS = 3500
 MOST_SLOTS = 2000

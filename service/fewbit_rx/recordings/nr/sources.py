@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -15,7 +16,25 @@ from fewbit_rx.recordings.reading import is_array_file, open_stretches
 from fewbit_rx.recordings.recording import Layout
 from fewbit_rx.runtime.inputs.checks import numeric_array
 from fewbit_rx.runtime.inputs.packed import read_bytes
-from fewbit_rx.uplink.finding import Source
+
+
+class Source(Protocol):
+    """A `Row`, or a `streams.Stretch`, which describes these fields."""
+
+    @property
+    def position(self) -> int: ...
+    @property
+    def index(self) -> int: ...
+    @property
+    def times(self) -> int: ...
+    @property
+    def sample_rate(self) -> float | None: ...
+    @property
+    def frequency(self) -> float | None: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+    def read(self, first: int, count: int) -> Array:
+        """[count, N, 2]."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +42,11 @@ class Row:
     values: Array  # [N, S, 2]
     position: int
     warnings: tuple[str, ...] = ()
+    sample_rate = frequency = None
+
+    @property
+    def index(self) -> int:
+        return self.position
 
     @property
     def times(self) -> int:
@@ -62,7 +86,7 @@ def _samples(path: Path, layout: Layout) -> Array:
     fields, names = load_named(path, ("y",), layout.struct)
     if "y" not in fields:
         raise InvalidInputError(f"{path} has no y; it holds {names[:12]!a}")
-    return numeric_array("y", fields["y"])
+    return numeric_array("y", fields["y"], finite=False)
 
 
 def _arranged(y: Array, layout: Layout) -> Array:

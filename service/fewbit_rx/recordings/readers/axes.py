@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError, quoted
-from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.phy.arrays import Array, from_pairs, zeroed
 from fewbit_rx.runtime.inputs.checks import numeric_array
 
 JUDGED_BLOCKS, JUDGED_TIMES = 8, 256
@@ -72,6 +72,7 @@ def _agreement(y_pilot: Array, y_data: Array, pilot: Array) -> float:
     time_axis = -1 if np.iscomplexobj(y_pilot) else -2
     parts = [y if y.ndim + time_axis == 2 else y[None] for y in (y_pilot, y_data)]
     parts = [parts[0][:JUDGED_BLOCKS], parts[1][:JUDGED_BLOCKS, :, :JUDGED_TIMES]]
+    parts = [zeroed(y) for y in parts]
     samples = np.concatenate([y if time_axis == -1 else from_pairs(y) for y in parts], axis=2)
     samples = samples - samples.mean(axis=2, keepdims=True)
     (users, length), antennas = pilot.shape, samples.shape[1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.flat.diagnoses.pilots import rival_pilots
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import Array, zeroed
 from fewbit_rx.recordings.recording import Recording
 from fewbit_rx.recordings.streams import Stretch
 from fewbit_rx.recordings.timeline.finding import Finder
@@ -172,7 +172,7 @@ def _recording(
         positions=positions,
         lost=between[between[:, 1] > between[:, 0]],
         warnings=(*warnings, *_account(between[:-1], pilot_length, length)),
-        opening=first.read(0, min(opening, OPENING_VALUES // antennas)),
+        opening=zeroed(first.read(0, min(opening, OPENING_VALUES // antennas))),
     )
 
 

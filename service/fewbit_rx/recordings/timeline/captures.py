@@ -18,6 +18,8 @@ class Run:
     index: int  # of its first sample at the ADC
     position: int  # and in the file
     doubts: tuple[int, ...] = ()  # positions at which timestamps suggest a gap
+    sample_rate: float | None = None
+    frequency: float | None = None
 
     @property
     def end(self) -> int:
@@ -58,8 +60,12 @@ def capture_runs(
         if capture.get("core:global_index") is not None:
             index = count_of(meta, capture, "core:global_index", 0)
         position = start - origin if number else 0
-        run = Run(whole, index - (start - origin - position), position)
-        if runs and not header and run.index - position == runs[-1].index - runs[-1].position:
+        before = runs[-1].frequency if runs else None
+        frequency = _hertz(capture.get("core:frequency")) or before
+        index -= start - origin - position
+        run = Run(whole, index, position, (), _hertz(info.get("core:sample_rate")), frequency)
+        follows = runs and not header and index - position == runs[-1].index - runs[-1].position
+        if follows and before in (None, frequency):
             if _timestamps_disagree(
                 info, captures[number - 1], capture, start - starts[number - 1]
             ):
@@ -76,6 +82,13 @@ def capture_runs(
         for run, after in pairwise(runs)
     ]
     return [*cut, runs[-1]]
+
+
+def _hertz(stated: Any) -> float | None:
+    try:
+        return float(stated)
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
 def _timestamps_disagree(
@@ -135,4 +148,8 @@ def _stretch(runs: list[Run]) -> Stretch:
     first = max(run.index for run in runs)
     streams = [run.stream.part(first - run.index, _shared(runs)) for run in runs]
     doubts = {doubt - run.position + run.index - first for run in runs for doubt in run.doubts}
-    return Stretch(streams, runs[0].position + first - runs[0].index, tuple(sorted(doubts)))
+    position, tuning = (
+        runs[0].position + first - runs[0].index,
+        (runs[0].sample_rate, runs[0].frequency),
+    )
+    return Stretch(streams, position, tuple(sorted(doubts)), (), first, *tuning)

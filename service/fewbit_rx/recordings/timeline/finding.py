@@ -9,8 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fewbit_rx.phy import correlation
-from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime.inputs.checks import numeric_array
+from fewbit_rx.phy.arrays import Array, zeroed
 
 Read = Callable[[int, int], Array]  # a first time and a count to samples [count, N, 2]
 
@@ -85,7 +84,7 @@ class Finder:
         return bool(signal < 0.4 or inside * antennas - users > 0.3 * signal * (antennas - users))
 
     def _samples(self, first: int, count: int) -> Array:
-        pairs = numeric_array("the capture", self._read(first, count)).swapaxes(0, 1)
+        pairs = zeroed(self._read(first, count)).swapaxes(0, 1)
         samples = correlation.centred(pairs)
         samples /= np.float32(abs(samples[0]).max() + abs(samples[:, 0]).max() + 1e-30)
         return correlation.whitened(samples) if self._whiten else samples

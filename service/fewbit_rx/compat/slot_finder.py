@@ -1,14 +1,14 @@
-"""Finding slots and their numbers by the DMRS, and following them through a recording."""
+"""The second release's search for slots. The command now uses `uplink.finding`."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.ofdm.pilot_search import delay_profiles
 from fewbit_rx.phy.arrays import Array, from_pairs
+from fewbit_rx.recordings.nr.sources import Source
 from fewbit_rx.uplink import dmrs_search
 
 HOPS = 8  # windows that the search tries in the length of an FFT
@@ -18,17 +18,6 @@ ANTENNAS = 16  # that the search uses, at most
 FEWEST_PRBS = 3  # on which a DMRS can be told from chance
 CUT = 0.2  # of a slot's best DMRS symbol: one that matches less was not recorded
 FIRST_PATH = 0.15  # of a user's strongest
-
-
-class Source(Protocol):
-    @property
-    def position(self) -> int: ...  # of its first sample, from the start of the file
-    @property
-    def times(self) -> int: ...
-    @property
-    def warnings(self) -> tuple[str, ...]: ...
-    def read(self, first: int, count: int) -> Array:
-        """[count, N, 2]."""
 
 
 @dataclass(frozen=True)

@@ -1,32 +1,25 @@
-"""Running a recording's slots through a receiver and the decoder, a bounded batch at a time."""
+"""The second release's batches of slots. The command now uses `recordings.nr.reception`."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from fewbit_rx import Client, OfdmReceiver
+from fewbit_rx.compat.slot_finder import Slot
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr.coding.transport import TransportCode
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.batches import BATCH_VALUES, in_terms_of_flags
+from fewbit_rx.recordings.nr.allocation import SHOWN, SlotSummary
 from fewbit_rx.recordings.writing import ResultFile
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import choices, whole_number
 from fewbit_rx.runtime.outputs import OFDM_OUTPUTS
-from fewbit_rx.uplink.finding import Slot
 
-SHOWN = ("equalized", "h")  # of the first slot
-
-
-@dataclass
-class SlotSummary:
-    first: dict[str, Array] = field(default_factory=dict)
-    sinr_db: list[Array] = field(default_factory=list)  # [B, K] for each batch, as is the next
-    crc_ok: list[Array] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+__all__ = ["SlotSummary", "read_slot", "receive_slots"]
 
 
 def read_slot(slot: Slot, pusch: Pusch) -> Array:

@@ -1,0 +1,142 @@
+"""A result that grows on disk, so that a long recording's never sits in memory."""
+
+import pickle
+import tempfile
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.files import atomic_file
+from fewbit_rx.phy.arrays import Array
+from fewbit_rx.recordings import large_mat
+from fewbit_rx.recordings.reading import holds_arrays
+
+MAT_VARIABLE_BYTES = 2**31
+HELD_BYTES = 8 << 20  # of a variable that is written to a .mat file in one piece
+
+
+class Column:
+    """An array that grows along its first axis. Shorter rows are padded with zeros."""
+
+    def __init__(self, spool: IO[bytes], like: Array) -> None:
+        self._spool, self._parts = spool, 0
+        self.dtype, self.rows, self.row_shape = like.dtype, 0, like.shape[1:]
+
+    @property
+    def row_bytes(self) -> int:
+        return int(np.prod(self.row_shape)) * self.dtype.itemsize
+
+    def extend(self, rows: Array) -> None:
+        pickle.dump(rows, self._spool, pickle.HIGHEST_PROTOCOL)
+        self._parts, self.rows = self._parts + 1, self.rows + len(rows)
+        self.row_shape = tuple(map(max, self.row_shape, rows.shape[1:]))
+        self.dtype = np.promote_types(self.dtype, rows.dtype)
+
+    def fill(self, rows: int) -> None:
+        """With rows of zeros, up to so many."""
+        while missing := min(rows - self.rows, max(1, HELD_BYTES // (self.row_bytes or 1))):
+            self.extend(np.zeros((missing, *[0] * len(self.row_shape)), self.dtype))
+
+    def parts(self) -> Iterator[Array]:
+        self._spool.seek(0)
+        for _ in range(self._parts):
+            rows = pickle.load(self._spool)  # only this object has ever written the file
+            part = np.zeros((len(rows), *self.row_shape), self.dtype)
+            part[tuple(map(slice, rows.shape))] = rows
+            yield part
+
+
+class ResultFile:
+    def __init__(self, path: Path, blocks: int | None, batched: bool) -> None:
+        """`blocks` is the most rows that will come, or None for a stream of unknown length."""
+        if not holds_arrays(path):
+            raise InvalidInputError(f"--out is {path}; expected a name that ends in .npz or .mat")
+        self._matlab = path.suffix.lower() == ".mat"
+        if self._matlab and blocks is None:
+            raise InvalidInputError("a stream could pass a .mat file's 2 GiB; write .npz")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._path, self._blocks, self._batched = path, blocks or 0, batched
+        self._spools, self._columns, self._whole = (
+            ExitStack(),
+            dict[str, Column](),
+            dict[str, Array](),
+        )
+        self._by_block: set[str] = set()
+        self.rows = 0
+
+    def append(self, fields: Mapping[str, Any]) -> None:
+        """Arrays grow along their first axis; single values are kept from the first reply."""
+        arrays = {name: np.asarray(value) for name, value in fields.items()}
+        grown = {name: array for name, array in arrays.items() if array.ndim}
+        for name, array in grown.items():
+            if self._matlab and array[:1].nbytes * self._blocks >= MAT_VARIABLE_BYTES:
+                raise InvalidInputError(f"{name} would pass a .mat file's 2 GiB; write .npz")
+        for name, array in grown.items():
+            column = self._column(name, array)
+            column.fill(self.rows)
+            column.extend(array)
+        self._whole = {name: a for name, a in arrays.items() if not a.ndim} | self._whole
+        self._by_block |= grown.keys()
+        self.rows += max(map(len, grown.values()), default=0)
+
+    def lose(self, start: int, stop: int, cause: str) -> None:
+        """Note a stretch of the recording that gave no result."""
+        for name, row in (("lost", np.array([[start, stop]])), ("lost_causes", np.array([cause]))):
+            self._column(name, row).extend(row)
+
+    def add(self, name: str, array: Array) -> None:
+        """A whole array that is not one entry a block."""
+        self._whole[name] = array
+
+    def commit(self) -> None:
+        for name in self._by_block:
+            self._columns[name].fill(self.rows)
+        with atomic_file(self._path) as temporary, temporary.open("wb") as file:
+            (self._write_mat if self._matlab else self._write_npz)(file)
+
+    def close(self) -> None:
+        self._spools.close()
+
+    def _column(self, name: str, like: Array) -> Column:
+        if name not in self._columns:
+            # It has no name in the folder, so nothing is left behind however the process ends.
+            spool = self._spools.enter_context(tempfile.TemporaryFile(dir=self._path.parent))  # noqa: SIM115
+            self._columns[name] = Column(spool, like)
+        return self._columns[name]
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        column = self._columns[name]
+        keeps_axis = self._batched or name not in self._by_block
+        return (column.rows,) * keeps_axis + column.row_shape
+
+    def _write_npz(self, file: IO[bytes]) -> None:
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, array in self._whole.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    npy.write_array(member, np.asarray(array))
+            for name, column in self._columns.items():
+                header = {"descr": npy.dtype_to_descr(column.dtype), "fortran_order": False}
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    npy.write_array_header_1_0(member, header | {"shape": self._shape(name)})
+                    for part in column.parts():
+                        member.write(part.tobytes())
+
+    def _write_mat(self, file: IO[bytes]) -> None:
+        from scipy.io import savemat
+
+        small, large = dict(self._whole), {}
+        for name, column in self._columns.items():
+            is_large = column.rows * column.row_bytes > HELD_BYTES and column.rows > 1
+            if is_large and column.dtype.kind != "U":
+                large[name] = column
+            else:
+                small[name] = np.concatenate([*column.parts()]).reshape(self._shape(name))
+        savemat(file, small, oned_as="column")
+        for name, column in large.items():
+            large_mat.append_variable(file, name, column.dtype, self._shape(name), column.parts())
