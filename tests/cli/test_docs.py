@@ -122,8 +122,11 @@ def test_uplink_in_python_and_in_curl(server, tmp_path):
 def test_from_a_cell_to_decoded_blocks(server, tmp_path):
     page = "docs/nr-recordings.md"
     printed = run_blocks(page, "bash", ["bash", "-euc"], server, in_a_checkout(tmp_path))
-    assert printed.splitlines()[0] in (ROOT / page).read_text()
+    text, lines = (ROOT / page).read_text(), printed.splitlines()
+    assert all(line in text for line in lines if line.startswith(("wrote grants", "wrote blocks")))
+    assert all(line[:39] in text for line in lines[1:5])
     assert printed.count("6 of 6 CRCs hold") == 4
+    assert (tmp_path / "blocks.jsonl").read_text().count('"crc_ok": true') == 60
 
 
 def test_ldpc_example(capsys):

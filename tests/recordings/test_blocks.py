@@ -109,7 +109,7 @@ def test_a_later_batchs_warning_or_fault_says_where():
     )
     assert "(from block 4 on)" in " ".join(received(y_pilot=y_pilot, y_data=y_data)[1].split())
     y_data[3, 0, 0, 0] = 200
-    assert received(y_data=y_data)[0]["lost"].tolist() == [[3 * LENGTH, 4 * LENGTH]]
+    assert received(y_data=y_data)[0]["lost"].tolist() == [[3 * 50, 4 * 50]]
 
 
 @pytest.mark.parametrize("blocks", [np.s_[:], 0])

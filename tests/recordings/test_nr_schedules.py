@@ -142,7 +142,7 @@ OBJECTS = [
 def read(text, encoding="utf-8", first_frame=None, **cell):
     write_cell(**cell)
     Path("grants").write_bytes(text.encode(encoding))
-    return read_schedule_file(Path("grants"), CellFile.read(Path("cell.toml")), first_frame)
+    return read_schedule_file(Path("grants"), CellFile.read(Path("cell.toml")), first_frame, print)
 
 
 @pytest.mark.parametrize(
@@ -189,6 +189,12 @@ def test_a_wrong_schedule_names_its_line(text, words):
         read(text)
 
 
+def test_a_logs_other_columns_are_ignored_with_one_warning(capsys):
+    logged = PLAIN.replace("\n", ",x\n").replace("csi1,x", "csi1,Remarks")
+    assert read(logged) == read(PLAIN)
+    assert capsys.readouterr().out == "in grants, 'Remarks' is not a field, and was ignored\n"
+
+
 def test_a_retransmission_inherits_its_size_or_is_left_out():
     head = "slot_number,rnti,mcs,dmrs_ports,rv,prbs\n"
     schedule = read(head + "1,1,29,0,2,\n2,1,9,0,0,\n3,1,29,0,2,4\n")
@@ -209,7 +215,8 @@ def test_the_cell_files_fields_are_defaults_and_its_lists_go_by_rnti():
 
 def test_a_cell_file_as_people_type_it():
     Path("typed.toml").write_text(
-        'Carrier_PRBs = "12"\nFFT-size = 256.0\ncarrier_hz = "3,5e9"\ncell_id = "9"\nADC_BITS = "3"\n'
+        'Carrier_PRBs = "12"\nFFT-size = 256.0\ncarrier_hz = "3,5e9"\ncell_id = "9"\n'
+        'ADC_BITS = "3"\n'
         'dmrs_ports = "0 2"\nRNTI = ["0x4601", 0x11]\nmcs = "14"\nmapping_type = "a"\n'
     )
     write_cell(dmrs_ports=[0, 2], rnti=[17921, 17], mcs=14)

@@ -145,8 +145,8 @@ def test_a_late_user_that_is_alone_in_a_slot_leaves_the_grid_and_is_reported_lat
     sent = record({4: PAIR[:1], 5: PAIR[1:], 6: PAIR[1:], 7: PAIR[:1]}, links=links)
     write_allocation(PAIR)
     found, _ = pusch(f"{sent.write()} --requantize {write_schedule(sent.rows)}")
-    assert np.ptp(np.diff(found["position"])) == 0
-    assert np.allclose(found["timing_us"], [0.15, 1.65, 1.65, 0.15], atol=0.25)
+    assert np.diff(found["position"][:3]).tolist() == [LENGTH, LENGTH]
+    assert np.allclose(found["timing_us"][1:3] - found["timing_us"][0], 1.5, atol=0.25)
 
 
 @pytest.mark.parametrize("grants", [PAIR, MATES])

@@ -180,18 +180,14 @@ def test_sionnas_lmmse_is_our_bmmse_and_its_ep_is_no_worse(model, bits):
 
 
 @pytest.mark.parametrize(("model", "bits"), [("k4-b1", 1), ("k4-b3", 3)])
-def test_sionna_is_calibrated_and_by_default_gets_only_the_users_dimensions(
-    monkeypatch, model, bits
-):
-    sent, sizes = uplink(model, -8, blocks=20, symbols=40), []
-    seen, detector = Observation.of_data(sent.y_data, sent.h, bits, -8), sionna_peer._detector
-    monkeypatch.setattr(
-        sionna_peer,
-        "_detector",
-        lambda *kind: lambda y, *rest: sizes.append(y.shape[-1]) or detector(*kind)(y, *rest),
-    )
-    reduced = sionna_llr("lmmse", seen, QPSK)
-    assert set(sizes) == {4}
-    assert llr_scale(reduced, sent.bits) == pytest.approx(1, abs=0.1)
-    assert distance(sionna_llr("lmmse", seen, QPSK, reduce=False), reduced) < 1e-3
-    assert sizes[-1] == 32
+def test_one_solve_a_block_gives_the_calibrated_llrs_of_sionnas_own_detector(model, bits):
+    from sionna.phy.mimo import LinearDetector
+
+    sent = uplink(model, -8, blocks=20, symbols=40)
+    seen = Observation.of_data(sent.y_data, sent.h, bits, -8)
+    h, y = (torch.from_numpy(each.astype("c8")) for each in sionna_peer.whitened(seen))
+    detector = LinearDetector("lmmse", "bit", "app", "qam", 2, device="cpu")
+    white = torch.eye(32, dtype=h.dtype).expand(20, 40, -1, -1)
+    plain = -detector(y.mT, h[:, None].expand(-1, 40, -1, -1), white).transpose(1, 2).numpy()
+    assert distance(sionna_llr("lmmse", seen, QPSK), plain) < 1e-3
+    assert llr_scale(plain, sent.bits) == pytest.approx(1, abs=0.1)

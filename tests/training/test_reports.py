@@ -6,6 +6,8 @@ import pytest
 from commands import run
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_training.evaluation.plots import STYLES
+from fewbit_training.wideband.block_errors import OURS, SIONNA
+from fewbit_training.wideband.cells import CELLS
 from support import rows_of
 
 
@@ -16,10 +18,12 @@ def test_quick_evaluation_covers_every_method_and_resumes(tmp_path):
     command = ["evaluate", "--quick", "--jobs=1", "--out", out, "--channels", site]
     assert "left out k16-b3" in run(command).stdout
     tables = {path.stem: rows_of(path) for path in out.glob("*.csv")}
-    slots = {(r["method"], r["adc_bits"], r["snr_db"]): r["errors"] for r in tables.pop("nr_bler")}
-    assert int(slots["/pusch", "1", "4"]) < 2 < 5 < int(slots["Sionna", "1", "4"])
-    assert int(slots["Sionna, true channel", "", "4"]) == 0 < int(slots["/pusch", "", "-8"])
-    assert len(tables.pop("nr_bler_cost")) == 15
+    for cell in CELLS:
+        lost = {(r["method"], r["adc_bits"], r["snr_db"]): r for r in tables.pop(cell.figure)}
+        first, last = (str(cell.snrs_db[end]) for end in (0, -1))
+        for receiver in (OURS, SIONNA):
+            assert lost[receiver, "", last]["errors"] == "0" != lost[receiver, "1", first]["errors"]
+        assert len(tables.pop(f"{cell.figure}_cost")) == 25
     assert {row["method"] for rows in tables.values() for row in rows} == set(STYLES)
     assert all((out / f"{name}.png").exists() for name in set(tables) - {"bler_gain"})
     for row in tables["ber_measured"]:

@@ -86,7 +86,7 @@ def pusch(
     stated = CellFile.read(cell)
     depths = [stated.adc_bits] if adc_bits is None else _read_depths(adc_bits)
     allocation = None if grants else stated.allocation()
-    schedule = read_schedule_file(grants, stated, first_frame) if grants else {}
+    schedule = read_schedule_file(grants, stated, first_frame, _warn) if grants else {}
     form = choice("encoding", encoding or stated.options.get("encoding", "offset"), ALL_ENCODINGS)
     packed_bits, form = (depths[0], "offset") if form == PACKED else (None, form)
     requantize |= adc_bits is not None
@@ -143,7 +143,7 @@ def pusch(
             with stop.catching():
                 reception.run(feeds, _stated_start(feeds, timetable, offset))
             if not results.sink.slots:
-                _warn(tuner.warnings)
+                _warn(*tuner.warnings)
                 raise stop.cause or no_slot_error(feeds, timetable, losses, offset, bool(grants))
             losses.flush()
             if result:
@@ -152,8 +152,8 @@ def pusch(
         tuned = feeds[0][0]
         samples = tuned.tuned_sample(reception.position - raw[0].position)
         results.report(samples / timetable.carrier.sample_rate, losses.slots[NOT_HEARD])
-        _warn([*(w for feed in raw for w in feed.warnings), *tuner.warnings, *_notes(losses)])
-        _warn(results.sink.warnings)
+        _warn(*(w for feed in raw for w in feed.warnings), *tuner.warnings, *_notes(losses))
+        _warn(*results.sink.warnings)
         results.draw(tuned.raw_sample(round(timetable.carrier.sample_rate)))
         stop.finish(f"the results end at sample {reception.position}")
 
@@ -209,6 +209,6 @@ def _notes(losses: Losses) -> list[str]:
     ]
 
 
-def _warn(warnings: Sequence[str]) -> None:
+def _warn(*warnings: str) -> None:
     for warning in warnings:
         print(f"warning: {printable(warning)}", file=sys.stderr)

@@ -98,7 +98,8 @@ class GrantResults:
         )
         missed = sum(user.not_covered for user in chains[0].users.values())
         done = f"{self.sink.slots} slots in {1e3 * seconds:.1f} ms{_unheard(unheard)}"
-        done += f"; {missed} grants are not in the recording" * bool(missed)
+        why = "were not reached" if self._targets.stop.cause else "are not in the recording"
+        done += f"; {missed} grants {why}" * bool(missed)
         title = f"wrote {self._targets.out}: {done}" if result else f"received {done}"
         print(title, table, sep="\n", file=sys.stdout if result else sys.stderr)
 

@@ -55,7 +55,7 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
     try:
         _measure_missing(study, files, pool, progress)
         if _wants_slots(study, only):
-            wideband.evaluate_slots(study, out, out / PROGRESS_FOLDER, pool, progress)
+            wideband.evaluate_slots(study, out, out / PROGRESS_FOLDER, pool, progress, only)
     finally:
         pool.shutdown(cancel_futures=True)
     for name, panels in figures.items():
@@ -78,7 +78,7 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
 def _wants_slots(study: Study, only: str) -> bool:
     """A folder of flat models alone says nothing of NR, so there the figure must be asked for."""
     concerned = only or study.models is None or (study.models / TUNING_FILE).exists()
-    return bool(concerned) and wideband.FIGURE.startswith(only) and peer_installed()
+    return bool(concerned and wideband.chosen_cells(study, only)) and peer_installed()
 
 
 def _feasible(
@@ -115,7 +115,7 @@ def _feasible(
 
 
 def _measure_missing(
-    study: Study, files: Mapping[tuple[Panel, int], Path], pool: Executor, progress: Progress
+    study: Study, files: Mapping[tuple[Panel, float], Path], pool: Executor, progress: Progress
 ) -> None:
     missing = {point: path for point, path in files.items() if not path.exists()}
     task = progress.add_task("points", total=len(files), completed=len(files) - len(missing))
@@ -135,7 +135,8 @@ def _load(path: Path) -> list[Point]:
 
 
 def _row(panel: Panel, point: Point) -> Row:
-    row: dict[str, Any] = {k: v for k, v in asdict(panel).items() if k not in ("metric", "methods")}
+    row: dict[str, Any] = asdict(panel)
+    del row["metric"], row["methods"], row["full_snrs_db"]
     row |= {"method": point.method, "snr_db": point.snr_db}
     values = {panel.metric: point.value, "ci_low": point.low, "ci_high": point.high}
     if panel.metric == "nmse":

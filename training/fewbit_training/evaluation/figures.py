@@ -11,8 +11,11 @@ from fewbit_rx.runtime.inputs.samples import MAX_ANTENNAS
 from fewbit_training.evaluation.faults import FAULTS
 from fewbit_training.stages.paper_detection import paper_antennas
 
+# Each panel takes the range in which its errors can still be counted.
 SNRS_DB = tuple(range(-10, 31, 5))
+LOW_SNRS_DB = tuple(range(-10, 7, 2))
 CODED_SNRS_DB = tuple(range(-9, 8))
+WATERFALL_SNRS_DB = tuple(half_db / 2 for half_db in range(-20, -11))  # equal users fail together
 SPREAD_DB = 6
 SLOT_SYMBOLS = 168
 PAPER_MODELS = ("k4-b1", "k8-b2", "k16-b3")
@@ -48,6 +51,7 @@ class Panel:
     pilot: str = "learned"
     data_symbols: int = 32
     fault: str = ""  # one of FAULTS
+    full_snrs_db: tuple[float, ...] = SNRS_DB
 
     @property
     def title(self) -> str:
@@ -55,10 +59,10 @@ class Panel:
         setting = f"{self.model}, N={self.antennas}, {middle}, {CHANNELS[self.channel]}"
         return f"{setting}\n{FAULTS[self.fault]}" if self.fault else setting
 
-    def snrs_db(self, quick: bool) -> tuple[int, ...]:
-        if self.metric == "bler":
-            return CODED_SNRS_DB[::6] if quick else CODED_SNRS_DB
-        return (-5, 10) if quick else SNRS_DB
+    def snrs_db(self, quick: bool) -> tuple[float, ...]:
+        if not quick:
+            return self.full_snrs_db
+        return CODED_SNRS_DB[::6] if self.metric == "bler" else (-5, 10)
 
 
 def plan(peer: bool, measured_antennas: int | None) -> dict[str, list[Panel]]:
@@ -83,10 +87,10 @@ def plan(peer: bool, measured_antennas: int | None) -> dict[str, list[Panel]]:
     for modulation, antennas in (("qpsk", 32), ("16qam", 64)):
         common = ("BZF", "BMMSE", "BWZF", *peers, *networks)
         one_bit = ("SVM", *common, *("ML",) * (modulation == "qpsk"))
-        figures[f"ber_{modulation}"] = [
-            Panel("ber", model, one_bit if model == "k4-b1" else common, antennas, modulation)
-            for model in PAPER_MODELS
-        ]
+        first = Panel("ber", PAPER_MODELS[0], one_bit, antennas, modulation)
+        snrs_db = LOW_SNRS_DB if modulation == "qpsk" else SNRS_DB
+        finer = replace(first, methods=common, full_snrs_db=snrs_db)
+        figures[f"ber_{modulation}"] = [first, *(replace(finer, model=m) for m in PAPER_MODELS[1:])]
     channels = {"unequal": 64, "few-path": 64}
     if measured_antennas:
         channels["measured"] = min(64, measured_antennas)
@@ -121,7 +125,11 @@ def plan(peer: bool, measured_antennas: int | None) -> dict[str, list[Panel]]:
         Panel("ber", "k8-b2", known, 32, "16qam", "unequal"),
     ]
     if peer:
-        figures["bler"] = [replace(panel, metric="bler", methods=coded) for panel in slots]
+        equal, *others = (
+            replace(panel, metric="bler", methods=coded, full_snrs_db=CODED_SNRS_DB)
+            for panel in slots
+        )
+        figures["bler"] = [replace(equal, full_snrs_db=WATERFALL_SNRS_DB), *others]
     return figures
 
 

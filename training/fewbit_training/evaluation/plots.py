@@ -1,6 +1,7 @@
 """The curves of an accuracy run, and the pictures of the paper's building blocks."""
 
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,9 @@ from fewbit_training.evaluation.figures import RETRAINED, Panel
 from fewbit_training.evaluation.points import Point
 from fewbit_training.networks.soft_quantizer import soft_bounds, staircase
 
-STYLES = {  # colour, marker and line
+FEWEST_ERRORS = 4  # with fewer, a rate is uncertain by over a factor of three
+Style = tuple[str, str, str]  # colour, marker and line
+STYLES = {
     "BZF": ("tab:olive", "x", "--"),
     "BMMSE": ("tab:green", "s", "--"),
     "BWZF": ("tab:brown", "+", "--"),
@@ -59,22 +62,20 @@ def plot_curves(panels: Mapping[Panel, Sequence[Point]]) -> Figure:
         axes.set(ylabel=LABELS[panel.metric], yscale="linear" if panel.metric == "nmse" else "log")
         axes.grid(alpha=0.3)
         for method in panel.methods:
-            _draw(axes, [p for p in points if p.method == method], panel.metric == "nmse")
-        if bounds := [point for point in points if point.value is None]:
-            place = ([p.snr_db for p in bounds], [p.high for p in bounds])
-            axes.plot(*place, "v", color="0.3", fillstyle="none", label="no errors: upper bound")
+            own = [point for point in points if point.method == method]
+            draw_curve(axes, own, STYLES[method], in_db=panel.metric == "nmse")
         handles |= {name: h for h, name in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(handles=handles.values(), loc="outside lower center", ncols=min(6, 2 * columns))
     return figure
 
 
-def _draw(axes: Axes, points: Sequence[Point], in_db: bool) -> None:
-    """A curve with its interval. A thin dotted line leads to where only a bound is known."""
-    colour, marker, line = STYLES[points[0].method]
-    snr_db = [point.snr_db for point in points]
-    table = np.array([[point.value, point.low, point.high] for point in points], float).T
+def draw_curve(axes: Axes, points: Sequence[Point], style: Style, in_db: bool = False) -> None:
+    """A curve with its 95% intervals. It ends where too few errors are left to place a point."""
+    colour, marker, line = style
+    shown = [*takewhile(lambda p: p.errors is None or p.errors >= FEWEST_ERRORS, points)]
+    snr_db = [point.snr_db for point in shown]
+    table = np.array([[p.value, p.low, p.high] for p in shown], float).reshape(-1, 3).T
     value, low, high = 10 * np.log10(table) if in_db else table
-    axes.plot(snr_db, np.where(np.isnan(value), high, value), ":", color=colour, linewidth=0.6)
     label = points[0].method
     axes.plot(snr_db, value, color=colour, marker=marker, ls=line, ms=4, lw=1.2, label=label)
     axes.vlines(snr_db, low, high, color=colour, alpha=0.45, linewidth=1)

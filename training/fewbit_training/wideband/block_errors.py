@@ -1,105 +1,116 @@
-"""Coded block error rates of NR slots on 3GPP channels, by ADC resolution, beside Sionna's."""
+"""The transport blocks that each receiver loses in one slot, at each ADC resolution and SNR.
 
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
-from functools import cache
+All receivers get the same ADC codes and the same LDPC decoder, and every block is decoded.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from fewbit_rx import OfdmReceiver
-from fewbit_rx.nr.coding.transport import Coding, TransportCode
-from fewbit_rx.nr.numerology import SYMBOLS
-from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.phy.adc import UNIT_STEP
-from fewbit_rx.phy.arrays import Array, complex_normal
+from fewbit_rx.phy.adc import UNIT_STEP, levels
+from fewbit_rx.phy.arrays import Array, from_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.sim.multipath import digitize
-from fewbit_training.wideband.sionna_receiver import SionnaReceiver, linearized
-from fewbit_training.wideband.standard_paths import CARRIER_HZ, standard_paths
+from fewbit_training.baselines.sionna_peer import lmmse_llr
+from fewbit_training.wideband.cells import CARRIER, Cell, Group, Slot
+from fewbit_training.wideband.lmmse_estimator import Covariances, estimate_channel
+from fewbit_training.wideband.sionna_receiver import resource_grid
 from fewbit_training.wideband.train import information
 
-USERS, ANTENNAS, MCS = 4, 32, 14
-CELL = {"carrier_prbs": 24, "fft_size": 512, "carrier_hz": CARRIER_HZ, "dmrs_ports": range(USERS)}
-PUSCH = read_pusch(**CELL, dmrs_additional_position=1)
-SNRS_DB = (-10, -8, -6, -4, -2, 0, 2, 4, 7, 10)
-OURS, SIONNA, BOUND = "/pusch", "Sionna", "Sionna, true channel"
+OURS, WITHOUT_DECODER, CONVENTIONAL = "/uplink", "/pusch, then the decoder", "conventional"
+SIONNA, BOUND = "Sionna LMMSE", "linear, true channel"
 UNQUANTIZED = 0
 LLR_SCALES = (0.15, 0.25, 0.4, 0.6, 0.8, 1.0, 1.3, 1.7)
+SCALE_STRIDE = 4  # a quarter of the symbols is enough to choose among those
 
 
-@dataclass(frozen=True)
-class Slot:
-    blocks: Array  # [K, transport block]
-    bits: Array  # [K, R, Q]
-    signal: Array  # [N, S]
-    noise: Array  # of power 1
-    h: Array  # [M, N, K, F]
+def lost_blocks(
+    cell: Cell,
+    seed: int,
+    index: int,
+    snrs_db: Sequence[float],
+    covariances: Covariances,
+    models: Path | None,
+) -> list[tuple[str, int, float, int]]:
+    """For one slot: each receiver, ADC and SNR, with the transport blocks that it loses."""
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        slot, receiver, rows = cell.draw(seed, index), OfdmReceiver.load(models), []
+        for snr_db in snrs_db:
+            analog = (slot.signal + 10 ** (-snr_db / 20) * slot.noise).astype(np.complex64)
+            for bits in (*UNIT_STEP, UNQUANTIZED):
+                found = dict(_our_blocks(receiver, cell, analog, bits))
+                for name, llr in _linear_llrs(cell.counted, slot, analog, bits, covariances):
+                    found[name] = _decoded(cell.counted, _at_best_scale(llr, slot.bits))
+                for name, blocks in found.items():
+                    rows.append((name, bits, snr_db, int((blocks != slot.blocks).any(1).sum())))
+    return rows
 
 
-@cache
-def _parts() -> tuple[TransportCode, SionnaReceiver]:
-    coding = Coding((MCS,) * USERS, tuple(range(1, USERS + 1)), (1,) * USERS, (1,) * USERS)
-    return TransportCode(PUSCH, coding), SionnaReceiver(PUSCH, MCS)
+def _our_blocks(
+    receiver: OfdmReceiver, cell: Cell, analog: Array, bits: int
+) -> Iterator[tuple[str, Array]]:
+    """These get the samples and the schedule, and no knowledge of the channel or the noise."""
+    group = cell.counted
+    samples: dict[str, Any] = (
+        {"y": analog, "encoding": "linear"}
+        if bits == UNQUANTIZED
+        else {"y": digitize(analog, bits), "adc_bits": bits}
+    )
+    for name, rounds in ((OURS, None), (CONVENTIONAL, 0)):
+        found = receiver.uplink(**samples, **CARRIER, grants=cell.grants, rounds=rounds)
+        blocks = found.transport_blocks[: group.users]
+        yield name, np.unpackbits(blocks, axis=1, count=group.code.sizes[0])
+    fields = {**asdict(group.pusch), "modulation": group.code.modulations, "outputs": "llr"}
+    llr = receiver.pusch(**samples, **fields).llr
+    assert llr is not None
+    yield WITHOUT_DECODER, _decoded(group, llr)
 
 
-def _draw(seed: int, index: int) -> Slot:
-    rng, frame, (code, _) = np.random.default_rng([seed, index, 38901]), PUSCH.frame(), _parts()
-    bits = code.encode(blocks := rng.integers(2, size=(USERS, code.sizes[0])))
-    paths = standard_paths(rng, PUSCH, ANTENNAS)
-    symbols = OFDM_CONSTELLATIONS[code.modulations[0]].modulate(bits)
-    signal = paths.propagate(frame, frame.modulate(frame.grid(symbols)))
-    h = np.stack([paths.response(frame, symbol) for symbol in range(SYMBOLS)])
-    return Slot(blocks, bits, signal, complex_normal(rng, *signal.shape), h)
+def _linear_llrs(
+    group: Group, slot: Slot, analog: Array, bits: int, covariances: Covariances
+) -> Iterator[tuple[str, Array]]:
+    """MMSE-IRC by Sionna, told the true covariance of noise and distortion on the users' PRBs."""
+    frame = group.pusch.frame()
+    samples = analog if bits == UNQUANTIZED else _at_true_gain(digitize(analog, bits), bits, analog)
+    y = resource_grid(frame, samples)
+    noise = (y - resource_grid(frame, slot.signal)).reshape(len(y), -1)
+    covariance = noise @ noise.conj().T / noise.shape[1]
+    noise_var = float(covariance.diagonal().real.mean())
+    estimate, error = estimate_channel(y, noise_var, group.pusch, covariances)
+    order = OFDM_CONSTELLATIONS[group.code.modulations[0]].bits_per_symbol
+    vectors = y.transpose(1, 2, 0)[frame.data_mask][..., None]
+    for name, h, channel_error in (
+        (SIONNA, estimate, error.sum(axis=2).mean()),
+        (BOUND, slot.h.transpose(0, 3, 1, 2), 0),
+    ):
+        root = np.linalg.cholesky(covariance + channel_error * np.eye(len(y)))
+        whitening = np.linalg.inv(root).astype(np.complex64)
+        white = (torch.from_numpy(whitening @ each) for each in (h[frame.data_mask], vectors))
+        yield name, -lmmse_llr(next(white), next(white), order)[:, :, 0].transpose(0, 1).numpy()
+
+
+def _at_true_gain(codes: Array, bits: int, analog: Array) -> Array:
+    """Each antenna's levels over its Bussgang gain, so that they are its input plus distortion."""
+    values = from_pairs(levels(np.arange(2**bits), bits, 1).astype(np.float32)[codes])
+    gains = np.vecdot(analog, values).real / np.vecdot(analog, analog).real
+    return np.asarray(values / gains[:, None])
 
 
 def _at_best_scale(llr: Array, bits: Array) -> Array:
     """Fitted to each user's true bits, which flatters the receiver that gets it."""
     found = [
-        [information(s * own[::4], true[::4]) for s in LLR_SCALES]
-        for own, true in zip(llr, bits, strict=True)
+        [information(scale * own, true) for scale in LLR_SCALES]
+        for own, true in zip(llr[:, ::SCALE_STRIDE], bits[:, ::SCALE_STRIDE], strict=True)
     ]
     return np.asarray(llr * np.take(LLR_SCALES, np.argmax(found, axis=1))[:, None, None], "f4")
 
 
-def _llrs(slot: Slot, snr_db: float, models: Path | None) -> Iterator[tuple[str, int, Array]]:
-    (code, sionna), ours = _parts(), OfdmReceiver.load(models)
-    noise_var = 10 ** (-snr_db / 10)
-    analog = (slot.signal + noise_var**0.5 * slot.noise).astype(np.complex64)
-    fields = {**asdict(PUSCH), "modulation": code.modulations, "outputs": "llr"}
-    for bits in (*UNIT_STEP, UNQUANTIZED):
-        if bits == UNQUANTIZED:
-            found, samples, distortion = (
-                ours.pusch(analog, encoding="linear", **fields),
-                analog,
-                0.0,
-            )
-        else:
-            found = ours.pusch(codes := digitize(analog, bits), adc_bits=bits, **fields)
-            samples, distortion = linearized(codes, bits, float(np.mean(abs(analog) ** 2)))
-        assert found.llr is not None
-        yield OURS, bits, found.llr
-        for receiver, h in ((SIONNA, None), (BOUND, slot.h)):
-            llr = sionna.reduced(samples, noise_var + distortion, h)
-            yield receiver, bits, _at_best_scale(llr, slot.bits)
-
-
-def lost_blocks(
-    seed: int, index: int, snrs_db: tuple[int, ...], models: Path | None
-) -> list[tuple[str, int, int, int]]:
-    """For one slot: each receiver, ADC and SNR, with the transport blocks that it loses."""
-    torch.set_num_threads(1)
-    with threadpool_limits(1):
-        slot, (code, _), rows = _draw(seed, index), _parts(), []
-        rate = code.sizes[0] / slot.bits[0].size
-        for snr_db in snrs_db:
-            for receiver, bits, llr in _llrs(slot, snr_db, models):
-                carried = np.array([*map(information, llr, slot.bits)])
-                # The decoder is needed only near its threshold.
-                lost, doubtful = carried < rate, np.flatnonzero(abs(carried - rate - 0.1) <= 0.1)
-                for user in doubtful.tolist():
-                    lost[user] = (code.decode_user(llr[None], user)[0] != slot.blocks[user]).any()
-                rows.append((receiver, bits, snr_db, int(lost.sum())))
-    return rows
+def _decoded(group: Group, llr: Array) -> Array:
+    return np.asarray(group.code.decode(llr[None])[0][0])

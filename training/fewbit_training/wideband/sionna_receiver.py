@@ -10,6 +10,7 @@ from fewbit_rx.phy import bussgang
 from fewbit_rx.phy.adc import UNIT_STEP, levels
 from fewbit_rx.phy.arrays import Array, from_pairs
 from fewbit_rx.phy.frame import Frame
+from fewbit_training.baselines.sionna_peer import lmmse_llr
 
 
 def sionna_configs(pusch: Pusch, mcs: int, mcs_table: int = 1) -> list[Any]:
@@ -49,6 +50,13 @@ def linearized(codes: Array, bits: int, power: float) -> tuple[Array, float]:
     return from_pairs(values[codes]), power * (1 / bussgang.efficiency(bits) - 1)
 
 
+def resource_grid(frame: Frame, samples: Array) -> Array:
+    """[N, S] to the frame's elements [N, M, F], without NR's phase compensation."""
+    assert frame.phases is not None
+    spectrum = np.fft.fft(frame.windows(samples), norm="ortho")
+    return np.asarray(np.take(spectrum, frame.subcarriers, axis=2) * frame.phases.conj()[:, None])
+
+
 class SionnaReceiver:
     """Each method gives ln P(0)/P(1), [K, R, Q], from samples [N, S] and their true noise."""
 
@@ -64,14 +72,9 @@ class SionnaReceiver:
         streams = mimo.StreamManagement(np.ones((1, len(configs)), bool), 1)
         kind, qam = ("lmmse", "bit", "maxlog"), ("qam", self._shape[2])
         self._on_grid = ofdm.LinearDetector(*kind, grid, streams, *qam, device="cpu")
-        self._on_vectors = mimo.LinearDetector(*kind, *qam, device="cpu")
 
     def _grid(self, samples: Array) -> torch.Tensor:
-        frame = self._frame
-        assert frame.phases is not None
-        spectrum = np.fft.fft(frame.windows(samples), norm="ortho")
-        used = np.take(spectrum, frame.subcarriers, axis=2) * frame.phases.conj()[:, None]
-        return torch.from_numpy(used)[None, None]
+        return torch.from_numpy(resource_grid(self._frame, samples))[None, None]
 
     @torch.no_grad()
     def default(self, samples: Array, noise_var: float) -> Array:
@@ -82,7 +85,7 @@ class SionnaReceiver:
 
     @torch.no_grad()
     def reduced(self, samples: Array, noise_var: float, h: Array | None = None) -> Array:
-        """The same LLRs sooner: each element is first projected onto the users' K dimensions.
+        """The same LLRs sooner: each element's solve has only the users' K dimensions.
 
         With h [M, N, K, F], that channel takes the place of the estimate.
         """
@@ -94,9 +97,6 @@ class SionnaReceiver:
         else:
             channel = torch.from_numpy(h).permute(0, 3, 1, 2)[mask]
             noise = torch.tensor(noise_var)
-        white = torch.eye(channel.shape[2], dtype=channel.dtype).expand(len(channel), -1, -1)
-        gram = channel.mH @ channel / noise
-        root = torch.linalg.cholesky(gram + 1e-5 * white * gram.real)
-        matched = channel.mH @ y[0, 0].permute(1, 2, 0)[mask][..., None] / noise
-        inside = torch.linalg.solve_triangular(root, matched, upper=False)[..., 0]
-        return np.asarray(-self._on_vectors(inside, root.mH, white).transpose(0, 1).numpy())
+        vectors, whitening = y[0, 0].permute(1, 2, 0)[mask][..., None], noise.rsqrt()
+        llr = lmmse_llr(channel * whitening, vectors * whitening, self._shape[2], "maxlog")
+        return np.asarray(-llr[:, :, 0].transpose(0, 1).numpy())

@@ -76,7 +76,8 @@ class AllocationSink:
         names = {*self._wanted, "sinr_db", *(["llr"] if self._code else [])}
         names |= {*SHOWN} if self._is_plotted and not self.summary.first else set()
         stated = asdict(self._cell.pusch) | self._options | slot.carrier | samples
-        reply = self._receiver.pusch(**stated | {"outputs": names}).fields()
+        stated["outputs"] = names
+        reply = self._receiver.pusch(**stated).fields()
         self._options["version"] = reply["version"]
         warnings = reply.pop("warnings", [])
         kept = {k: v for k, v in reply.items() if k in self._wanted or k not in OFDM_OUTPUTS}
@@ -93,7 +94,7 @@ class AllocationSink:
 
     def _uplink(self, slot: ReadSlot, samples: dict[str, Any]) -> UplinkReception:
         rounds = self._options.get("rounds") if self._code else 0
-        options = {"rounds": rounds, "version": self._options.get("version")}
+        options: dict[str, Any] = {"rounds": rounds, "version": self._options.get("version")}
         return self._receiver.uplink(grants=self._grants, **samples | slot.carrier | options)
 
     def _decode(

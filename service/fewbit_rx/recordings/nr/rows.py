@@ -3,12 +3,14 @@
 import csv
 import io
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from functools import cache
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
-from fewbit_rx.errors import InvalidInputError, UnreadableError
-from fewbit_rx.recordings.nr.spelling import known_names, plain_name, unquoted
+from fewbit_rx.errors import InvalidInputError, UnreadableError, quoted
+from fewbit_rx.recordings.nr.spelling import known_names, nearest_name, plain_name, unquoted
 from fewbit_rx.recordings.readers.text import decode_text
 
 Row = tuple[int, dict[str, Any]]  # its line, and its values by their columns' plain names
@@ -18,7 +20,16 @@ NAMED_COLUMNS = 2  # known names by which a line is taken for the header
 END_OF_FILE = "\x1a"  # DOS programs write it
 
 
-def read_rows(path: Path, columns: Collection[str]) -> Iterator[Row]:
+def read_rows(path: Path, columns: Collection[str], warn: Callable[[str], None]) -> Iterator[Row]:
+    """A log's other columns are ignored with a warning, unless they look like misspelt ones."""
+
+    @cache
+    def is_wanted(name: str) -> bool:
+        if nearest_name(name, columns) is None:
+            warn(f"in {path}, {quoted(name)} is not a field, and was ignored")
+            return False
+        return True
+
     text = decode_text(path.read_bytes()).rstrip(END_OF_FILE)
     is_json = text.lstrip().removeprefix("[").lstrip().startswith("{")
     line = 1
@@ -26,7 +37,9 @@ def read_rows(path: Path, columns: Collection[str]) -> Iterator[Row]:
         for line, names, values in _json_rows(text) if is_json else _csv_rows(text, columns):
             if len(values) != len(names):
                 raise InvalidInputError(f"has {len(values)} cells, for {len(names)} columns")
-            yield line, dict(zip(known_names(names, columns), values, strict=True))
+            wanted = [is_wanted(name) for name in names]
+            known = known_names(compress(names, wanted), columns)
+            yield line, dict(zip(known, compress(values, wanted), strict=True))
     except (ValueError, csv.Error, RecursionError) as error:
         raise UnreadableError(
             f"in {path}, line {getattr(error, 'lineno', line)}: {error}"

@@ -1,5 +1,6 @@
 """A cell's schedule as CSV or JSON Lines: a row for each grant, with its frame and slot."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -39,7 +40,9 @@ class _Checked:
     sizes: dict[str, int]  # which its retransmissions inherit
 
 
-def read_schedule_file(path: Path, cell: CellFile, first_frame: int | None) -> Schedule:
+def read_schedule_file(
+    path: Path, cell: CellFile, first_frame: int | None, warn: Callable[[str], None]
+) -> Schedule:
     """Indices count from slot 0 of `first_frame`, which by default is the schedule's first."""
     carrier, uplink_slots = cell.carrier, cell.uplink_slots
     reader, schedule, line = _Reader(cell, carrier), Schedule(), 0
@@ -47,7 +50,7 @@ def read_schedule_file(path: Path, cell: CellFile, first_frame: int | None) -> S
     alike: dict[Any, Any] = {}  # most rows differ only in their time, and can share the rest
     try:
         frames = _Frames()
-        for line, cells in read_rows(path, COLUMNS):
+        for line, cells in read_rows(path, COLUMNS, warn):
             row = {name: typed(name, value) for name, value in cells.items()}
             frame = one_of("frame", row.pop("frame", None) or 0, range(1 << 31))
             number = one_of(

@@ -80,6 +80,8 @@ class Finder:
         signal = (share * length - users) / (length - users)
         basis = np.linalg.qr(training @ np.linalg.pinv(self._pilot))[0]
         tail = samples[:, max(length, self._length - TAIL_TIMES) :]
+        # Each time has one vote, so that a single wild sample is not taken for another channel.
+        tail = tail / np.maximum(np.linalg.norm(tail, axis=0), np.finfo(np.float32).tiny)
         inside = float(correlation.share_in_span(tail.T, basis.conj()))
         return bool(signal < 0.4 or inside * antennas - users > 0.3 * signal * (antennas - users))
 
