@@ -18,12 +18,14 @@ LARGEST_BLOCK = mcs_tables.block_size(
 BLOCK_SIZES = range(mcs_tables.SHORT_SIZES[0], LARGEST_BLOCK + 1)
 CONTROL_BITS = range(MOST_CONTROL_BITS + 1)
 
+RNTIS = range(1 << 16)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Grant(Resources):
     """`rules.read_grant` checks its fields together, and settles their defaults."""
 
-    rnti: int = declare("The identity that scrambles the user's data.", range(1 << 16))
+    rnti: int = declare("The identity that scrambles the user's data.", RNTIS)
     mcs: int = declare("The row of the MCS table (TS 38.214, 6.1.4.1).", range(32))
     mcs_table: int = declare("1 for 64-QAM, 2 for 256-QAM, 3 for low rates.", (1, 2, 3), 1)
     pi2bpsk: bool = declare("tp-pi2BPSK: the lowest rows are π/2-BPSK.", default=False)

@@ -13,6 +13,7 @@ from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.sequences import GROUPS
 from fewbit_rx.phy.arrays import Array, inner
 from fewbit_rx.phy.frame import Frame
+from fewbit_rx.uplink.finding.match import TINY
 
 REPEAT = {1: 4, 2: 6}  # subcarriers, by configuration type
 
@@ -47,4 +48,4 @@ def matches(products: Array, patterns: Array) -> Array:
     """Complex [..., H], of products [..., P, F] with patterns [H, P, F]. Chance gives power 1."""
     rows, columns = products.reshape(*products.shape[:-2], -1), patterns.reshape(len(patterns), -1)
     chance = abs(rows) ** 2 @ (abs(columns) ** 2).T
-    return np.asarray(rows @ columns.conj().T / np.sqrt(chance + 1e-30))
+    return np.asarray(rows @ columns.conj().T / np.sqrt(chance + TINY))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fewbit_rx.nr.coding import soft_buffer
 from fewbit_rx.nr.fields import declare, read_fields, truth
+from fewbit_rx.nr.grant import RNTIS
 from fewbit_rx.nr.schedule import listed_grants, naming
 from fewbit_rx.phy.arrays import Array, padded
 from fewbit_rx.runtime.inputs.checks import choices, one_of, refuse
@@ -100,5 +101,5 @@ def process_of(grant: Mapping[str, Any]) -> tuple[Process | None, bool]:
     if truth("uci_only", grant.get("uci_only") or False):
         return None, True
     is_first = one_of("rv", grant.get("rv") or 0, range(4)) == 0
-    rnti = one_of("rnti", grant.get("rnti"), range(1 << 16))
+    rnti = one_of("rnti", grant.get("rnti"), RNTIS)
     return (rnti, keys.harq_id), is_first if keys.new_data is None else keys.new_data

@@ -15,6 +15,9 @@ from fewbit_rx.runtime.inputs.checks import choice, one_of, refuse
 from fewbit_rx.runtime.inputs.samples import MAX_ANTENNAS, Samples
 from fewbit_rx.runtime.slicing import Supervision, supervision
 
+BASE_SPACING_KHZ = 15  # at which a subframe is one slot; the slots' lengths repeat in each
+TINY_LEVEL = 1e-20  # for a block of zeros, and still a normal float32
+
 
 @dataclass(frozen=True)
 class Waveform:
@@ -34,7 +37,7 @@ class Waveform:
     ) -> "Waveform":
         """From 60 kHz on, some slots are longer; the rest may be padded at their end to match."""
         waveform, spacing = cls._read(y, adc_bits, encoding), carrier.subcarrier_spacing_khz
-        lengths = [carrier.slot_samples(later) for later in range(spacing // 15)]
+        lengths = [carrier.slot_samples(later) for later in range(spacing // BASE_SPACING_KHZ)]
         allowed = [max(lengths[: waveform.samples.blocks]), max(lengths)]
         source = f"slot {carrier.slot_number} at {spacing} kHz and fft_size {carrier.fft_size}"
         if lengths[0] != allowed[0]:
@@ -94,7 +97,7 @@ class Waveform:
         if self.encoding == packed.PACKED:
             return None
         values = self.samples.values
-        return np.array([max(2 * abs(block.astype("f4")).min(), 1e-20) for block in values])
+        return np.array([max(2 * abs(block.astype("f4")).min(), TINY_LEVEL) for block in values])
 
 
 def _linear_samples(y: object, adc_bits: object) -> Samples:

@@ -113,6 +113,7 @@ def _targets(rows: list[Row]) -> Iterator[Row]:
         ]
         if "Sionna EP" in ms:
             checks.append(("p-detnet over Sionna EP", ms["Sionna EP"] / own, 20, True))
+            checks.append(("p-detnet over Sionna LMMSE", ms["Sionna LMMSE"] / own, 1, True))
         if blocks == 1:
             checks.append(("HTTP npz, ms above in-process", ms[NPZ] - own, 1, False))
         for what, value, limit, at_least in checks:

@@ -110,5 +110,7 @@ def _beside_sionna(load: Load, over_http: Any, quick: bool) -> list[Row]:
         "adc_bits": load.adc_bits,
     }
     row |= {f"{name}: ms": value for name, value in ms.items()}
+    if peer:
+        row["/pusch over the faster Sionna"] = min(ms[DEFAULT], ms[REDUCED]) / ms[OURS]
     lead = verdict("/pusch over Sionna's default", ms[DEFAULT] / ms[OURS], 10, True) if peer else {}
     return [{**row, **lead}]

@@ -17,7 +17,7 @@ COHERENT = 22  # subcarriers: the products' weights fall to zero at this lag
 HOP = 16  # between windows, each of which stands for so many delays
 LEAD = 4  # by which a window opens early, so that it starts in the middle of the prefix
 FIRST_DELAY = LEAD - HOP // 2
-TINY = 1e-30
+TINY = 1e-30  # keeps a divisor from zero where a window is silent
 
 
 @dataclass(frozen=True)
