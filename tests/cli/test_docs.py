@@ -80,7 +80,7 @@ def test_torch_modules_and_baselines(capsys):
 def test_the_scripts_behind_the_tables(capsys, monkeypatch, tmp_path, example, arguments, lines):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [example, *arguments])
-    runpy.run_path(ROOT / f"examples/{example}.py", run_name="__main__")
+    runpy.run_path(str(ROOT / f"examples/{example}.py"), run_name="__main__")
     assert len(capsys.readouterr().out.splitlines()) == lines
 
 
@@ -130,7 +130,7 @@ def test_from_a_cell_to_decoded_blocks(server, tmp_path):
 
 
 def test_ldpc_example(capsys):
-    runpy.run_path(ROOT / "examples/ldpc_decoding.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "examples/ldpc_decoding.py"), run_name="__main__")
     before, after = map(float, re.findall(r"decoding: (\S+)", capsys.readouterr().out))
     assert after == 0 < 0.01 < before
 

@@ -68,7 +68,7 @@ def pusch(line):
 def test_a_stream_that_starts_anywhere_gives_its_transport_blocks_and_a_plot():
     analog, _, blocks = recorded()
     write_cell(modulation=None, **CODING)
-    name = sigmf("a", stream(np.hstack([noise(5000), analog[:, 1000:], noise(700)])))
+    name = sigmf("a", stream(np.hstack([noise(6500), analog[:, 2500:], noise(700)])))
     found, done = pusch(f"{name} --plot a.png")
     assert found["slot_numbers"].tolist() == [19, 0, 1]
     assert np.allclose(found["positions"], 4000 + LENGTH * np.arange(1, 4), atol=2)

@@ -21,6 +21,16 @@ WINDOW_VALUES = 1 << 18  # complex samples that are held at once
 LOOK_AHEAD = 3  # blocks
 PIECE_TIMES = 256  # over which the antennas' independence is measured
 TAIL_TIMES = 16
+SPIKE = 4  # times its neighbours' amplitude, which no symbol time of an array's signal reaches
+
+
+def _without_spikes(samples: Array) -> Array:
+    """[N, T], limited so that one damaged sample cannot hide the pilots around it."""
+    sizes = np.pad(np.linalg.norm(samples, axis=0), 1, mode="reflect")
+    most, own = SPIKE * np.maximum(sizes[:-2], sizes[2:]), sizes[1:-1]
+    spikes = np.flatnonzero(own > most)
+    samples[:, spikes] *= most[spikes] / own[spikes]
+    return samples
 
 
 class Finder:
@@ -80,14 +90,12 @@ class Finder:
         signal = (share * length - users) / (length - users)
         basis = np.linalg.qr(training @ np.linalg.pinv(self._pilot))[0]
         tail = samples[:, max(length, self._length - TAIL_TIMES) :]
-        # Each time has one vote, so that a single wild sample is not taken for another channel.
-        tail = tail / np.maximum(np.linalg.norm(tail, axis=0), np.finfo(np.float32).tiny)
         inside = float(correlation.share_in_span(tail.T, basis.conj()))
         return bool(signal < 0.4 or inside * antennas - users > 0.3 * signal * (antennas - users))
 
     def _samples(self, first: int, count: int) -> Array:
         pairs = zeroed(self._read(first, count)).swapaxes(0, 1)
-        samples = correlation.centred(pairs)
+        samples = _without_spikes(correlation.centred(pairs))
         samples /= np.float32(abs(samples[0]).max() + abs(samples[:, 0]).max() + 1e-30)
         return correlation.whitened(samples) if self._whiten else samples
 
