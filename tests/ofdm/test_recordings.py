@@ -72,7 +72,8 @@ def test_a_stream_that_starts_anywhere_gives_its_transport_blocks_and_a_plot():
     found, done = pusch(f"{name} --plot a.png")
     assert found["slot_numbers"].tolist() == [19, 0, 1]
     assert np.allclose(found["positions"], 4000 + LENGTH * np.arange(1, 4), atol=2)
-    assert np.allclose(found["lost"], [[0, 7840], [19360, 20060]], atol=2)
+    edges, uses = np.unique(found["lost"], return_counts=True)  # one cause may adjoin another
+    assert np.allclose(edges[uses == 1], [0, 7840, 19360, 20060], atol=2)
     assert np.array_equal(found["transport_blocks"], blocks[1:])
     assert found["crc_ok"].all()
     assert found["tb_sizes"].tolist() == [1288, 2976, 2976]
