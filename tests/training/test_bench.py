@@ -11,7 +11,7 @@ from support import ROOT, rows_of
 @pytest.mark.slow
 def test_quick_benchmark_fills_its_tables(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
-    parts = "speed,scaling,slots,uplink,profile,soak,overload,load"
+    parts = "speed,sionna,scaling,slots,uplink,profile,soak,overload,load"
     run(["bench", "--quick", "--parts", parts, "--out", tmp_path])
     speed = rows_of(tmp_path / "speed.csv")
     assert len(speed) == 4 * 18
@@ -24,6 +24,9 @@ def test_quick_benchmark_fills_its_tables(tmp_path, monkeypatch):
             assert math.isfinite(margin)
             assert row["met"] == ("yes" if margin >= 0 else "NO") or margin == 0
     assert all(float(row["share_decoded"]) > 0.7 for row in rows_of(tmp_path / "uplink.csv"))
+    for row in rows_of(tmp_path / "sionna.csv"):
+        ours, *theirs = (float(rate) for name, rate in row.items() if name.endswith("per_s"))
+        assert float(row["lead"]) == pytest.approx(ours / max(theirs), rel=1e-3)
     assert rows_of(tmp_path / "load.csv")[0]["failures"] == "0"
     assert rows_of(tmp_path / "overload.csv")[0]["other_statuses"] == "0"
     assert all(int(row["matmul_percent"]) > 0 for row in rows_of(tmp_path / "profile.csv"))

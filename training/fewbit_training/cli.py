@@ -122,8 +122,10 @@ def bench(
     quick: Quick = False,
     parts: Annotated[
         str,
-        Option(help="Of speed, scaling, adcs, slots, uplink, profile, soak, overload and load."),
-    ] = "speed,scaling,slots,uplink,profile",
+        Option(
+            help="Of speed, sionna, scaling, adcs, slots, uplink, profile, soak, overload, load."
+        ),
+    ] = "speed,sionna,scaling,slots,uplink,profile",
     models: common.Models = None,
     provider: Annotated[str, Option(help="The execution provider.")] = "CPUExecutionProvider",
     backend: common.Backend = None,

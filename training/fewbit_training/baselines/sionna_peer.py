@@ -1,6 +1,7 @@
 """Sionna's LMMSE and EP detectors, on the Bussgang-linearised model."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,7 +13,8 @@ from fewbit_rx.phy.arrays import Array, from_rows
 from fewbit_rx.phy.constellations import Constellation
 from fewbit_training.baselines.observation import Observation
 
-VECTORS_A_CALL = {"lmmse": 16384, "ep": 512}  # the sizes at which each runs fastest on a CPU
+# The sizes at which each runs fastest on a CPU.
+VECTORS_A_CALL = {"lmmse": 16384, "lmmse-maxlog": 2048, "ep": 512}
 
 
 def peer_installed() -> bool:
@@ -34,9 +36,14 @@ def _ep_detector(bits_per_symbol: int) -> Any:
 
 
 def sionna_llr(kind: str, seen: Observation, constellation: Constellation) -> Array:
-    """ln P(0)/P(1), [B, K, T, Q], from the detector "lmmse" or "ep", each in its fastest form."""
+    """ln P(0)/P(1), [B, K, T, Q], from "lmmse", "lmmse-maxlog" or "ep", in its fastest form."""
     channel, samples = (torch.from_numpy(each.astype(np.complex64)) for each in whitened(seen))
-    detect, blocks = {"lmmse": lmmse_llr, "ep": _ep}[kind], VECTORS_A_CALL[kind] // samples.shape[2]
+    detectors: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
+        "lmmse": lmmse_llr,
+        "lmmse-maxlog": partial(lmmse_llr, method="maxlog"),
+        "ep": _ep,
+    }
+    detect, blocks = detectors[kind], VECTORS_A_CALL[kind] // samples.shape[2]
     pieces = zip(channel.split(max(1, blocks)), samples.split(max(1, blocks)), strict=True)
     with torch.no_grad():
         found = [detect(h, y, constellation.bits_per_symbol) for h, y in pieces]

@@ -11,7 +11,7 @@ from fewbit_rx.cli.common import progress_bar
 from fewbit_rx.processes import check_working_folder
 from fewbit_rx.runtime.inputs.checks import choices
 from fewbit_training.benchmarks.adcs import adcs
-from fewbit_training.benchmarks.contest import contest
+from fewbit_training.benchmarks.contest import contest, fastest_rival
 from fewbit_training.benchmarks.endurance import overload, soak
 from fewbit_training.benchmarks.instruments import describe_machine
 from fewbit_training.benchmarks.load_curve import load_curve, plot_load
@@ -25,6 +25,7 @@ from fewbit_training.evaluation.tables import Row, cell, write_csv
 
 PARTS = {
     "speed": contest,
+    "sionna": fastest_rival,
     "scaling": scaling,
     "adcs": adcs,
     "slots": slots,

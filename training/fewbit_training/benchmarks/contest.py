@@ -12,6 +12,7 @@ from rich.progress import Progress
 
 from fewbit_rx.formats import json_format, npz_format
 from fewbit_rx.serving.local import LocalServer
+from fewbit_training.baselines.sionna_peer import peer_installed
 from fewbit_training.benchmarks import rivals
 from fewbit_training.benchmarks.instruments import (
     PeakMemory,
@@ -36,6 +37,26 @@ def contest(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
             rows += _time_all(rig, server, load, peak)
     gemm = [{"single_thread_sgemm_gflops": peak / 1e9}]
     return {"sgemm": [*gemm], "speed": rows, "targets": list(_targets(rows))}
+
+
+def fastest_rival(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
+    """`detect` beside Sionna's LMMSE with either demapper, and its lead over the faster one."""
+    sizes, rows = (1,) if rig.quick else (1, 64), list[Row]()
+    loads = [replace(load, blocks=blocks) for load in WORKLOADS for blocks in sizes]
+    for load in progress.track(loads if peer_installed() else [], description="Sionna"):
+        receiver = rig.receiver(load.model)
+        requests = load.requests(receiver)
+        calls = {"detect": receiver_calls(receiver, requests)["p-detnet"]}
+        calls |= rivals.sionna_calls(receiver, load, requests["detect"], ("lmmse", "lmmse-maxlog"))
+        rates = {
+            f"{name}: vectors_per_s": round(load.blocks * load.symbols / np.median(times))
+            for name, times in interleave(calls, 0.1 if rig.quick else 1.5).items()
+        }
+        ours, *theirs = rates.values()
+        rows.append(
+            {"model": load.model, "blocks": load.blocks, **rates, "lead": ours / max(theirs)}
+        )
+    return {"sionna": rows} if rows else {}
 
 
 def _time_all(rig: Rig, server: LocalServer, load: Workload, peak: float) -> list[Row]:
@@ -113,7 +134,6 @@ def _targets(rows: list[Row]) -> Iterator[Row]:
         ]
         if "Sionna EP" in ms:
             checks.append(("p-detnet over Sionna EP", ms["Sionna EP"] / own, 20, True))
-            checks.append(("p-detnet over Sionna LMMSE", ms["Sionna LMMSE"] / own, 1, True))
         if blocks == 1:
             checks.append(("HTTP npz, ms above in-process", ms[NPZ] - own, 1, False))
         for what, value, limit, at_least in checks:

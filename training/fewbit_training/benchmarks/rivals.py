@@ -94,10 +94,15 @@ def as_written(
     return x
 
 
-def sionna_calls(receiver: Receiver, load: Workload, fields: dict[str, Any]) -> dict[str, Call]:
+def sionna_calls(
+    receiver: Receiver,
+    load: Workload,
+    fields: dict[str, Any],
+    kinds: tuple[str, ...] = ("lmmse", "ep"),
+) -> dict[str, Call]:
     def detect(kind: str) -> Any:
         seen = Observation.of_data(fields["y"], fields["h"], receiver.bits, SNR_DB)
         return np.signbit(sionna_llr(kind, seen, CONSTELLATIONS[load.modulation]))
 
-    kinds = ("lmmse", "ep") if peer_installed() else ()
+    kinds = kinds if peer_installed() else ()
     return {f"Sionna {kind.upper()}": partial(detect, kind) for kind in kinds}
