@@ -52,14 +52,15 @@ def _totals(routes: list[dict[str, Any]]) -> Row:
 
 
 def plot_load(rows: Sequence[Row]) -> Figure:
-    figure = Figure(figsize=(6.5, 3.8), layout="constrained")
-    axes = figure.add_subplot(
-        xlabel="requests answered a second", ylabel="latency (ms)", yscale="log"
-    )
+    figure, users = Figure(figsize=(10, 3.6), layout="constrained"), [row["users"] for row in rows]
+    figure.suptitle("One worker under locust's mix of routes")
+    rate, latency = figure.subplots(1, 2)
+    rate.plot(users, [row["requests_per_s"] for row in rows], "o-", color="black")
+    rate.set(xlabel="locust users", ylabel="requests answered a second", ylim=0)
     for name in ("p50", "p99"):
-        curve = [(row["requests_per_s"], row[f"{name}_ms"]) for row in rows]
-        axes.plot(*zip(*curve, strict=True), "o-", label=name)
-    axes.set_title("One worker under locust's mix of routes")
-    axes.grid(which="both", alpha=0.3)
-    axes.legend()
+        latency.plot(users, [row[f"{name}_ms"] for row in rows], "o-", label=name)
+    latency.set(xlabel="locust users", ylabel="latency (ms)", yscale="log")
+    latency.legend()
+    for axes in (rate, latency):
+        axes.grid(alpha=0.3)
     return figure
