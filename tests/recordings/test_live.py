@@ -35,12 +35,18 @@ def recorded():
     return sent, digitize(sent.analog, 3).swapaxes(0, 1)
 
 
+def heed_signals():
+    """A test run in the background, or under nohup, would pass on that they are ignored."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+
+
 @contextmanager
 def started(line):
     write_allocation(USER)
     words = [sys.executable, "-m", "fewbit_rx", *f"pusch {line} {RAW} --cell cell.toml".split()]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen(words, **pipes) as process:
+    with subprocess.Popen(words, preexec_fn=heed_signals, **pipes) as process:
         try:
             yield process
         finally:
