@@ -21,9 +21,10 @@ with tempfile.TemporaryDirectory() as folder:
     for name in ("", "serve", "serve-ray", "demo", "receive", "pusch", "simulate", "train"):
         assert "Usage" in run(folder, f"{name} --help")
     assert "Missing" in run(folder, "receive", status=2)
-    for line in ("demo --blocks 16", "demo --pusch"):
-        printed = run(folder, line)
-        assert float(re.findall(r"\d\.\d\de[-+]\d\d", printed)[-1]) < 0.01, printed
+    printed = run(folder, "demo --blocks 16")
+    assert float(re.findall(r"\d\.\d\de[-+]\d\d", printed)[-1]) < 0.01, printed
+    printed = run(folder, "demo --pusch")
+    assert (printed.count(" right "), printed.count(" not sent ")) == (4, 1), printed
     run(folder, "simulate --out a.npz --blocks 2 --snr-db 15")
     assert "(0 of 2688 bits)" in run(folder, "receive a.npz --out b.npz")
 print(f"the main jobs work with {COMMAND}")
