@@ -158,10 +158,10 @@ def _known_pilot(receiver: Receiver | Client, pilot: Any) -> tuple[Any, Array]:
 
 
 def _undamaged(
-    recording: Recording, options: dict[str, Any], true_bits: Any, bits: int, again: bool
+    recording: Recording, options: dict[str, Any], true_bits: Any, bits: int, requantize: bool
 ) -> tuple[Recording, Any]:
     """Without its damaged blocks. The options and true bits that are by block follow suit."""
-    in_range = range_check(sound_values(recording, bits), bits, options.get("encoding"), again)
+    in_range = range_check(sound_values(recording, bits), bits, options.get("encoding"), requantize)
     sound, kept = without_damage(recording, in_range)
     if sound is not recording:
         for name in options.keys() & {"snr_db", "step"}:

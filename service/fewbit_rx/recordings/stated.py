@@ -93,13 +93,13 @@ def converter(
 
 
 def range_check(
-    sample: Array, bits: int | None, encoding: str | None, again: bool
+    sample: Array, bits: int | None, encoding: str | None, requantize: bool
 ) -> InRange | None:
     """What tells codes like those of `sample` from other values; None if they are not codes."""
     if bits is None or encoding == "levels":
         return None
     name = encoding or "offset"
-    if not again and offset_codes(sample, name, bits) is not None:
+    if not requantize and offset_codes(sample, name, bits) is not None:
         return lambda some: offset_codes(some.ravel(), name, bits) is not None
     ladder = values.model_ladder(sample, bits)
     return ladder.holds if ladder else None

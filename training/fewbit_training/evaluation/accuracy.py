@@ -23,12 +23,11 @@ from fewbit_training.baselines.sionna_peer import peer_installed
 from fewbit_training.channels import load_positions
 from fewbit_training.evaluation import plots
 from fewbit_training.evaluation.figures import RETRAINED, Panel, Study, plan, plan_for_models
-from fewbit_training.evaluation.points import Point, crossing_db, measure, prepare
+from fewbit_training.evaluation.points import TARGET_BLER, Point, crossing_db, measure, prepare
 from fewbit_training.evaluation.tables import Row, write_csv
 from fewbit_training.wideband import evaluate as wideband
 
 PROGRESS_FOLDER = ".points"
-TARGET_BLER = 0.1
 
 
 def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) -> list[str]:

@@ -26,6 +26,7 @@ ENOUGH_ERRORS = 100
 ENOUGH_FAILED_BLOCKS = 30  # errors come in bursts, and one bad block is one sample
 DNN_STEPS = 4000
 Z_95 = 1.96
+TARGET_BLER = 0.1  # the block error rate at which link adaptation usually aims
 
 
 @dataclass(frozen=True)

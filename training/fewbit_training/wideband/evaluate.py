@@ -18,14 +18,13 @@ from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.runtime.manifest import checksum
 from fewbit_training.evaluation.figures import Study
 from fewbit_training.evaluation.plots import draw_curve, save
-from fewbit_training.evaluation.points import Z_95, Point, crossing_db, summarize
+from fewbit_training.evaluation.points import TARGET_BLER, Z_95, Point, crossing_db, summarize
 from fewbit_training.evaluation.tables import Row, write_csv
 from fewbit_training.wideband import block_errors as link
 from fewbit_training.wideband.cells import CELLS, Cell
 
 QUICK_SLOTS, QUICK_COVARIANCE_USERS = 2, 16
-TARGET_BLER = 0.1
-BOOTSTRAP_DRAWS = 200
+BOOTSTRAP_DRAWS = 200  # which give a standard error to within about 5%
 STYLES = {
     link.OURS: ("tab:red", "D", "-"),
     link.CONVENTIONAL: ("tab:blue", "o", "-"),

@@ -21,7 +21,7 @@ WINDOW_VALUES = 1 << 18  # complex samples that are held at once
 LOOK_AHEAD = 3  # blocks
 PIECE_TIMES = 256  # over which the antennas' independence is measured
 TAIL_TIMES = 16
-SPIKE = 4  # times its neighbours' amplitude, which no symbol time of an array's signal reaches
+SPIKE = 4  # a symbol time is limited to so many times the amplitude of its larger neighbour
 
 
 def _without_spikes(samples: Array) -> Array:
