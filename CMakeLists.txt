@@ -52,8 +52,8 @@ function(add_kernels instruction_set lanes)
   target_include_directories(${module} PRIVATE "${root}")
   target_compile_definitions(${module} PRIVATE FEWBIT_MODULE=${module} FEWBIT_LANES=${lanes}
                              FEWBIT_INSTRUCTION_SET="${instruction_set}")
-  target_compile_options(${module} PRIVATE ${ARGN} -ffp-contract=fast -fno-math-errno -Wall -Wextra
-                         $<$<BOOL:${FEWBIT_WERROR}>:-Werror>)
+  target_compile_options(${module} PRIVATE ${ARGN} -ffp-contract=fast -fno-math-errno
+                         -fno-trapping-math -Wall -Wextra $<$<BOOL:${FEWBIT_WERROR}>:-Werror>)
   # GCC would undo the interleaving that `in_step` writes out.
   target_compile_options(${module} PRIVATE $<$<AND:$<CXX_COMPILER_ID:GNU>,$<CONFIG:Release>>:-fno-tree-ter>)
   if(FEWBIT_SANITIZE)

@@ -20,6 +20,8 @@ using Lanes = float __attribute__((vector_size(4 * FEWBIT_LANES)));
 using Integers = std::int32_t __attribute__((vector_size(4 * FEWBIT_LANES)));
 using Unsigned = std::uint32_t __attribute__((vector_size(4 * FEWBIT_LANES)));
 
+constexpr Index LINE_VECTORS = 64 / sizeof(Lanes); // that fill one line of the cache
+
 // A tile is one or two pairs of vectors wide, and a strip is one of its rows.
 constexpr Index PAIR = 2 * LANES;
 constexpr Index WIDEST = 4;
@@ -86,8 +88,9 @@ inline Lanes first_lanes(Index count) {
 inline float sum_of(Lanes values) {
     using Quad = float __attribute__((vector_size(16)));
     Quad sum{};
-    for (const Quad& quad : std::bit_cast<std::array<Quad, LANES / 4>>(values)) {
-        sum += quad;
+    // A cast to an array would make GCC keep the caller's running sum in memory.
+    for (int lane = 0; lane < LANES; lane += 4) {
+        sum += Quad{values[lane], values[lane + 1], values[lane + 2], values[lane + 3]};
     }
     return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }

@@ -4,6 +4,10 @@
 #include <complex>
 #include <utility>
 
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
 #include "core/lanes.hpp"
 
 namespace fewbit {
@@ -25,8 +29,23 @@ template <auto source> FEWBIT_INLINE inline Lanes shuffled(Lanes first, Lanes se
 }
 
 template <int PART> constexpr int of_part(int lane) { return 2 * lane + PART; }
+// The same within each group of four lanes: two from the first vector, and two from the second.
+template <int PART> constexpr int of_part_in_quads(int lane) {
+    return lane / 4 * 4 + lane % 2 * 2 + PART + lane / 2 % 2 * FEWBIT_LANES;
+}
 template <int HALF> constexpr int of_half(int lane) {
     return (HALF * FEWBIT_LANES + lane) / 2 + lane % 2 * FEWBIT_LANES;
+}
+
+// The even or the odd lanes of two vectors. AVX2 is slow to move single lanes between its halves.
+template <int PART> FEWBIT_INLINE inline Lanes alternate_lanes(Lanes first, Lanes second) {
+#if defined(__AVX2__) && FEWBIT_LANES == 8
+    constexpr int MIDDLE_PAIRS_SWAPPED = 0b11'01'10'00;
+    const Lanes mixed = shuffled<of_part_in_quads<PART>>(first, second);
+    return _mm256_castpd_ps(_mm256_permute4x64_pd(_mm256_castps_pd(mixed), MIDDLE_PAIRS_SWAPPED));
+#else
+    return shuffled<of_part<PART>>(first, second);
+#endif
 }
 
 // The real and the imaginary parts of up to a vector of values; further lanes are zero.
@@ -41,7 +60,7 @@ FEWBIT_INLINE inline std::array<Lanes, 2> load_pairs(const Complex* values, Inde
         first = load_first(floats, 2 * count);
         second = 2 * count > LANES ? load_first(floats + LANES, 2 * count - LANES) : Lanes{};
     }
-    return {shuffled<of_part<0>>(first, second), shuffled<of_part<1>>(first, second)};
+    return {alternate_lanes<0>(first, second), alternate_lanes<1>(first, second)};
 }
 
 FEWBIT_INLINE inline void store_pairs(Complex* values, Index count, Lanes real, Lanes imag) {

@@ -8,17 +8,6 @@ constexpr bool HAS_32_REGISTERS = LANES == 16;
 constexpr Index TILE_VECTORS = HAS_32_REGISTERS ? 4 : 2;
 constexpr Index TILE_ROWS = 4;
 
-// Covers [first, count) with tiles of SIZE, and the rest with ever smaller ones.
-template <Index SIZE, class Work>
-FEWBIT_INLINE inline void in_tiles(Index count, const Work& work, Index first = 0) {
-    for (; first + SIZE <= count; first += SIZE) {
-        work.template operator()<SIZE>(first);
-    }
-    if constexpr (SIZE > 1) {
-        in_tiles<SIZE / 2>(count, work, first);
-    }
-}
-
 template <Index R, Index V> using Tile = std::array<std::array<Lanes, V>, R>;
 
 template <Index R, Index V, class Visit> FEWBIT_INLINE inline void each_sum(const Visit& visit) {
@@ -26,30 +15,47 @@ template <Index R, Index V, class Visit> FEWBIT_INLINE inline void each_sum(cons
                    FEWBIT_INLINE { in_step<V>([&](Index v) FEWBIT_INLINE { visit(r, v); }); });
 }
 
+// A grid's columns are taken in turn, and its rows are more streams than a CPU follows by itself.
+// So a product asks for the V vectors that lie one column after those that it uses.
+template <Index V> FEWBIT_INLINE inline void prefetch(const Lanes* first) {
+    in_step<(V + LINE_VECTORS - 1) / LINE_VECTORS>(
+        [&](Index line) FEWBIT_INLINE { __builtin_prefetch(first + line * LINE_VECTORS); });
+}
+
 template <Index R, Index V, class Value>
 FEWBIT_INLINE inline Tile<R, V> tile_product(Index inner, const Entries<Value>& a, Index row,
-                                             const Lanes* b, Index b_step) {
+                                             const Lanes* b, Index b_step, Index vectors) {
+    constexpr bool IS_REAL = std::is_same_v<Value, float>;
+    // A small tile sums the terms of the imaginary parts apart, or each would wait for the last.
+    constexpr bool IS_SMALL = !IS_REAL && R * V <= TILE_ROWS * TILE_VECTORS / 2;
     Tile<R, V> sums;
-    each_sum<R, V>([&](Index r, Index v) FEWBIT_INLINE { sums[r][v] = Lanes{}; });
+    Tile<R, V> imaginary;
+    each_sum<R, V>([&](Index r, Index v) FEWBIT_INLINE { sums[r][v] = imaginary[r][v] = Lanes{}; });
     const Lanes signs = a.conjugate ? each_pair(0.0F, -0.0F) : each_pair(-0.0F, 0.0F);
+    const auto turn = [&](Lanes values) FEWBIT_INLINE { return flipped(swapped(values), signs); };
     const Value* column = a.first + row * a.row_step;
     const Index row_step = a.row_step;
     const Index column_step = a.column_step;
     do {
-        if constexpr (std::is_same_v<Value, float>) {
+        if constexpr (IS_REAL) {
             each_sum<R, V>([&](Index r, Index v)
                                FEWBIT_INLINE { sums[r][v] += column[r * row_step] * b[v]; });
         } else {
+            prefetch<V>(b + vectors);
             std::array<Lanes, V> turned;
-            in_step<V>([&](Index v) FEWBIT_INLINE { turned[v] = flipped(swapped(b[v]), signs); });
+            in_step<V>([&](Index v) FEWBIT_INLINE { turned[v] = IS_SMALL ? b[v] : turn(b[v]); });
             each_sum<R, V>([&](Index r, Index v) FEWBIT_INLINE {
                 sums[r][v] += column[r * row_step].real() * b[v];
-                sums[r][v] += column[r * row_step].imag() * turned[v];
+                (IS_SMALL ? imaginary : sums)[r][v] += column[r * row_step].imag() * turned[v];
             });
         }
         column += column_step;
         b += b_step;
     } while (--inner > 0);
+    if constexpr (IS_SMALL) {
+        each_sum<R, V>([&](Index r, Index v)
+                           FEWBIT_INLINE { sums[r][v] += turn(imaginary[r][v]); });
+    }
     return sums;
 }
 
@@ -58,19 +64,24 @@ FEWBIT_INLINE inline void multiply_tiles(Shape shape, const Entries<Value> a, Ro
                                          Rows base) {
     in_tiles<TILE_VECTORS>(shape.vectors, [&]<Index V>(Index first) FEWBIT_INLINE {
         // A narrow tile needs more rows, or each sum would wait for its last term.
-        in_tiles <
-            V<TILE_VECTORS ? 2 * TILE_ROWS : TILE_ROWS>(
-                shape.rows,
-                [&]<Index R>(Index row) FEWBIT_INLINE {
-                    auto sums = tile_product<R, V>(shape.inner, a, row, b.first + first, b.step);
-                    if (base.first != nullptr) {
-                        each_sum<R, V>([&](Index r, Index v) FEWBIT_INLINE {
-                            sums[r][v] = base[row + r][first + v] - sums[r][v];
-                        });
-                    }
-                    each_sum<R, V>([&](Index r, Index v)
-                                       FEWBIT_INLINE { out[row + r][first + v] = sums[r][v]; });
+        constexpr Index MOST_ROWS = V == TILE_VECTORS ? TILE_ROWS : 2 * TILE_ROWS;
+        in_tiles<MOST_ROWS>(shape.rows, [&]<Index R>(Index row) FEWBIT_INLINE {
+            auto sums =
+                tile_product<R, V>(shape.inner, a, row, b.first + first, b.step, shape.vectors);
+            if (base.first != nullptr) {
+                each_sum<R, V>([&](Index r, Index v) FEWBIT_INLINE {
+                    sums[r][v] = base[row + r][first + v] - sums[r][v];
                 });
+                in_step<R>([&](Index r) FEWBIT_INLINE {
+                    prefetch<V>(base[row + r] + first + shape.vectors);
+                });
+            }
+            in_step<R>([&](Index r) FEWBIT_INLINE {
+                Lanes* const to = out[row + r] + first;
+                in_step<V>([&](Index v) FEWBIT_INLINE { to[v] = sums[r][v]; });
+                prefetch<V>(to + shape.vectors);
+            });
+        });
     });
 }
 
@@ -84,7 +95,7 @@ FEWBIT_INLINE inline auto lane_sums(const std::array<Lanes, N>& vectors) {
         in_step<(N + 1) / 2>([&](Index i) FEWBIT_INLINE {
             const Lanes first = vectors[2 * i];
             const Lanes second = vectors[(2 * i + 1) % N];
-            folded[i] = shuffled<of_part<0>>(first, second) + shuffled<of_part<1>>(first, second);
+            folded[i] = alternate_lanes<0>(first, second) + alternate_lanes<1>(first, second);
         });
         return lane_sums<(N + 1) / 2, WIDTH / 2>(folded);
     }
@@ -123,8 +134,12 @@ void Filters::apply(Rows others, Index count, Complex* out, Index row_step,
                                    FEWBIT_INLINE { sums[2 * I * j + part] = Lanes{}; });
             Index g = 0;
             do {
-                each_sum<J, 2 * I>([&](Index j, Index part) FEWBIT_INLINE {
-                    sums[2 * I * j + part] += filters[part * vectors + g] * others[column + j][g];
+                in_step<J>([&](Index j) FEWBIT_INLINE {
+                    const Lanes other = opaque(others[column + j][g]); // so that it is loaded once
+                    in_step<2 * I>([&](Index part) FEWBIT_INLINE {
+                        sums[2 * I * j + part] += filters[part * vectors + g] * other;
+                    });
+                    prefetch<1>(others[column + j] + g + vectors);
                 });
             } while (++g < vectors);
             const auto found = lane_sums(sums);

@@ -5,6 +5,17 @@
 
 namespace fewbit::ofdm {
 
+// Covers [first, count) with tiles of SIZE, and the rest with ever smaller ones.
+template <Index SIZE, class Work>
+FEWBIT_INLINE inline void in_tiles(Index count, const Work& work, Index first = 0) {
+    for (; first + SIZE <= count; first += SIZE) {
+        work.template operator()<SIZE>(first);
+    }
+    if constexpr (SIZE > 1) {
+        in_tiles<SIZE / 2>(count, work, first);
+    }
+}
+
 // Rows of vectors, `step` apart.
 struct Rows {
     Lanes* first = nullptr;

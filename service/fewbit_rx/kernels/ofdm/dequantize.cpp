@@ -80,24 +80,25 @@ void rebuild_symbol(const State& state, Index symbol, const Floats& weights, con
     const Index* const places = plan.places.data();
     const float scale = unitary_scale(plan);
     const Vectors own = by_antenna(state.antennas, [&](Index n) { return gains[n][symbol]; });
-    const Recycled<Lanes> scratch(size);
-    Lanes* const samples = scratch.data();
-    for (Index g = 0; g < state.vectors; ++g) {
-        const Rows spectrum = prior_of(state, symbol, g);
-        const Rows residual{state.residual.at(symbol, 0) + g, state.vectors};
-        const Lanes gain = own[g] * scale;
-        for (Index i = 0; i < used; ++i) {
-            samples[places[i]] = *spectrum[i] * scale - gain * weights[i] * *residual[i];
+    const Rows spectrum = prior_of(state, symbol, 0);
+    const Rows residual{state.residual.at(symbol, 0), state.vectors};
+    for_signals(state, symbol, [&](const auto signals) {
+        for (Index i = 0; i < size; ++i) {
+            const Index place = places[i];
+            const float weight = weights[i] * scale;
+            const Rows unexplained = i < used ? residual : spectrum;
+            signals.each([&](Index g, Lanes* samples) FEWBIT_INLINE {
+                samples[place] = spectrum[i][g] * scale - own[g] * weight * unexplained[i][g];
+            });
         }
-        for (Index i = used; i < size; ++i) {
-            samples[places[i]] = *spectrum[i] * (scale - gain * weights[i]);
-        }
-        plan.fft->inverse(samples);
-        for (Index t = 0; t < std::ssize(state.derotation); ++t) {
-            samples[t] = times(samples[t], std::conj(state.derotation[t]));
-        }
-        copy_rows({samples, 1}, size, 1, spectrum);
-    }
+        signals.each([&](Index, Lanes* samples) {
+            plan.fft->inverse(samples);
+            for (Index t = 0; t < std::ssize(state.derotation); ++t) {
+                samples[t] = times(samples[t], std::conj(state.derotation[t]));
+            }
+        });
+        signals.store();
+    });
 }
 
 // Eq. 8. It gives the prior's own error, [N, M].
@@ -159,16 +160,18 @@ void extrinsic_symbol(State& state, Index symbol, const Table<>& variance) {
         by_antenna(state.antennas, [&](Index n) { return std::sqrt(variance[n][symbol] / 2); });
     Scorer scorer(state, symbol, variance, size);
     Vectors curvatures(state.vectors);
-    for (Index g = 0; g < state.vectors; ++g) {
-        const Rows means = prior_of(state, symbol, g);
-        curvatures[g] = scorer.score(g, means);
-        const Lanes gain = deviations[g] / curvatures[g] * scale;
-        Lanes* const samples = scorer.scores();
-        for (Index t = 0; t < size; ++t) {
-            samples[t] = *means[t] * scale + gain * samples[t];
-        }
-        store_spectrum(state, symbol, g, samples);
-    }
+    for_signals(state, symbol, [&](const auto& signals) {
+        signals.each([&](Index g, Lanes* samples) {
+            const Rows means = prior_of(state, symbol, g);
+            curvatures[g] = scorer.score(g, means);
+            const Lanes gain = deviations[g] / curvatures[g] * scale;
+            const Lanes* const scores = scorer.scores();
+            for (Index t = 0; t < size; ++t) {
+                samples[t] = *means[t] * scale + gain * scores[t];
+            }
+        });
+        signals.store_spectrum();
+    });
     for (Index n = 0; n < state.antennas; ++n) {
         const float curvature = of_antenna(curvatures.data(), n) / 2;
         state.distortion[n][symbol] = variance[n][symbol] * (1 / curvature - 1);

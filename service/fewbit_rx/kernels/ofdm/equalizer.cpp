@@ -19,8 +19,10 @@ const Complex* gram_of(const State& state, Index row, Index column) {
 class RunEqualizer {
   public:
     RunEqualizer(const State& state, const Run& run, const Table<Complex>& phasors, bool denoises)
-        : state_(state), plan_(state.plan), rows_(plan_.rows),
-          propagation_(rows_, state.tuning.damping), grams_((2 * state.terms - 1) * rows_ * rows_),
+        : state_(state), plan_(state.plan), span_(run.span), rows_(plan_.rows),
+          propagation_(rows_, state.tuning.damping),
+          gram_size_((2 * state.terms - 1) * rows_ * (rows_ + 1) / 2),
+          grams_(round_up(span_.size(), LANES) / LANES * gram_size_),
           phasors_(plan_.symbols, rows_, [&](Index m, Index k) {
               return run.layers[k] == NONE ? Complex{1} : phasors[run.layers[k]][m];
           }) {
@@ -30,81 +32,99 @@ class RunEqualizer {
             propagation_.user(k).depth = is_gaussian ? 0 : plan_.layers[l].depth;
             propagation_.user(k).noise_scale = l == NONE ? 1 : state.noise_scale[l];
         }
+        for_elements(0, span_, [&](Elements columns) { read_grams(columns); });
     }
 
-    void run(Elements columns, SoftSymbols priors, const Complex* ici, Index iterations,
-             const Equalized& out) {
-        read_grams(columns);
+    // Symbol by symbol, which is the arrays' order in memory.
+    void run(SoftSymbols priors, const Complex* ici, Index iterations, const Equalized& out) {
         for (Index m = 0; m < plan_.symbols; ++m) {
-            const auto at = [&](Index row) {
-                return Elements{plan_.place(row, m) + columns.place, columns.count};
-            };
-            const float weight = 1 / state_.noise.by_symbol[m];
-            set_gram(m, weight);
             for (Index k = 0; k < rows_; ++k) {
-                Propagation::User& user = propagation_.user(k);
-                user.matched = at(k)(state_.matched.data());
-                if (state_.terms > 1) {
-                    user.matched = user.matched + at(rows_ + k)(state_.matched.data()) *
-                                                      splat(plan_.drift_ramp[m]);
+                propagation_.user(k).phasor = Pair::of(phasors_[m][k]);
+            }
+            for_elements(0, span_, [&](Elements columns) FEWBIT_INLINE {
+                pose(m, columns, priors, ici);
+                for (Index k = 0; k < rows_ && m + 1 < plan_.symbols; ++k) {
+                    place(k, m + 1, columns)
+                        .prefetch(state_.matched.data(), priors.mean, priors.variance, out.values,
+                                  out.noise_var, out.mean, out.variance);
                 }
-                user.matched = user.matched * splat(weight);
-                for (Index j = 0; j < rows_ && ici != nullptr; ++j) {
-                    const Pair gram =
-                        j <= k ? propagation_.gram(k, j) : propagation_.gram(j, k).conjugate();
-                    user.matched = user.matched - gram * at(j)(ici);
+                propagation_.run(iterations);
+                for (Index k = 0; k < rows_; ++k) {
+                    propagation_.user(k).write(out, place(k, m, columns).place, columns.count);
                 }
-                user.phasor = Pair::of(phasors_[m][k]);
-                user.prior_mean = at(k)(priors.mean);
-                user.prior_var = at(k)(priors.variance);
-            }
-            for (Index k = 0; k < rows_ && m + 1 < plan_.symbols; ++k) {
-                const Elements next{plan_.place(k, m + 1) + columns.place, columns.count};
-                next.prefetch(state_.matched.data(), priors.mean, priors.variance, out.values,
-                              out.noise_var, out.mean, out.variance);
-            }
-            propagation_.run(iterations);
-            for (Index k = 0; k < rows_; ++k) {
-                propagation_.user(k).write(out, at(k).place, columns.count);
-            }
+            });
         }
     }
 
   private:
+    [[nodiscard]] Elements place(Index row, Index symbol, Elements columns) const {
+        return {plan_.place(row, symbol) + columns.place, columns.count};
+    }
+
+    // The lower triangle, row by row.
+    [[nodiscard]] Pair* grams_of(Elements columns) const {
+        return &grams_[(columns.place - span_.first) / LANES * gram_size_];
+    }
+
     // A symbol's Gram matrix is a polynomial in its place on the drift's ramp.
     void read_grams(Elements at) {
-        const Index size = rows_ * rows_;
+        Pair* next = grams_of(at);
         for (Index k = 0; k < rows_; ++k) {
             for (Index j = 0; j <= k; ++j) {
-                Pair* const own = &grams_[k * rows_ + j];
-                own[0] = at(gram_of(state_, k, j));
+                *next++ = at(gram_of(state_, k, j));
                 if (state_.terms > 1) {
-                    own[size] =
-                        at(gram_of(state_, k, rows_ + j)) + at(gram_of(state_, rows_ + k, j));
-                    own[2 * size] = at(gram_of(state_, rows_ + k, rows_ + j));
+                    *next++ = at(gram_of(state_, k, rows_ + j)) + at(gram_of(state_, rows_ + k, j));
+                    *next++ = at(gram_of(state_, rows_ + k, rows_ + j));
                 }
             }
         }
     }
 
-    void set_gram(Index symbol, float weight) {
-        const Index size = rows_ * rows_;
+    void set_gram(Index symbol, Elements columns, float weight) {
         const Lanes ramp = splat(plan_.drift_ramp[symbol]);
-        for (Index k = 0; k < rows_; ++k) {
-            for (Index j = 0; j <= k; ++j) {
-                const Pair* const own = &grams_[k * rows_ + j];
-                const Pair sum =
-                    state_.terms > 1 ? own[0] + (own[size] + own[2 * size] * ramp) * ramp : own[0];
-                propagation_.gram(k, j) = sum * splat(weight);
+        const Pair* own = grams_of(columns);
+        const bool drifts = state_.terms > 1;
+        for (Index k = 0, rows = rows_; k < rows; ++k) {
+            Pair* const row = &propagation_.gram(k, 0);
+            for (Index j = 0; j <= k; ++j, own += drifts ? 3 : 1) {
+                const Pair sum = drifts ? own[0] + (own[1] + own[2] * ramp) * ramp : own[0];
+                row[j] = sum * splat(weight);
             }
+        }
+    }
+
+    // Gives the propagation the equations and the priors of these elements.
+    FEWBIT_INLINE void pose(Index symbol, Elements columns, SoftSymbols priors,
+                            const Complex* ici) {
+        const auto at = [&](Index row) FEWBIT_INLINE { return place(row, symbol, columns); };
+        const float weight = 1 / state_.noise.by_symbol[symbol];
+        set_gram(symbol, columns, weight);
+        for (Index k = 0; k < rows_; ++k) {
+            Pair matched = at(k)(state_.matched.data());
+            if (state_.terms > 1) {
+                matched = matched +
+                          at(rows_ + k)(state_.matched.data()) * splat(plan_.drift_ramp[symbol]);
+            }
+            matched = matched * splat(weight);
+            for (Index j = 0; j < rows_ && ici != nullptr; ++j) {
+                const Pair gram =
+                    j <= k ? propagation_.gram(k, j) : propagation_.gram(j, k).conjugate();
+                matched = matched - gram * at(j)(ici);
+            }
+            Propagation::User& user = propagation_.user(k);
+            user.matched = matched;
+            user.prior_mean = at(k)(priors.mean);
+            user.prior_var = at(k)(priors.variance);
         }
     }
 
     const State& state_;
     const Plan& plan_;
+    Span span_;
     Index rows_;
     Propagation propagation_;
-    Buffer<Pair> grams_;
+    Index gram_size_;
+    Recycled<Pair> grams_;
     Table<Complex> phasors_; // [M, K]
 };
 
@@ -195,10 +215,8 @@ void propagate(const State& state, SoftSymbols priors, const Complex* ici, Index
                const Equalized& out) {
     const Table<Complex> phasors = state.phasors();
     state.for_runs([&](const Run& run) {
-        RunEqualizer equalizer(state, run, phasors, iterations > 0);
-        for_elements(0, run.span, [&](Elements columns) {
-            equalizer.run(columns, priors, ici, std::max<Index>(iterations, 1), out);
-        });
+        RunEqualizer(state, run, phasors, iterations > 0)
+            .run(priors, ici, std::max<Index>(iterations, 1), out);
     });
 }
 

@@ -187,16 +187,17 @@ void observe_codes(State& state, const Windows& windows, const AdcTables& tables
             state.distortion[n][m] = 2 * power[n][m] * step * step * place.in(tables.distortions);
             return step / place.in(tables.gains) * unitary_scale(plan);
         });
-        const Recycled<Lanes> samples(plan.size());
-        for (Index g = 0; g < state.vectors; ++g) {
-            const std::uint8_t* codes = window_codes(state, m, g);
-            const Lanes scale = scales[g];
-            const Lanes shift = scale * middle_code(state);
-            for (Index t = 0, size = plan.size(); t < size; ++t) {
-                samples[t] = codes_at(codes, t) * scale - shift;
-            }
-            store_spectrum(state, m, g, samples.data());
-        }
+        for_signals(state, m, [&](const auto& signals) {
+            signals.each([&](Index g, Lanes* samples) {
+                const std::uint8_t* codes = window_codes(state, m, g);
+                const Lanes scale = scales[g];
+                const Lanes shift = scale * middle_code(state);
+                for (Index t = 0, size = plan.size(); t < size; ++t) {
+                    samples[t] = codes_at(codes, t) * scale - shift;
+                }
+            });
+            signals.store_spectrum();
+        });
     });
 }
 
@@ -218,14 +219,15 @@ void observe_values(State& state, const Windows& windows) {
     const Vectors scales =
         by_antenna(state.antennas, [&](Index n) { return state.step[n] * unitary_scale(plan); });
     state.team.each(plan.symbols, [&](Index m) {
-        const Recycled<Lanes> samples(plan.size());
-        for (Index g = 0; g < state.vectors; ++g) {
-            windows.read<std::uint64_t>(m, g, samples.data());
-            for (Index t = 0, size = plan.size(); t < size; ++t) {
-                samples[t] = samples[t] / peak * scales[g];
-            }
-            store_spectrum(state, m, g, samples.data());
-        }
+        for_signals(state, m, [&](const auto& signals) {
+            signals.each([&](Index g, Lanes* samples) {
+                windows.read<std::uint64_t>(m, g, samples);
+                for (Index t = 0, size = plan.size(); t < size; ++t) {
+                    samples[t] = samples[t] / peak * scales[g];
+                }
+            });
+            signals.store_spectrum();
+        });
     });
 }
 

@@ -16,7 +16,12 @@ constexpr double as_double(Index count) { return static_cast<double>(count); }
 // Of term(i), for each i below `count`.
 template <class Term> auto sum_over(Index count, const Term& term) {
     decltype(term(0) * 1) sum{};
-    for (Index i = 0; i < count; ++i) {
+    Index i = 0;
+    // Each addition to the sum waits for the last, so terms are added among themselves first.
+    for (; i + 4 <= count; i += 4) {
+        sum += (term(i) + term(i + 1)) + (term(i + 2) + term(i + 3));
+    }
+    for (; i < count; ++i) {
         sum += term(i);
     }
     return sum;

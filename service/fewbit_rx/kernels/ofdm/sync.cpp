@@ -37,19 +37,25 @@ Dense delay_taps(const Plan& plan, const Search& search, Index row, const std::v
     const Fft& fft = *search.fft;
     const std::int64_t* bins = plan.bins + search.span.first;
     Dense found(std::ssize(search.taps), seen[0].width());
-    const Recycled<Lanes> values(fft.size());
+    const Recycled<Lanes> buffer(fft.size());
+    Lanes* const values = buffer.data();
+    const auto places =
+        tabulate(search.span.size(), [&](Index f) { return fft.place(bins[f] - bins[0]); });
+    const auto lags = tabulate(found.height(), [&](Index a) {
+        return (search.taps[a] % fft.size() + fft.size()) % fft.size();
+    });
     for (Index g = 0; g < found.vectors(); ++g) {
-        std::fill_n(values.data(), fft.size(), Lanes{});
+        std::fill_n(values, fft.size(), Lanes{});
         for (std::size_t i = 0; i < group.size(); ++i) {
             const Complex* pilot = plan.pilots + plan.place(row, group[i]) + search.span.first;
             const Rows own = seen[i].rows();
-            for (Index f = 0; f < search.span.size(); ++f) {
-                values[fft.place(bins[f] - bins[0])] += times(own[f][g], std::conj(pilot[f]));
+            for (Index f = 0; f < places.size(); ++f) {
+                values[places[f]] += times(own[f][g], std::conj(pilot[f]));
             }
         }
-        fft.inverse(values.data());
+        fft.inverse(values);
         for (Index a = 0; a < found.height(); ++a) {
-            found[a][g] = values[(search.taps[a] % fft.size() + fft.size()) % fft.size()];
+            found[a][g] = values[lags[a]];
         }
     }
     return found;
