@@ -177,3 +177,13 @@ def test_a_mistake_that_loses_every_block_is_named(spoil, change, words):
     sent, fields = scheduled([grant(1, [0], 20), grant(2, [2], 20, prbs=4)], adc_bits=3)
     (warning,) = wideband().uplink(spoil(sent.y), **fields | change).warnings
     assert words in warning
+
+
+def test_cancelling_those_that_decode_at_once_can_save_a_round(monkeypatch):
+    """Three robust users crowd a small array, and hold the fourth back until they are cancelled."""
+    grants = [grant(port, [port], mcs) for port, mcs in enumerate([2, 2, 2, 16])]
+    sent, fields = scheduled(grants, antennas=4, adc_bits=4, snr_db=14)
+    linear = wideband().uplink(sent.y, rounds=0, **fields)
+    assert linear.crc_ok.tolist() == [True, True, True, False]
+    monkeypatch.setattr(engine, "set_sent", lambda *_: pytest.fail("a round has begun"))
+    assert blocks_of(wideband().uplink(sent.y, **fields)) == sent_blocks(sent)

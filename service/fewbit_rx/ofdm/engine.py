@@ -32,6 +32,10 @@ class Feedback(Protocol):
 
     def beliefs(self, plan: GridPlan, state: State, symbols: Symbols) -> Beliefs: ...
 
+    def is_nearly_done(self, plan: GridPlan) -> bool:
+        """Whether the first beliefs may be enough by themselves, without a better channel."""
+        ...
+
 
 class ConstellationFeedback:
     """Without a decoder, the posteriors are those that the equalizer has found."""
@@ -62,6 +66,9 @@ class ConstellationFeedback:
 
     def beliefs(self, plan: GridPlan, state: State, symbols: Symbols) -> Beliefs:
         return Beliefs(SoftSymbols(symbols.mean, symbols.variance), plan.priors)
+
+    def is_nearly_done(self, plan: GridPlan) -> bool:
+        return False
 
 
 def acquire(
@@ -95,11 +102,15 @@ def receive(
     """
     feedback = feedback or ConstellationFeedback(rounds is None)
     steps, priors = state.steps, plan.priors
+    is_first_pass = True
     while True:
         symbols = equalize(plan, state, priors, feedback.iterations)
         if feedback.is_done(plan, state, symbols) or state.rounds in (rounds, MAX_ROUNDS):
             return symbols
         posteriors, priors = feedback.beliefs(plan, state, symbols)
+        only_cancel, is_first_pass = is_first_pass and feedback.is_nearly_done(plan), False
+        if only_cancel:  # that takes a fraction of a round's time
+            continue
         steps.follow_phases(plan, state, symbols, posteriors.mean)
         set_sent(plan, state, posteriors)
         steps.update_channel(plan, state, symbols, posteriors.variance)

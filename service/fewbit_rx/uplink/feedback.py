@@ -18,6 +18,9 @@ from fewbit_rx.runtime.slicing import ALONE, Runner
 from fewbit_rx.uplink.grant_decoder import GrantDecoder
 
 WORTH_A_ROUND_DB = 0.05  # of SINR, that a user that is still open must have gained (eq. 37)
+NEARLY_ALL = (
+    0.5  # of the users: where fewer decode at once, the rest lack more than cancelling gains
+)
 HOPELESS_SINR = 0.03  # below what the lowest MCS needs; there a gain is only chance
 
 
@@ -48,6 +51,11 @@ class DecoderFeedback:
             return False
         gain = np.maximum(self.sinr, HOPELESS_SINR) / np.maximum(earlier_sinr, HOPELESS_SINR)
         return bool(10 * np.log10(gain.max()) < WORTH_A_ROUND_DB)
+
+    def is_nearly_done(self, plan: GridPlan) -> bool:
+        """Cancelling those that have decoded gains the others on their PRBs about 1 dB."""
+        share = sum(decoder.is_done for decoder in self._decoders) / len(self._decoders)
+        return plan.shape[0] > 1 and share >= NEARLY_ALL
 
     def _decoded_parts(self) -> int:
         return sum(decoder.decoded_parts for decoder in self._decoders)

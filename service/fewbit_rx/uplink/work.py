@@ -65,7 +65,8 @@ def admit_schedule(
 def slot_work(
     outline: GridPlan, codewords: Sequence[Codeword], antennas: int, rounds: int | None
 ) -> float:
-    attempts = 1 + (MAX_ROUNDS if rounds is None else rounds)
+    # The first attempt may be repeated once, with the users that it has decoded cancelled.
+    attempts = 1 + (rounds != 0) + (MAX_ROUNDS if rounds is None else rounds)
     return frame_work(outline, antennas, rounds) + attempts * sum(map(_work, codewords))
 
 

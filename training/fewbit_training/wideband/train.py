@@ -69,6 +69,9 @@ class _Tireless(DecoderFeedback):
         super().is_done(plan, state, symbols)
         return False
 
+    def is_nearly_done(self, plan: GridPlan) -> bool:
+        return False
+
 
 def _decode(
     steps: GridSteps,
