@@ -21,7 +21,7 @@ from fewbit_training.wideband.sionna_receiver import SionnaReceiver, linearized
 from fewbit_training.wideband.standard_paths import CARRIER_HZ, standard_paths
 
 OURS, LINEAR = "/pusch", "/pusch, rounds=0"
-DEFAULT, REDUCED = "Sionna, default", "Sionna, reduced to K dimensions"
+DEFAULT, FASTEST = "Sionna, default", "Sionna, lmmse_matrix and Demapper"
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def _beside_sionna(load: Load, over_http: Any, quick: bool) -> list[Row]:
             power = load.users * load.prbs * 12 / load.fft_size + noise_var
             samples, distortion = linearized(y, load.adc_bits, power)
             calls[DEFAULT] = partial(sionna.default, samples, noise_var + distortion)
-            calls[REDUCED] = partial(sionna.reduced, samples, noise_var + distortion)
+            calls[FASTEST] = partial(sionna.reduced, samples, noise_var + distortion)
         taken = interleave(calls, 0.05 if quick else 0.5)
         times.append({name: float(np.median(own)) for name, own in taken.items()})
     ms = {name: 1e3 * float(np.mean([each[name] for each in times])) for name in times[0]}
@@ -111,6 +111,6 @@ def _beside_sionna(load: Load, over_http: Any, quick: bool) -> list[Row]:
     }
     row |= {f"{name}: ms": value for name, value in ms.items()}
     if peer:
-        row["/pusch over the faster Sionna"] = min(ms[DEFAULT], ms[REDUCED]) / ms[OURS]
+        row["/pusch over the faster Sionna"] = min(ms[DEFAULT], ms[FASTEST]) / ms[OURS]
     lead = verdict("/pusch over Sionna's default", ms[DEFAULT] / ms[OURS], 10, True) if peer else {}
     return [{**row, **lead}]

@@ -85,7 +85,7 @@ class SionnaReceiver:
 
     @torch.no_grad()
     def reduced(self, samples: Array, noise_var: float, h: Array | None = None) -> Array:
-        """The same LLRs sooner: each element's solve has only the users' K dimensions.
+        """The same LLRs sooner, from Sionna's `lmmse_matrix` and its max-log `Demapper`.
 
         With h [M, N, K, F], that channel takes the place of the estimate.
         """
