@@ -108,7 +108,8 @@ def receive(
         if feedback.is_done(plan, state, symbols) or state.rounds in (rounds, MAX_ROUNDS):
             return symbols
         posteriors, priors = feedback.beliefs(plan, state, symbols)
-        only_cancel, is_first_pass = is_first_pass and feedback.is_nearly_done(plan), False
+        only_cancel = is_first_pass and feedback.is_nearly_done(plan)
+        is_first_pass = False
         if only_cancel:  # that takes a fraction of a round's time
             continue
         steps.follow_phases(plan, state, symbols, posteriors.mean)

@@ -18,9 +18,8 @@ from fewbit_rx.runtime.slicing import ALONE, Runner
 from fewbit_rx.uplink.grant_decoder import GrantDecoder
 
 WORTH_A_ROUND_DB = 0.05  # of SINR, that a user that is still open must have gained (eq. 37)
-NEARLY_ALL = (
-    0.5  # of the users: where fewer decode at once, the rest lack more than cancelling gains
-)
+# Where a smaller share of the users decodes at once, cancelling them seldom saves the rest.
+NEARLY_ALL = 0.5
 HOPELESS_SINR = 0.03  # below what the lowest MCS needs; there a gain is only chance
 
 
