@@ -93,7 +93,7 @@ class DecoderFeedback:
         llr, pooling = decoder.priors(self._tuning.decoder_trust), self._tuning.pooling
         if decoder.leans_on_history and is_heard is not None and not is_heard[user]:
             llr[:] = 0  # a channel fitted to the buffer's bits would find them in noise too
-        if is_known := decoder.is_done and decoder.crc_ok:
+        if is_known := decoder.is_done and decoder.block.crc_ok:
             self._unknown.remove(user)
         layers = plan.layers_of(user)
         state.steps.denoise(plan, state, symbols, layers, llr, None if is_known else pooling, out)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fewbit_rx.nr.coding import soft_buffer
 from fewbit_rx.nr.coding.agreement import agreement, as_known
-from fewbit_rx.nr.coding.block_decoder import BlockDecoder
+from fewbit_rx.nr.coding.block_decoder import BlockDecoder, NoBlock
 from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.steps import CERTAIN, CodingSteps
 from fewbit_rx.phy.arrays import Array
@@ -32,7 +32,7 @@ class GrantDecoder:
         self._mapped = np.zeros(0, np.float32)  # the last LLRs, descrambled
         self._data = np.zeros(0, np.float32)  # those of the transport block among them
         sent = codeword.transmission
-        self.block = BlockDecoder(steps, sent, history) if sent else None
+        self.block = BlockDecoder(steps, sent, history) if sent else NoBlock()
         self.controls: dict[str, tuple[Array, bool]] = {}  # each message, and whether it is good
         self.dropped_history = self.is_done = False
         self.decoded_parts = 0  # code blocks and control messages
@@ -42,12 +42,8 @@ class GrantDecoder:
         return tuple(self._signs.shape)
 
     @property
-    def crc_ok(self) -> bool:
-        return self.block is not None and self.block.crc_ok
-
-    @property
     def leans_on_history(self) -> bool:
-        return self.block is not None and self.block.has_history and not self.block.crc_ok
+        return self.block.has_history and self.block.is_open
 
     @property
     def llr(self) -> Array:
@@ -67,12 +63,12 @@ class GrantDecoder:
             if not self.controls.get(name, (None, False))[1]:
                 own = (unpunctured if name == "harq_ack" else llr)[places]
                 self.controls[name] = code.decode(self._steps, own.ravel())
-        if self.block and not self.block.crc_ok:
-            self._data = llr[codeword.data_places].ravel()
+        self._data = llr[codeword.data_places].ravel()
+        if isinstance(self.block, BlockDecoder) and self.block.is_open:
             self._decode_block(self.block)
         good = sum(is_good for _, is_good in self.controls.values())
-        self.decoded_parts = good + (self.block.passed_count if self.block else 0)
-        self.is_done = good == len(codeword.controls) and (self.block is None or self.crc_ok)
+        self.decoded_parts = good + self.block.passed_count
+        self.is_done = good == len(codeword.controls) and not self.block.is_open
 
     def _decode_block(self, block: BlockDecoder) -> None:
         """A soft buffer may be that of an earlier block, and must never pass for this one."""
@@ -97,8 +93,7 @@ class GrantDecoder:
     def priors(self, trust: float) -> Array:
         """[R, L, Q]: what the codes say of each mapped bit, beyond its own LLR."""
         codeword = self.codeword
-        data = self.block.extrinsic(self._data, trust) if self.block else self._data
-        found = data = data.reshape(-1, *codeword.shape[1:])
+        found = data = self.block.extrinsic(self._data, trust).reshape(-1, *codeword.shape[1:])
         if codeword.controls:
             found = np.zeros(codeword.shape, np.float32)
             found[codeword.data_places] = data
@@ -112,7 +107,7 @@ class GrantDecoder:
 
     def soft_buffer(self) -> Array:
         """The history, with this transmission added."""
-        if not (self.block and (sent := self.codeword.transmission)):
+        if isinstance(self.block, NoBlock) or not (sent := self.codeword.transmission):
             return np.zeros(0, np.int16)
         words = self.block.combine(self._data)
         return soft_buffer.pack(self.codeword.grant.rnti, sent.segmentation, words)

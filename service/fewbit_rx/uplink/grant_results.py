@@ -55,14 +55,13 @@ def slot_results(
     timing_us = 1e6 * users.delays / carrier.sample_rate
     found = []
     for user, decoder in enumerate(decoders):
-        present = bool(users.is_heard[user]) or decoder.crc_ok
+        present = bool(users.is_heard[user]) or decoder.block.crc_ok
         (harq_ack, csi1, csi2), uci_ok = _controls(decoder) if decoder.controls else NO_CONTROLS
-        block = decoder.block.block if decoder.block else NO_BITS
         found.append(
             GrantResult(
-                decoder.crc_ok,
+                decoder.block.crc_ok,
                 decoder.codeword.tb_size,
-                block,
+                decoder.block.block,
                 present,
                 sinr_db[user],
                 power_db[user],

@@ -37,6 +37,10 @@ class BlockDecoder:
         return self.passed_count == self._parts.count
 
     @property
+    def is_open(self) -> bool:
+        return not self.crc_ok
+
+    @property
     def has_history(self) -> bool:
         return self._history is not None
 
@@ -83,3 +87,14 @@ class BlockDecoder:
     def extrinsic(self, llr: Array, trust: float) -> Array:
         """See `CodingSteps.extrinsic`."""
         return self._steps.extrinsic(self._code, llr, trust, self._attempts)
+
+
+class NoBlock:
+    """The decoder of a grant that has no transport block: it is never open, and knows nothing."""
+
+    crc_ok = is_open = has_history = False
+    passed_count = 0
+    block = np.zeros(0, np.uint8)
+
+    def extrinsic(self, llr: Array, trust: float) -> Array:
+        return np.zeros_like(llr)
