@@ -18,11 +18,22 @@ execute_process(COMMAND "${Python_EXECUTABLE}" -m nanobind --cmake_dir
 find_package(nanobind CONFIG REQUIRED)
 
 set(root "${PROJECT_SOURCE_DIR}/service/fewbit_rx/kernels")
-file(GLOB sources CONFIGURE_DEPENDS "${root}/*/*.cpp")
-list(FILTER sources EXCLUDE REGEX "/kernels/cpu/[^/]*$")
+execute_process(COMMAND "${Python_EXECUTABLE}" "${PROJECT_SOURCE_DIR}/twins.py"
+                        "${PROJECT_BINARY_DIR}/twins/twins.hpp" COMMAND_ERROR_IS_FATAL ANY)
+# Each folder is compiled as one file, which takes half the time. Clang's analyzer looks into the
+# parts of a file only if it has this name.
+set(sources "")
+foreach(folder binding ofdm flat core coding)
+  file(GLOB parts CONFIGURE_DEPENDS "${root}/${folder}/*.cpp")
+  list(TRANSFORM parts REPLACE "(.+)" "#include \"\\1\" // NOLINT(bugprone-suspicious-include)\n")
+  string(JOIN "" text ${parts})
+  set(source_${folder} "${PROJECT_BINARY_DIR}/UnifiedSource-${folder}.cpp")
+  file(CONFIGURE OUTPUT "${source_${folder}}" CONTENT "${text}")
+  list(APPEND sources "${source_${folder}}")
+endforeach()
 # The OFDM engine reads one array both as vectors and as complex numbers.
-file(GLOB punning "${root}/ofdm/*.cpp" "${root}/binding/ofdm*.cpp")
-set_source_files_properties(${punning} PROPERTIES COMPILE_OPTIONS -fno-strict-aliasing)
+set_source_files_properties("${source_ofdm}" "${source_binding}"
+                            PROPERTIES COMPILE_OPTIONS -fno-strict-aliasing)
 
 if(NOT FEWBIT_SANITIZE)
   nanobind_add_module(_cpu NB_STATIC NOMINSIZE NB_SUPPRESS_WARNINGS "${root}/cpu/module.cpp")
@@ -50,6 +61,7 @@ function(add_kernels instruction_set lanes)
   nanobind_add_module(${module} NB_STATIC NOMINSIZE NB_SUPPRESS_WARNINGS NB_DOMAIN fewbit${module}
                       ${sources})
   target_include_directories(${module} PRIVATE "${root}")
+  target_include_directories(${module} SYSTEM PRIVATE "${PROJECT_BINARY_DIR}/twins")
   target_compile_definitions(${module} PRIVATE FEWBIT_MODULE=${module} FEWBIT_LANES=${lanes}
                              FEWBIT_INSTRUCTION_SET="${instruction_set}")
   target_compile_options(${module} PRIVATE ${ARGN} -ffp-contract=fast -fno-math-errno
@@ -58,7 +70,7 @@ function(add_kernels instruction_set lanes)
   target_compile_options(${module} PRIVATE $<$<AND:$<CXX_COMPILER_ID:GNU>,$<CONFIG:Release>>:-fno-tree-ter>)
   if(FEWBIT_SANITIZE)
     set(sanitizers -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
-    target_compile_options(${module} PRIVATE ${sanitizers} -O1 -g1)
+    target_compile_options(${module} PRIVATE ${sanitizers} -Og -g1)
     target_link_options(${module} PRIVATE ${sanitizers})
   endif()
   if(NOT module STREQUAL _avx2 AND FOR_X86_64)  # one copy is enough for clang-tidy

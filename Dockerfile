@@ -1,7 +1,7 @@
 FROM python:3.11-slim AS source
 RUN apt-get update && apt-get install --yes --no-install-recommends g++
 WORKDIR /src
-COPY pyproject.toml CMakeLists.txt README.md constraints.txt ./
+COPY pyproject.toml CMakeLists.txt twins.py README.md constraints.txt ./
 COPY service service
 COPY training training
 COPY models models

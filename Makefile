@@ -8,7 +8,7 @@ SHARED_BUILD := --no-build-isolation --config-settings=build-dir=build/kernels
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 KERNELS := $(wildcard service/fewbit_rx/kernels/*/*.cpp)
 HEADERS := $(wildcard service/fewbit_rx/kernels/*/*.hpp)
-BUILT_FROM := pyproject.toml CMakeLists.txt $(KERNELS) $(HEADERS)
+BUILT_FROM := pyproject.toml CMakeLists.txt build/twins.hpp $(KERNELS) $(HEADERS)
 CONFIGURE := $(TOOLS) cmake --log-level=WARNING -G Ninja -S . \
 	-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python -DFEWBIT_WERROR=ON
 export ORT_DISABLE_TELEMETRY := 1
@@ -48,7 +48,8 @@ lint: .venv/developing
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(HEADERS)
 	$(CONFIGURE) -B build/tidy -DCMAKE_EXPORT_COMPILE_COMMANDS=ON
-	echo $(KERNELS) | xargs -n 1 -P 2 $(BIN)/clang-tidy --quiet -p build/tidy
+	ls build/tidy/UnifiedSource-*.cpp service/fewbit_rx/kernels/cpu/*.cpp \
+		| xargs -n 1 -P 2 $(BIN)/clang-tidy --quiet -p build/tidy
 
 # Python itself is not instrumented, so the sanitizer's library must be loaded ahead of it.
 sanitize: .venv/developing build/sanitize
@@ -64,6 +65,10 @@ evaluate bench: .venv/developing
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# It changes only when a constant does that the kernels take from Python.
+build/twins.hpp: twins.py $(shell find service training -name '*.py')
+	@$(PYTHON) twins.py $@
 
 build/sanitize: $(BUILT_FROM) .venv/building
 	$(CONFIGURE) -B $@ -DFEWBIT_SANITIZE=ON

@@ -6,6 +6,7 @@ import sys
 import httpx
 
 scheme = "https" if os.environ.get("FEWBIT_TLS_CERT") else "http"
-url = f"{scheme}://127.0.0.1:{os.environ.get('FEWBIT_PORT', '8000')}/readyz"
+port = os.environ.get("FEWBIT_PORT", "").strip()  # it may be blank, or the URL that Kubernetes sets
+url = f"{scheme}://127.0.0.1:{port if port.isdecimal() else 8000}/readyz"
 # The certificate names the public host, and the probe carries nothing.
 sys.exit(not httpx.get(url, verify=False, trust_env=False, timeout=4).is_success)

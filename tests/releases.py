@@ -6,7 +6,7 @@ import pytest
 
 from support import ROOT
 
-RELEASES = FIRST_RELEASE, SECOND_RELEASE = "83820db", "3f3b2ed"
+SECOND_RELEASE, LAST_RELEASE = "3f3b2ed", "623f1c9"
 
 
 def git(*arguments):

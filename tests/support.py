@@ -19,8 +19,12 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from fewbit_rx import Receiver
+from fewbit_rx.flat.estimator import Estimator
+from fewbit_rx.flat.refinement import first_fit, refine_fit
 from fewbit_rx.phy.adc import default_step, quantize
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
+from fewbit_rx.runtime.backends.interface import Observed
+from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.sim.flat import transmit
 
 ROOT = Path(__file__).parent.parent
@@ -194,3 +198,13 @@ def system_tool(name):
     if not found:
         (pytest.fail if os.environ.get("REQUIRE_SYSTEM_TOOLS") else pytest.skip)(f"needs {name}")
     return found
+
+
+def refined(rx, pilot, modulation, sent, at, rounds):
+    """The fit of `receive`'s trained networks, and the symbols on it before the LLRs' scale."""
+    estimator = Estimator(rx.model, *pilot)
+    training, data = (Observed(Codes.of(y, at.bits), at) for y in (sent.y_pilot, sent.y_data))
+    fit = refine_fit(estimator, modulation, training, data, first_fit(estimator, training), rounds)
+    return fit, rx.model.backend.detector(
+        "p-detnet", modulation, fit.h_detect, at, fit.h_error_var
+    ).soft(data)

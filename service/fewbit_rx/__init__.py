@@ -3,11 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fewbit_rx.compat.paths import keep_released_paths
 from fewbit_rx.errors import FewbitError
 
 if TYPE_CHECKING:
-    from fewbit_rx.client import Client
+    from fewbit_rx.client.calls import Client
     from fewbit_rx.flat.receiver import Receiver
     from fewbit_rx.phy.packing import pack_codes
     from fewbit_rx.runtime.results import (
@@ -36,14 +35,12 @@ __all__ = [
     "pack_codes",
 ]
 _MODULES = {
-    "Client": "client",
+    "Client": "client.calls",
     "HarqBuffers": "uplink.harq",
     "OfdmReceiver": "uplink.receiver",
     "Receiver": "flat.receiver",
     "pack_codes": "phy.packing",
 }
-
-keep_released_paths(__name__)
 
 
 def __getattr__(name: str) -> Any:

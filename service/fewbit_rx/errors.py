@@ -101,6 +101,10 @@ class SetupError(FewbitError):
     """A setting or an optional dependency is wrong or missing."""
 
 
+class WriteError(FewbitError, OSError):
+    """A file cannot be written."""
+
+
 class Interrupted(BaseException):
     """A signal has ended a command. Like KeyboardInterrupt, it passes ordinary handlers by."""
 

@@ -6,6 +6,11 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+from fewbit_rx.errors import WriteError
+
+PICTURE_DPI = 90
 
 
 def _hidden_sibling(path: Path) -> Path:
@@ -19,15 +24,33 @@ def _flush(path: Path) -> None:
 
 
 @contextmanager
+def naming_file(name: object) -> Iterator[None]:
+    """A failed write, as on a full disk, names no file or a temporary one. Name the user's."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:  # it is not the system's, and has its own words
+            raise
+        raise WriteError(f"cannot write {name}: {error.strerror}") from error
+
+
+@contextmanager
 def atomic_file(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block succeeds."""
-    temporary = _hidden_sibling(path)
-    try:
-        yield temporary
-        _flush(temporary)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with naming_file(path):
+        temporary = _hidden_sibling(path)
+        try:
+            yield temporary
+            _flush(temporary)
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    """One of matplotlib, in the format that the name implies."""
+    with atomic_file(path) as temporary:
+        figure.savefig(temporary, dpi=PICTURE_DPI, format=path.suffix[1:].lower())
 
 
 @contextmanager
@@ -36,15 +59,16 @@ def atomic_folder(path: Path) -> Iterator[Path]:
 
     An existing folder is renamed away first, so `path` is absent for an instant.
     """
-    temporary, previous = _hidden_sibling(path), _hidden_sibling(path)
-    temporary.mkdir()
-    try:
-        yield temporary
-        for file in temporary.iterdir():
-            _flush(file)
-        if path.exists():
-            path.rename(previous)
-        temporary.rename(path)
-        shutil.rmtree(previous, ignore_errors=True)
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)
+    with naming_file(path):
+        temporary, previous = _hidden_sibling(path), _hidden_sibling(path)
+        temporary.mkdir()
+        try:
+            yield temporary
+            for file in temporary.iterdir():
+                _flush(file)
+            if path.exists():
+                path.rename(previous)
+            temporary.rename(path)
+            shutil.rmtree(previous, ignore_errors=True)
+        finally:
+            shutil.rmtree(temporary, ignore_errors=True)

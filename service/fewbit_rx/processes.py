@@ -3,9 +3,12 @@
 import os
 import signal
 import threading
+import time
 from multiprocessing import parent_process
 
 from fewbit_rx.errors import SetupError
+
+ORPHAN_SECONDS = 5  # enough for a request at the default work limit
 
 
 def check_working_folder() -> None:
@@ -20,11 +23,16 @@ def check_working_folder() -> None:
 
 
 def stop_with_parent() -> None:
-    """In a multiprocessing child, raise SIGTERM once the parent has gone, however it went."""
+    """In a multiprocessing child, stop once the parent has gone, however it went.
+
+    SIGTERM lets running work finish. Nobody is left to follow it up, so the child does that itself.
+    """
     if parent := parent_process():
 
         def watch() -> None:
             parent.join()
             os.kill(os.getpid(), signal.SIGTERM)
+            time.sleep(ORPHAN_SECONDS)
+            os._exit(1)
 
         threading.Thread(target=watch, daemon=True).start()

@@ -106,7 +106,7 @@ def main():
         with driving([*command, "--port=8123"], URL) as (driver, http):
             seen = observe(http)
             rival = subprocess.run([*command, "--port=8124"], capture_output=True, text=True)
-            seen["second_port_refused"] = "runs fewbit-rx on 127.0.0.1:8123" in rival.stderr
+            seen["second_port_refused"] = "runs fewbit-rx at another address" in rival.stderr
         with connect(SimpleNamespace(url=URL)) as http:
             seen["port_freed"] = eventually(lambda: ready(http) is None)
         with driving([*command, "--port=8124"], "http://127.0.0.1:8124") as (_, http):

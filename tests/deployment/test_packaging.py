@@ -64,27 +64,6 @@ def test_without_a_compiler_it_installs_and_says_what_that_costs(tmp_path):
     assert "the native kernels were not built" in refusal
 
 
-def test_compose_and_dockerfile_refer_to_what_exists():
-    dockerfile = (ROOT / "Dockerfile").read_text()
-    stages = dict(re.findall(r"^FROM \S+ AS (\w+)\n(.*?)(?=^FROM|\Z)", dockerfile, re.M | re.S))
-    allowed = [line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line[0] == "!"]
-    for sources in re.findall(r"^COPY (?!--from)(.*) \S+$", dockerfile, re.M):
-        for source in sources.split():
-            assert (ROOT / source).exists()
-            assert source.startswith(tuple(allowed))
-    assert list(stages)[-1] == "service"
-    assert "HEALTHCHECK" in stages["service"]
-    assert "training]" not in stages["base"] + stages["service"]
-
-    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
-    assert {name for name, s in services.items() if "profiles" in s} == {"locust", "training"}
-    for service in services.values():
-        if "build" in service:
-            assert "USER 10001" in stages[service["build"]["target"]]
-        assert all((ROOT / v.split(":")[0]).exists() for v in service.get("volumes", []))
-        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
-
-
 def test_compose_is_valid_and_stops_without_cutting_requests_off(tmp_path):
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema=vendor.compose-spec"]
     text = (ROOT / "docker-compose.yml").read_text()
@@ -100,12 +79,7 @@ def test_compose_is_valid_and_stops_without_cutting_requests_off(tmp_path):
     }
     assert seconds["nginx"] > int(waits) >= seconds["receiver"]
     assert services["nginx"]["stop_signal"] == "SIGQUIT"
-
-
-def test_any_user_can_enter_the_images_working_folder():
-    base = (ROOT / "Dockerfile").read_text().partition("AS base")[2]
-    (folder,) = re.findall(r"^WORKDIR (\S+)", base, re.M)
-    assert f"--mode 1777 {folder}\n" in base
+    assert all(p.startswith("127.0.0.1:") for s in services.values() for p in s.get("ports", []))
 
 
 def test_the_containers_health_check(server):

@@ -229,7 +229,7 @@ def test_thresholds_and_methods_over_http(http, server):
     as_npz, in_json = (
         http.post("/estimate", content=b) for b in (npz(**fields), as_json(**finite))
     )
-    assert set(fields_of(as_npz)) == {"model", "version", "h", "h_error_var"}
+    assert set(fields_of(as_npz)) == {"model", "version", "h", "h_error_var", "method"}
     assert np.allclose(fields_of(in_json)["h"] @ [1, 1j], wanted.h, atol=1e-4)
     assert as_npz.headers["Fewbit-Method"] == in_json.json()["method"] == "ep"
     with Client(server.url, rx.name, max_request_bytes=3000) as client:

@@ -5,7 +5,6 @@ from contextvars import Context
 import numpy as np
 import pytest
 
-from fewbit_rx.compat import operators
 from fewbit_rx.errors import InvalidInputError, TooLargeError
 from fewbit_rx.flat import refinement
 from fewbit_rx.phy.adc import default_step, quantize
@@ -13,7 +12,7 @@ from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.runtime.backends import onnx
 from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.slicing import Supervision, supervision
-from support import ber, distance, llr_scale, nmse_db, receiver_of, uplink
+from support import ber, distance, llr_scale, nmse_db, receiver_of, refined, uplink
 
 BACKENDS = pytest.mark.parametrize("backend", ["native", "onnx"])
 
@@ -73,13 +72,12 @@ def test_a_stated_channel_error_calibrates_each_blocks_llrs(backend):
 @BACKENDS
 def test_the_refiners_scale_is_on_the_llrs(backend):
     rx, sent = receiver_of("k4-b1", backend=backend), uplink("k4-b1", -4, "16qam", 12, symbols=40)
-    estimator = operators.Estimator(rx.model, "learned", rx.pilot().pilot)
     at = Conditions.read(1, 4, 12, -4, None)
-    refined = operators.refine(estimator, "16qam", sent.y_pilot, sent.y_data, at, 2)
+    fit, soft = refined(rx, ("learned", rx.pilot().pilot), "16qam", sent, at, 2)
     options = {"snr_db": -4, "modulation": "16qam", "outputs": "llr,llr8", "impairments": "none"}
     found = rx.receive(sent.y_pilot, sent.y_data, **options)
-    unscaled = refined.soft.llr[:, 0, ::2]
-    assert distance(found.llr[..., 0], unscaled * refined.llr_scale[:, None, None]) < 1e-4
+    unscaled = soft.llr[:, 0, ::2]
+    assert distance(found.llr[..., 0], unscaled * fit.llr_scale[:, None, None]) < 1e-4
     assert distance(found.llr[..., 0], unscaled) > 0.03
     assert np.array_equal(found.llr8, np.rint(4 * found.llr).clip(-127, 127))
 

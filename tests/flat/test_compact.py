@@ -6,7 +6,6 @@ import tritonclient.http as triton
 
 from fewbit_rx import Client, pack_codes
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.phy.adc import saturated_count
 from fewbit_rx.phy.packing import CODE_WIDTH, unpack_codes
 from fewbit_rx.runtime import slicing
 from fewbit_rx.runtime.inputs.codes import Codes
@@ -48,7 +47,7 @@ def test_packing_is_numpys(monkeypatch, bits, times):
     assert np.array_equal(packed, by_numpy(codes, bits))
     assert np.array_equal(unpack_codes(packed, bits, times), codes)
     for held in (Codes.of(codes, bits), Codes(packed, times, bits, CODE_WIDTH[bits])):
-        assert held.saturated() == saturated_count(codes, bits)
+        assert held.saturated() == np.isin(codes, (0, 2**bits - 1)).sum()
 
 
 @pytest.mark.parametrize("codes", [[[0, 2]], [[-1, 0]], [[0.0, 1.0]], [[0, 1, 0]]])

@@ -260,7 +260,7 @@ def test_a_warning_reaches_every_kind_of_caller(http, server):
     )
     replies = [http.post("/receive", content=encode(**fields)) for encode in (npz, as_json)]
     assert [reply.headers.get_list("Fewbit-Warning") for reply in replies] == [[wanted]] * 2
-    assert set(fields_of(replies[0])) == {"model", "version", "symbols", "bits", "h", "snr_db"}
+    assert [*fields_of(replies[0])["warnings"]] == replies[0].headers.get_list("Fewbit-Warning")
     assert replies[1].json()["warnings"] == [wanted]
     assert metric(http, "fewbit_warnings_total", kind="iq-swap") == before + 2
     with Client(server.url, max_request_bytes=8000) as client:

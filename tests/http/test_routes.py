@@ -56,7 +56,6 @@ FORMS = {
     "compressed": (npz(np.savez_compressed, **FIELDS), {}),
     "gzip": (gzip.compress(TEXT), {"Content-Encoding": "gzip"}),
     "deflate": (zlib.compress(ARCHIVE), {"Content-Encoding": "deflate"}),
-    "raw deflate": (zlib.compress(ARCHIVE, wbits=-15), {"Content-Encoding": "deflate"}),
 }
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from fewbit_rx import Receiver, pack_codes
-from fewbit_rx.compat import operators
 from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.runtime.backends.interface import Observed
@@ -14,7 +13,7 @@ from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.model import Model
 from fewbit_rx.sim.flat import transmit
-from support import ROOT, distance
+from support import ROOT, distance, refined
 
 # The likelihood is in 16-bit fixed point, and the rest in float32.
 FIXED, FLOAT = 0.01, 0.001
@@ -144,11 +143,9 @@ def test_up_to_32_users(instruction_set, users):
     at = Conditions.read(3, users, 3, SNR_DB, None)
 
     def run(rx):
-        estimator = operators.Estimator(rx.model, None, pilot)
-        refined = operators.refine(estimator, "16qam", sent.y_pilot, sent.y_data, at, 1)
-        inputs = (sent.y_data, sent.h, at, refined.h_error_var)
-        paper = operators.detect(rx.model, "fbm-detnet", "16qam", *inputs)
-        return *refined[:3], *refined.soft, paper.x
+        fit, soft = refined(rx, (None, pilot), "16qam", sent, at, 1)
+        paper = rx.model.backend.detector("fbm-detnet", "16qam", sent.h, at, fit.h_error_var)
+        return *fit, *soft, paper.soft(Observed(Codes.of(sent.y_data, 3), at)).x
 
     for found, wanted in zip(*both("k16-b3", instruction_set, run), strict=True):
         assert distance(found, wanted) < 2 * FIXED

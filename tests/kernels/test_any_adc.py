@@ -9,7 +9,7 @@ from fewbit_rx.phy.arrays import complex_normal, pairs_to_rows
 from fewbit_rx.phy.full_ep import full_ep
 from fewbit_rx.phy.packing import CODE_WIDTH
 from fewbit_rx.phy.pilots import pilot_matrix
-from fewbit_rx.phy.repeats import has_long_run
+from fewbit_rx.phy.statistics.repeats import has_long_run
 from fewbit_rx.phy.thresholds import bounds_at, uniform_thresholds
 from fewbit_rx.runtime.backends.native import kernel_full_ep
 from fewbit_rx.runtime.model import Model

@@ -159,8 +159,8 @@ def trace(steps, scene, threads=1):
 
     for name in CHANGES:
         setattr(steps, name, watched(name, getattr(steps, name)))
-    state = engine.acquire(plan, samples, adc_bits, steps, TUNING, threads)
-    symbols = engine.receive(plan, state, 2)
+    state = engine.acquire(steps, plan, samples, adc_bits, TUNING, threads)
+    symbols = engine.receive(steps, plan, state, 2)
     keep("channel_moments", steps.channel_moments(plan, state))
     return found, state, symbols
 
@@ -215,7 +215,8 @@ def test_threads_change_no_bit(instruction_set, name):
 )
 def test_llrs_and_beliefs(instruction_set, name, pooling):
     (plan, samples, adc_bits), (_, twin, symbols) = SCENES[name](), twin_trace(name)
-    states = twin, native_steps(instruction_set).allocate(plan, len(samples), adc_bits, TUNING)
+    both = GridSteps(), native_steps(instruction_set)
+    states = twin, both[1].allocate(plan, len(samples), adc_bits, TUNING)
     groups = [plan.layers_of(user) for user in np.unique(plan.users)]
     for layers in [*groups, [1, 0]]:
         order = plan.layers[layers[0]].constellation.bits_per_symbol
@@ -226,9 +227,9 @@ def test_llrs_and_beliefs(instruction_set, name, pooling):
         beliefs = [
             Beliefs(*(SoftSymbols(*map(np.copy, plan.priors)) for _ in "ab")) for _ in states
         ]
-        for state, llr, out in zip(states, llrs, beliefs, strict=True):
-            state.steps.demap(plan, state, symbols, layers, llr)
-            state.steps.denoise(plan, state, symbols, layers, priors, pooling, out)
+        for steps, state, llr, out in zip(both, states, llrs, beliefs, strict=True):
+            steps.demap(plan, state, symbols, layers, llr)
+            steps.denoise(plan, state, symbols, layers, priors, pooling, out)
         assert np.allclose(*llrs, atol=5e-3)
         for found, wanted in zip(*map(arrays_in, beliefs), strict=True):
             assert np.allclose(found, wanted, atol=2e-3)

@@ -7,7 +7,7 @@ import pytest
 
 from fewbit_rx import kernels
 from fewbit_rx.ofdm import engine, native
-from fewbit_rx.ofdm.front_end import adc_tables
+from fewbit_rx.ofdm.reference.front_end import adc_tables
 from fewbit_rx.ofdm.tuning import Tuning
 from wideband import mixed_schedule
 
@@ -58,8 +58,8 @@ def test_a_plan_that_does_not_fit_together_is_refused(field, spoil, words):
 
 
 def test_a_step_on_arrays_that_do_not_fit_is_refused():
-    state = engine.acquire(PLAN, SAMPLES, 3, native.KernelGridSteps(CODE), Tuning())
-    symbols, kernel = engine.receive(PLAN, state, 0), state.kernel
+    state = engine.acquire(native.KernelGridSteps(CODE), PLAN, SAMPLES, 3, Tuning())
+    symbols, kernel = engine.receive(native.KernelGridSteps(CODE), PLAN, state, 0), state.kernel
     window, seen = (PLAN.advances(2), 2, adc_tables(3)), (*symbols[:2], symbols.calibration)
     for call, words in [
         (lambda: kernel.observe(SAMPLES[:, :-3], *window), "within the samples"),
@@ -79,8 +79,8 @@ def test_a_step_on_arrays_that_do_not_fit_is_refused():
 
 
 def test_a_view_keeps_its_state_alive():
-    state = engine.acquire(PLAN, SAMPLES, 3, native.KernelGridSteps(CODE), Tuning())
+    state = engine.acquire(native.KernelGridSteps(CODE), PLAN, SAMPLES, 3, Tuning())
     view, wanted = state.grid, state.grid.copy()
     del state
-    engine.acquire(PLAN, SAMPLES[::-1], 3, native.KernelGridSteps(CODE), Tuning())
+    engine.acquire(native.KernelGridSteps(CODE), PLAN, SAMPLES[::-1], 3, Tuning())
     assert np.array_equal(view, wanted)

@@ -1,18 +1,10 @@
 """The cell's file, and what a recording's slots ask of the receiver and the decoder."""
 
-from types import SimpleNamespace
-
-import numpy as np
 import pytest
-from fewbit_rx.recordings.nr.batches import receive_slots
-from fewbit_rx.recordings.nr.slots import Slot
 
 from fewbit_rx.errors import InvalidInputError, UnreadableError
 from fewbit_rx.nr.coding.transport import Coding
-from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.recordings.nr.cell_file import read_cell
-from fewbit_rx.recordings.nr.sources import Row
-from wideband import CELL
 
 HEAD = "carrier_prbs = 12\nfft_size = 256\ncell_id = 77\ndmrs_ports = [0, 2]\nadc_bits = 3\n"
 
@@ -77,45 +69,3 @@ def test_other_mistakes_in_the_file(cell):
         cell("mcs = [1, 2]; rnti = [1, 2, 3]", HEAD.replace("0, 2", "0, 1, 2"))
     with pytest.raises(InvalidInputError, match="adc_bits is 5"):
         cell("", HEAD.replace("= 3", "= 5"))
-
-
-class Echo:
-    """A receiver whose every output is the number of the call."""
-
-    def __init__(self):
-        self.calls = []
-
-    def pusch(self, y, **fields):
-        self.calls.append({**fields, "y": y})
-        count = len(self.calls)
-        reply = {name: np.full((len(y), 3), count) for name in fields["outputs"]}
-        reply |= {"version": "v", "warnings": [f"pilot: {count}", f"kind {count}: x"]}
-        return SimpleNamespace(fields=lambda: reply)
-
-
-@pytest.mark.parametrize(("stated", "sign"), [({}, 1), ({"llr_positive": 1}, -1)])
-def test_batches_share_a_version_and_give_only_what_was_asked(stated, sign):
-    row, echo, kept, steps = Row(np.ones((2, 9000, 2)), 100), Echo(), [], []
-    slots = [Slot(row, 0, 4), Slot(row, 3840, 5), Slot(row, 5000, 9)]
-    code = SimpleNamespace(decode=lambda llr: (llr, llr > 0))
-    options = {"outputs": "bits", **stated}
-    summary = receive_slots(
-        slots, read_pusch(**CELL), echo, options, lambda y: 3 * y, code, kept, steps.append
-    )
-    first, second = echo.calls
-    assert (first["slot_number"], second["slot_number"], steps) == (4, 9, [2, 1])
-    assert (first.get("version"), second["version"]) == (None, "v")
-    assert second["outputs"] == {"bits", "llr", "sinr_db"} == first["outputs"] - {"equalized", "h"}
-    assert (second["y"] == 3).all()
-    own = {"positions", "slot_numbers", "transport_blocks", "crc_ok"}
-    assert kept[0].keys() == kept[1].keys() == {"bits", "version", *own}
-    assert (kept[0]["positions"].tolist(), kept[1]["slot_numbers"].tolist()) == ([100, 3940], [9])
-    assert kept[1]["transport_blocks"].tolist() == [[2 * sign] * 3]
-    assert np.concatenate(summary.crc_ok).tolist() == [[sign > 0] * 3] * 3
-    assert np.concatenate(summary.sinr_db)[:, 0].tolist() == [1, 1, 2]
-    assert summary.first["h"].tolist() == [1] * 3
-    assert summary.warnings == [
-        "pilot: 1 (in the slots from sample 100 on)",
-        "kind 1: x (in the slots from sample 100 on)",
-        "kind 2: x (in the slots from sample 5100 on)",
-    ]

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm import channel, equalizer, noise, pilots, symbols
+from fewbit_rx.ofdm import symbols
 from fewbit_rx.ofdm.plan import SoftSymbols, plan_frame
+from fewbit_rx.ofdm.reference import channel, equalizer, noise, pilots
+from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.false_alarms import power_threshold
+from fewbit_rx.phy.statistics.false_alarms import power_threshold
 from fewbit_rx.sim.multipath import scattered_paths
 from support import distance
 from wideband import CELL, state_on
@@ -117,13 +119,13 @@ def test_the_onsager_terms_are_the_soft_symbols_derivatives():
     """By finite differences along a random probe, whose mean response is the trace."""
     _, _, state = scene(6 * EVEN)
     equalizer.match(PLAN, state)
-    found = symbols.equalize(PLAN, state, PLAN.priors, 2)
+    found = symbols.equalize(GridSteps(), PLAN, state, PLAN.priors, 2)
     derivatives = equalizer.onsager_terms(PLAN, state, found.noise_var, found.variance)
     absorbed, gram = state.private.absorbed, state.private.matched.grams[0]
     probe = complex_normal(np.random.default_rng(1), *state.grid.shape)
     state.grid += 0.05 * probe
     equalizer.match(PLAN, state)
-    change = (symbols.equalize(PLAN, state, PLAN.priors, 2).mean - found.mean) / 0.05
+    change = (symbols.equalize(GridSteps(), PLAN, state, PLAN.priors, 2).mean - found.mean) / 0.05
     response = np.mean(probe.conj() * np.einsum("knf,kmf->nmf", state.h[0], change)).real
     trace = np.einsum("kjf,jkf->", derivatives, gram).real / probe.size
     for predicted in (absorbed.by_antenna.mean(), absorbed.by_bin.mean(), trace):

@@ -20,7 +20,7 @@ QPSK = OFDM_CONSTELLATIONS["qpsk"]
 
 def acquired(plan, y, adc_bits, backend=None):
     tuning = read_tunings(tuning_file(None)).of(adc_bits)
-    return engine.acquire(plan, y, adc_bits, grid_steps(backend), tuning)
+    return engine.acquire(grid_steps(backend), plan, y, adc_bits, tuning)
 
 
 def errors_db(plan, symbols, sent):
@@ -48,7 +48,9 @@ def test_layers_share_rows_only_where_they_do_not_overlap():
 @pytest.mark.parametrize("backend", [None, "onnx"])
 def test_each_layer_is_received_on_its_own_elements_with_its_users_offset(backend):
     plan, y, sent = mixed_schedule(15, 4)
-    symbols = engine.receive(plan, state := acquired(plan, y, 4, backend), None)
+    symbols = engine.receive(
+        grid_steps(backend), plan, state := acquired(plan, y, 4, backend), None
+    )
     sinr_db = 10 * np.log10(measurements.sinr(symbols))
     assert sinr_db.min() > 21
     assert sinr_db == pytest.approx(-errors_db(plan, symbols, sent), abs=2)
@@ -70,8 +72,8 @@ def test_layers_that_the_feedback_knows_are_cancelled_and_sharpen_the_rest():
 
     genie = engine.ConstellationFeedback(may_stop=False)
     genie.beliefs = beliefs
-    alone = engine.receive(plan, acquired(plan, y, 1), 2)
-    helped = engine.receive(plan, acquired(plan, y, 1), 2, genie)
+    alone = engine.receive(grid_steps(None), plan, acquired(plan, y, 1), 2)
+    helped = engine.receive(grid_steps(None), plan, acquired(plan, y, 1), 2, genie)
     assert (errors_db(plan, helped, sent) < errors_db(plan, alone, sent) - 0.1).all()
 
 

@@ -278,5 +278,5 @@ def test_each_antennas_step_is_found_in_units_of_its_input(bits):
     codes = quantize(to_pairs(analog), bits, steps[:, None, None])
     plan = plan_frame(frame, read_modulations("qpsk", 3))
     assert np.allclose(
-        engine.acquire(plan, codes, bits, grid_steps(None), Tuning()).step, steps, rtol=0.04
+        engine.acquire(grid_steps(None), plan, codes, bits, Tuning()).step, steps, rtol=0.04
     )

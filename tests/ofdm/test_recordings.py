@@ -14,8 +14,8 @@ from fewbit_rx import FewbitError, pack_codes
 from fewbit_rx.nr.coding.transport import Coding, TransportCode
 from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.recordings.nr.finding.search import SlotSearch
 from fewbit_rx.sim.multipath import digitize
-from fewbit_rx.uplink.finding.search import SlotSearch
 from support import cli
 from wideband import CELL, send
 

@@ -68,7 +68,7 @@ def test_the_client_splits_slots_and_counts_their_numbers_on(server):
         with pytest.raises(VersionConflictError):
             client.ofdm(sent.y, version="0", **fields)
         with pytest.raises(InvalidInputError, match="fft_size is missing"):
-            client.pusch(y, adc_bits=2)
+            client.pusch(y, adc_bits=2, carrier_prbs=12)
 
 
 def test_the_work_limit_holds_and_a_retrained_file_is_taken_up(models):

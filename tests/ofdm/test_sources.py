@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.recordings.nr.sources import open_sources
-from fewbit_rx.recordings.recording import Layout
+from fewbit_rx.recordings.nr.slots.array_files import read_rows
+from fewbit_rx.recordings.nr.slots.feeds import open_feeds
+from fewbit_rx.recordings.readers.layout import Layout
 
 Y = np.arange(3 * 4 * 50 * 2.0).reshape(3, 4, 50, 2)
 ORDERS = ["".join(order) for axes in ("BNSQ", "NSQ", "BNS", "NS") for order in permutations(axes)]
@@ -17,8 +18,7 @@ ORDERS = ["".join(order) for axes in ("BNSQ", "NSQ", "BNS", "NS") for order in p
 def read(tmp_path):
     def read(y, name="y", **layout):
         np.savez(tmp_path / "a.npz", **{name: y})
-        with open_sources([tmp_path / "a.npz"], Layout(**layout), 1, None) as rows:
-            return np.array([row.values for row in rows])
+        return read_rows([tmp_path / "a.npz"], Layout(**layout), None)
 
     return read
 
@@ -77,6 +77,6 @@ def test_array_files_become_rows_with_their_positions(tmp_path):
     )
     for path, own in zip(paths, y.swapaxes(0, 1), strict=True):
         np.savez(path, **{"rx.y": own, "tx.y": -own})
-    with open_sources(paths, Layout(struct="rx", antennas=4), 1, None) as rows:
+    with open_feeds(paths, Layout(struct="rx", antennas=4), 1, None) as rows:
         assert [row.position for row in rows] == [0, 50, 100]
-        assert np.array_equal([row.values for row in rows], y)
+        assert np.array_equal([row.read(0, 50).swapaxes(0, 1) for row in rows], y)

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm import bits, phases, pilot_plan, pilots, smoothing, symbols, sync, tracking
+from fewbit_rx.ofdm import pilot_plan, symbols
 from fewbit_rx.ofdm.inputs import read_frame
 from fewbit_rx.ofdm.plan import plan_frame
+from fewbit_rx.ofdm.reference import bits, phases, pilots, smoothing, sync, tracking
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.carrier_offset import harmonic_weights
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS

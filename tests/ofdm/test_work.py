@@ -12,13 +12,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fewbit_rx import OfdmReceiver
+from fewbit_rx import OfdmReceiver, work
 from fewbit_rx.errors import AbandonedError, TooLargeError
 from fewbit_rx.nr.rules import read_pusch
-from fewbit_rx.ofdm import channel, engine, equalizer, noise, pilots, symbols, sync, work
+from fewbit_rx.ofdm import engine, symbols
 from fewbit_rx.ofdm.bands import Band
 from fewbit_rx.ofdm.inputs import read_frame, read_modulations
 from fewbit_rx.ofdm.plan import plan_frame
+from fewbit_rx.ofdm.reference import channel, equalizer, noise, pilots, sync
 from fewbit_rx.phy import dequantize
 from fewbit_rx.runtime.slicing import Supervision, supervision
 from fewbit_rx.serving.settings import Settings
@@ -119,6 +120,10 @@ def plan_of(layout):
     return plan_frame(read_frame(**layout), read_modulations("qpsk", len(layout["pilot"])))
 
 
+def cost_of(plan, antennas):
+    return work.frame_cost(plan, [layer.span for layer in plan.layers], antennas)
+
+
 def interfered(rng, antennas, samples):
     """4-bit codes with two strong directions."""
     strong = rng.standard_normal((antennas, 2), "f4") @ rng.standard_normal((2, 2 * samples), "f4")
@@ -136,7 +141,7 @@ def random_frame(rng, least_work, most_work):
         if users * symbols * subcarriers < most_work / 50:
             shape = (users, symbols, subcarriers, size, size // between(1, 30))
             layout, rounds = layout_of(rng, *shape, rng.random() < 0.3), between(1, 9) - 1
-            if least_work < work.frame_work(plan_of(layout), antennas, rounds) < most_work:
+            if least_work < cost_of(plan_of(layout), antennas).work(rounds) < most_work:
                 return layout, antennas, rounds
 
 
@@ -157,7 +162,7 @@ def test_a_random_frame_stays_within_what_was_counted_for_it(counted, watcher, s
     assert not watcher.abandoned
     assert 0 < watcher.flops < FLOPS_A_UNIT * watcher.work
     assert watcher.longest < FLOPS_BETWEEN_LOOKS * most_work / LIMITS.max_work * 5
-    assert peak < 1.25 * work.frame_bytes(plan, antennas) + 30e6  # the kept bases are the rest
+    assert peak < 1.25 * cost_of(plan, antennas).memory + 30e6  # the kept bases are the rest
 
 
 def resident_bytes(field):
@@ -184,14 +189,14 @@ def test_the_kernels_stay_within_the_memory_that_was_counted(antennas, shape):
     (child := context.Process(target=growth_on_the_kernels, args=job)).start()
     child.join()
     assert child.exitcode == 0
-    assert results.get() < work.frame_bytes(plan, antennas) + 30e6  # the rest is code and bases
+    assert results.get() < cost_of(plan, antennas).memory + 30e6  # the rest is code and bases
 
 
 @pytest.mark.parametrize(
     ("blocks", "antennas", "shape", "words"),
     [
         (230, 9, (9, 2, 512, 512, 128), "send at most"),
-        (1, 32, (16, 2, 32768, 32768, 32768), "send a frame of fewer"),
+        (1, 32, (16, 2, 32768, 32768, 32768), "frame of fewer"),
         (1, 64, (1, 340, 64, 4096, 0), "bytes of memory"),
         (1, 128, (32, 14, 600, 1024, 256), "with rounds="),
     ],
@@ -206,10 +211,10 @@ def test_too_much_is_refused_before_any_work(counted, watcher, blocks, antennas,
     if advised := re.search(r"(at most |rounds=)(\d+)", str(caught.value)):
         number = int(advised[2])
         call = (number, None) if advised[1] == "at most " else (1, number)
-        work.admit_frames(Supervision(LIMITS.max_work), plan, call[0], antennas, call[1])
+        work.admit(Supervision(LIMITS.max_work), {cost_of(plan, antennas): call[0]}, call[1])
         more = (number + 1, None) if advised[1] == "at most " else (1, number + 1)
         with pytest.raises(TooLargeError):
-            work.admit_frames(Supervision(LIMITS.max_work), plan, more[0], antennas, more[1])
+            work.admit(Supervision(LIMITS.max_work), {cost_of(plan, antennas): more[0]}, more[1])
 
 
 def test_the_kernels_look_for_the_caller_between_their_steps(watcher):
@@ -242,5 +247,5 @@ def test_saturated_codes_are_counted_and_the_reply_is_limited(watcher):
 def test_a_full_100_mhz_slot_fits_the_default_limits(watcher):
     cell = {"carrier_prbs": 273, "fft_size": 4096, "dmrs_ports": range(8), "dmrs_length": 2}
     plan = plan_frame(read_pusch(**cell).frame(), read_modulations("qpsk", 8))
-    work.admit_frames(watcher, plan, 1, 64, None)
+    work.admit(watcher, {cost_of(plan, 64): 1}, None)
     assert LIMITS.max_work / 4 < watcher.work < LIMITS.max_work

@@ -40,7 +40,6 @@ def test_every_value_lies_in_its_bin(bits):
     assert np.array_equal(np.isinf(lower), codes == 0)
     inner = np.isfinite(upper - lower)
     assert np.allclose((upper - lower)[inner], np.broadcast_to(steps, x.shape)[inner])
-    assert adc.saturated_count(codes, bits) == np.sum(~inner)
 
 
 def test_real_layouts_act_as_the_complex_matrices_do():

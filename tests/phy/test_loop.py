@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy.stats import beta, truncnorm
 
-from fewbit_rx.compat.functions import bit_llr
-from fewbit_rx.phy import carrier_offset, correlation
+from fewbit_rx.phy import carrier_offset
 from fewbit_rx.phy.adc import UNIT_STEP, bin_bounds, quantize
-from fewbit_rx.phy.arrays import complex_normal, from_rows, to_pairs
+from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.covariance import learn_covariance
 from fewbit_rx.phy.dequantize import bin_scores, dequantize, innovation
 from fewbit_rx.phy.equalize import equalize
+from fewbit_rx.phy.statistics import correlation
+from fewbit_rx.phy.statistics.covariance import learn_covariance
 from support import distance
 
 STEP = np.ones(1, np.float32)
@@ -69,17 +69,6 @@ def test_equalizing_is_near_the_exact_posterior_and_starts_as_lmmse():
     assert distance(found.mean, exact) < 0.17 < 0.23 < distance(linear.mean, exact)
     lmmse = np.linalg.solve(gram + np.eye(3), matched) * turns.conj()
     assert np.allclose(linear.values / (1 + linear.noise_var), lmmse, atol=1e-4)
-
-
-@pytest.mark.parametrize("constellation", CONSTELLATIONS.values())
-def test_llrs_are_max_log(constellation):
-    values = complex_normal(np.random.default_rng(0), 1, 2, 30)
-    labels = np.array(list(product((0, 1), repeat=constellation.bits_per_symbol)))
-    costs = abs(values[..., None] - constellation.modulate(labels)) ** 2 / 0.2
-    llr = bit_llr(values, np.full(values.shape, 0.2), constellation)
-    for bit, ones in enumerate(labels.T == 1):
-        found = to_pairs(from_rows(llr[:, bit // 2]))[..., bit % 2]
-        assert np.allclose(found, costs[..., ones].min(-1) - costs[..., ~ones].min(-1), atol=1e-3)
 
 
 @pytest.mark.parametrize(("antennas", "times"), [(8, 400), (40, 150), (128, 60)])

@@ -3,16 +3,17 @@
 import numpy as np
 import pytest
 
-from fewbit_rx.ofdm import phases
-from fewbit_rx.phy import carrier_offset, harmonics
+from fewbit_rx.ofdm.reference import phases
+from fewbit_rx.phy import carrier_offset
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.statistics import harmonics
 
 TIMES = (np.arange(14) - 6.5) * 1.07
 
 
-def test_thelikeliest_path_is_the_best_of_all():
-    rng, states = np.random.default_rng(0), phases.STATES
+def test_the_likeliest_path_is_the_best_of_all():
+    rng, states = np.random.default_rng(0), phases.ANGLES
     first, fourth = 12 * complex_normal(rng, 2, 6, 3)
     paths = np.stack(np.meshgrid(states, states, states), axis=-1).reshape(-1, 3)
     gaps = np.angle(np.exp(1j * np.diff(paths)))

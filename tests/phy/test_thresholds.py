@@ -3,7 +3,7 @@ import pytest
 
 from fewbit_rx.phy.arrays import complex_normal, pairs_to_rows, real_matrix, to_pairs, to_rows
 from fewbit_rx.phy.bussgang import linearize_at
-from fewbit_rx.phy.covariance import learn_full_covariance
+from fewbit_rx.phy.statistics.covariance import learn_full_covariance
 from fewbit_rx.phy.thresholds import bin_centroids, bin_chances, bounds_at, look_up, quantize_at
 
 THRESHOLDS = np.array([[[[-1.0, 0.2, 0.9], [-np.inf, -0.4, np.inf]], [[0, 0.1, 2], [-2, -1, 0]]]])

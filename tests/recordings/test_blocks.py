@@ -8,9 +8,10 @@ import pytest
 from commands import as_stream, receive, sigmf
 from fewbit_rx import pack_codes
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.recordings.reading import open_stream, open_stretches
-from fewbit_rx.recordings.recording import Layout
-from fewbit_rx.recordings.timeline.blocks import locate_blocks
+from fewbit_rx.recordings.flat.blocks import locate_blocks
+from fewbit_rx.recordings.readers.layout import Layout
+from fewbit_rx.recordings.readers.opening import open_stretches
+from fewbit_rx.recordings.readers.pilots import read_pilot_file
 from support import receiver_of, uplink
 
 SENT = uplink("k4-b3", 15, blocks=6, antennas=16, symbols=30)
@@ -30,7 +31,8 @@ def located(pieces, offset=None, data_symbols=30, **info):
 @pytest.mark.parametrize("spare", [0, 49])
 def test_blocks_on_a_grid_from_an_offset(spare):
     name = Path(sigmf("a", np.concatenate([IDLE[:7], *BLOCKS, IDLE[:spare]])))
-    with open_stream(name, Layout(30, 7), 20) as recording:
+    with open_stretches([name], Layout()) as stretches:
+        recording = locate_blocks(stretches, receiver_of("k4-b3").pilot().pilot, 30, 7)
         assert recording.positions.tolist() == [*range(7, 307, 50)]
         assert recording.block_values == BLOCKS[0].size
         assert np.array_equal(recording.read(slice(6))[0], SENT.y_pilot)
@@ -59,11 +61,8 @@ def test_blocks_are_read_from_both_sides_of_a_marked_gap():
     assert found.positions.tolist() == [*range(0, 300, 50)]
     assert np.array_equal(found.read(slice(1, 6))[1], SENT.y_data[1:])
     assert (found.lost.size, found.leftover) == (0, "")
-    with (
-        pytest.raises(InvalidInputError, match="one continuous"),
-        open_stream(Path("a"), Layout(30), 20),
-    ):
-        pass
+    with pytest.raises(InvalidInputError, match="a pilot must be continuous"):
+        read_pilot_file(Path("a.sigmf-meta"))
 
 
 def test_a_wrong_length_is_named_with_the_right_one():
@@ -84,7 +83,7 @@ def test_a_stated_offset_is_kept_and_checked(offset, blocks, wrong):
 
 @pytest.fixture
 def two_at_a_time(monkeypatch):
-    monkeypatch.setattr("fewbit_rx.recordings.batches.BATCH_VALUES", 2 * BLOCKS[0].size)
+    monkeypatch.setattr("fewbit_rx.recordings.flat.batches.BATCH_VALUES", 2 * BLOCKS[0].size)
 
 
 def received(**changes):
@@ -107,7 +106,7 @@ def test_a_later_batchs_warning_or_fault_says_where():
     y_pilot, y_data = (
         np.concatenate([y[:4], y[4:, ..., ::-1]]) for y in (SENT.y_pilot, SENT.y_data)
     )
-    assert "(from block 4 on)" in " ".join(received(y_pilot=y_pilot, y_data=y_data)[1].split())
+    assert "(in blocks 4 to 5)" in " ".join(received(y_pilot=y_pilot, y_data=y_data)[1].split())
     y_data[3, 0, 0, 0] = 200
     assert received(y_data=y_data)[0]["lost"].tolist() == [[3 * 50, 4 * 50]]
 

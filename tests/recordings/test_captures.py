@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.recordings.streams import Stream
-from fewbit_rx.recordings.timeline.captures import Member, capture_runs, side_by_side
+from fewbit_rx.recordings.readers.captures import Member, capture_runs, side_by_side
+from fewbit_rx.recordings.readers.streams import Stream
 
 
 def member(name, pieces, **info):

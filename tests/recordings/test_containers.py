@@ -12,10 +12,11 @@ from scipy.io import savemat
 
 from commands import sigmf
 from fewbit_rx.errors import FewbitError, InvalidInputError, UnreadableError
-from fewbit_rx.recordings.arrays import load_named, load_variable, open_arrays
+from fewbit_rx.recordings.flat.array_files import as_recording, read_arrays
+from fewbit_rx.recordings.readers.arrays import load_named, load_variable
+from fewbit_rx.recordings.readers.layout import Layout
+from fewbit_rx.recordings.readers.opening import is_array_file, open_stretches
 from fewbit_rx.recordings.readers.pilots import read_pilot_file
-from fewbit_rx.recordings.reading import is_array_file, open_stretches
-from fewbit_rx.recordings.recording import Layout
 
 Y = np.arange(24).reshape(2, 3, 4) * (1 + 2j)
 STREAM = np.arange(120, dtype="u1").reshape(20, 3, 2)
@@ -70,7 +71,7 @@ def test_an_archive_of_objects_is_never_unpickled():
 def test_a_data_field_of_one_symbol_gets_back_the_axis_that_matlab_drops():
     both = {"y_pilot": Y, "y_data": Y[..., 0], "step": np.array([[2], [3]])}
     savemat("a.mat", {"mine": both, "other": both | {"y_pilot": -Y}})
-    recording = open_arrays(Path("a.mat"), Layout(struct="mine"))
+    recording = as_recording(read_arrays([Path("a.mat")], Layout(struct="mine")), Layout(), None)
     y_pilot, y_data = recording.read(slice(1, 2))
     assert np.array_equal(y_pilot @ [1, 1j], Y[1:])
     assert np.array_equal(y_data @ [1, 1j], Y[1:, :, :1])
@@ -78,7 +79,7 @@ def test_a_data_field_of_one_symbol_gets_back_the_axis_that_matlab_drops():
     assert recording.stated["step"].tolist() == [2, 3]
     for layout in (Layout(offset=1), Layout(dtype="cu8")):
         with pytest.raises(InvalidInputError, match="are for streams"):
-            open_arrays(Path("a.mat"), layout)
+            read_arrays([Path("a.mat")], layout)
 
 
 def streamed(name, users=1, **layout):

@@ -9,7 +9,7 @@ import pytest
 
 from commands import as_stream, receive, sigmf
 from fewbit_rx.errors import FewbitError
-from fewbit_rx.recordings.timeline import finding
+from fewbit_rx.recordings.flat import finding
 from fewbit_rx.sim.flat import digitize
 from support import impaired, receiver_of, uplink
 

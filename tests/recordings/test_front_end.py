@@ -8,8 +8,8 @@ import pytest
 from commands import receive, run, sigmf
 from fewbit_rx.phy.adc import default_step, quantize
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
-from fewbit_rx.recordings.frontend import pilot_strength, requantize
-from fewbit_rx.recordings.stated import stray_step
+from fewbit_rx.recordings.codes import Requantizer
+from fewbit_rx.recordings.flat.options import stray_step
 from support import ber, nmse_db, receiver_of, uplink
 
 SENT = uplink("k4-b3", 10, "16qam", blocks=6, antennas=64, symbols=100)
@@ -37,12 +37,12 @@ def test_each_block_gets_its_own_gain_about_the_true_zero(datatype, gain, zero):
 @pytest.mark.parametrize(("bits", "outer"), [(2, 0.319), (3, 0.0787), (4, 0.019)])
 def test_gain_control_saturates_as_often_as_the_least_distortion_step_does(bits, outer):
     noise = np.random.default_rng(0).normal(0, [[[[1]]], [[[40]]]], (2, 50, 400, 2))
-    for block in np.concatenate(requantize(noise[:, :, :9], noise[:, :, 9:], bits), axis=2):
+    for block in Requantizer(bits, 0)(noise):
         assert np.mean(block % (2**bits - 1) == 0) == pytest.approx(outer, rel=0.08)
 
 
 def test_the_printed_count_of_errors_is_the_true_one(monkeypatch):
-    monkeypatch.setattr("fewbit_rx.recordings.batches.BATCH_VALUES", 3000)
+    monkeypatch.setattr("fewbit_rx.recordings.flat.batches.BATCH_VALUES", 3000)
     sent = uplink("k4-b2", -3, blocks=5, antennas=8, symbols=60)
     np.savez("a.npz", y_pilot=sent.y_pilot, y_data=sent.y_data, bits=sent.bits)
     printed = run("receive a.npz --model k4-b2 --modulation qpsk --out b.npz").stdout
@@ -72,23 +72,8 @@ def test_each_flag_reaches_the_receiver(flags, options):
     assert not np.array_equal(receive("a.npz")[0]["llr"], wanted)
 
 
-def test_requantizing_keeps_the_fields_apart_about_a_stated_zero():
-    values = to_pairs(ANALOG) + 40
-    y_pilot, y_data = requantize(values[:, :, :20], values[:, :, 20:], 1, 41)
-    assert np.array_equal(y_pilot, values[:, :, :20] >= 41)
-    assert np.array_equal(y_data, values[:, :, 20:] >= 41)
-
-
-def test_a_pilots_strength_is_1_on_noise_and_its_share_of_the_times_on_itself():
-    clean = to_pairs(SENT.h @ PILOTS)
-    noise = np.random.default_rng(0).normal(size=clean.shape)
-    assert pilot_strength(clean + 7, PILOTS[0]) == pytest.approx([20 / 4] * 6, rel=0.01)
-    assert pilot_strength(noise + 7, PILOTS[0]) == pytest.approx([1] * 6, abs=0.2)
-    assert pilot_strength(noise[:, :, :11], PILOTS[0, :, :11]).tolist() == [np.inf] * 6
-
-
 @pytest.mark.parametrize(
-    ("bits", "snr_db", "true_ratio"), [(1, 10, 1), (3, 10, 1.6), (2, -5, 0.7), (3, None, 1)]
+    ("bits", "snr_db", "true_ratio"), [(3, 10, 1.6), (2, -5, 0.7), (3, None, 1)]
 )
 def test_a_files_step_is_stray_far_from_what_the_codes_show(bits, snr_db, true_ratio):
     true = true_ratio * default_step(bits, 4, snr_db or 30)

@@ -19,8 +19,9 @@ from commands import as_stream, receive, run, sigmf
 from fewbit_rx import FewbitError
 from fewbit_rx.client import connection
 from fewbit_rx.errors import UnreachableError
-from fewbit_rx.recordings import batches, large_mat, result_file
-from fewbit_rx.recordings.nr.feeds import PipeFeed
+from fewbit_rx.recordings import large_mat, result_file
+from fewbit_rx.recordings.flat import batches
+from fewbit_rx.recordings.nr.slots.feeds import PipeFeed
 from fewbit_rx.recordings.result_file import ResultFile
 from fewbit_rx.sim.multipath import digitize
 from support import uplink

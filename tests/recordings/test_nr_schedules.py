@@ -22,7 +22,7 @@ from cells import (
 from commands import run, sigmf
 from fewbit_rx import FewbitError
 from fewbit_rx.recordings.nr.cell_file import CellFile, read_cell
-from fewbit_rx.recordings.nr.schedule_file import read_schedule_file
+from fewbit_rx.recordings.nr.grants.schedule_file import read_schedule_file
 from fewbit_rx.sim.multipath import digitize
 from wideband import grant
 
@@ -60,7 +60,7 @@ def test_a_tdd_recording_decodes_in_one_run_with_harq_and_a_table():
         ["17", "3", "0.333", "0.000"],
         ["17921", "2", "0.000", "0.000"],
     )
-    seconds = tdd().analog.shape[1] / 7.68e6
+    seconds = 21 * 0.5e-3  # slots 4 to 24
     assert float(second[4]) == pytest.approx(
         found["tb_size"][[2, 4]].sum() / seconds / 1e6, abs=2e-3
     )
@@ -170,18 +170,18 @@ def test_a_schedule_as_people_save_it(text, encoding):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (PLAIN.replace("mcs", "msc"), "line 2: 'msc' is not a field; did you mean mcs"),
+        (PLAIN.replace("mcs", "msc"), "line 2, 'msc' is not a field; did you mean mcs"),
         (PLAIN.replace("17921", "46a1"), "line 2, rnti is '46a1'; expected a whole number"),
         (PLAIN.replace("17921", "17.000"), "line 2, rnti is '17.000'"),
         (PLAIN.replace("5,0,2,", "5,0,9,"), "line 3, dmrs_ports has 9"),
-        (PLAIN.replace("5,0,2,", "5,0"), "line 3: has 4 cells, for 6 columns"),
-        (PLAIN.replace("0 1", "0,1"), "line 2: has 7 cells"),
+        (PLAIN.replace("5,0,2,", "5,0"), "line 3, there are 4 cells, for 6 columns"),
+        (PLAIN.replace("0 1", "0,1"), "line 2, there are 7 cells"),
         (PLAIN.replace("8,9", "8,20"), "line 3, slot_number is 20"),
         (PLAIN.replace("8,9,5", "7,4,17921"), "line 3, rnti 17921 has this harq_id twice"),
         (PLAIN.replace(",9,0 1", ",29,0 1"), "line 2, mcs is 29"),
         (PLAIN.partition("\n")[2], "no line names the columns"),
         (PLAIN.partition("\n")[0], "lists no grant"),
-        ('{"rnti": 1, "slot_number": 1}\n{"rnti": ', "line 2: Expecting value"),
+        ('{"rnti": 1, "slot_number": 1}\n{"rnti": ', "Expecting value: line 2"),
     ],
 )
 def test_a_wrong_schedule_names_its_line(text, words):
@@ -192,7 +192,7 @@ def test_a_wrong_schedule_names_its_line(text, words):
 def test_a_logs_other_columns_are_ignored_with_one_warning(capsys):
     logged = PLAIN.replace("\n", ",x\n").replace("csi1,x", "csi1,Remarks")
     assert read(logged) == read(PLAIN)
-    assert capsys.readouterr().out == "in grants, 'Remarks' is not a field, and was ignored\n"
+    assert capsys.readouterr().out == "in grants, the column 'Remarks' was ignored\n"
 
 
 def test_a_retransmission_inherits_its_size_or_is_left_out():

@@ -11,19 +11,19 @@ from scipy.io import savemat
 from commands import sigmf
 from fewbit_rx.errors import FewbitError, InvalidInputError, UnreadableError
 from fewbit_rx.nr.coding.transport import Coding
-from fewbit_rx.recordings.arrays import by_antenna, load_variable
 from fewbit_rx.recordings.nr.cell_file import read_cell
-from fewbit_rx.recordings.nr.sources import _arranged
+from fewbit_rx.recordings.nr.slots.array_files import _arranged
+from fewbit_rx.recordings.readers.arrays import by_antenna, load_variable
+from fewbit_rx.recordings.readers.layout import Layout
 from fewbit_rx.recordings.readers.pilots import parse_pilot_csv, read_pilot_file
-from fewbit_rx.recordings.recording import Layout
-from fewbit_rx.recordings.sigmf_files import sigmf_streams
+from fewbit_rx.recordings.readers.sigmf_files import sigmf_stretches
 
 PAIRS = np.arange(3 * 4 * 50 * 2).reshape(3, 4, 50, 2)
 STREAM = PAIRS[0].swapaxes(0, 1)
 
 
 def streamed(name):
-    (stream,) = sigmf_streams(Path(name), Layout(), Path("scratch"))
+    (stream,) = sigmf_stretches([Path(name)], Layout(), Path("scratch"))
     return stream.read(0, stream.times)
 
 

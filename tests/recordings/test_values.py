@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from fewbit_rx.phy.arrays import complex_normal
-from fewbit_rx.recordings.readers.axes import arrange
-from fewbit_rx.recordings.recording import Layout
-from fewbit_rx.recordings.streams import raw_stretch
-from fewbit_rx.recordings.values import model_ladder, zero_level
+from fewbit_rx.recordings.flat.axes import arrange
+from fewbit_rx.recordings.readers.layout import Layout
+from fewbit_rx.recordings.readers.streams import raw_stretch
+from fewbit_rx.recordings.values import adc_levels, zero_level
 from support import receiver_of, uplink
 
 CODES = np.arange(8)
@@ -27,12 +27,12 @@ CODES = np.arange(8)
     ],
 )
 def test_scaled_codes_keep_their_place_where_the_outer_levels_are_unused(scaled, used):
-    assert model_ladder(scaled[used], 3).codes(scaled[used]).tolist() == CODES[used].tolist()
+    assert adc_levels(scaled[used], 3).codes(scaled[used]).tolist() == CODES[used].tolist()
 
 
 def test_levels_in_no_customary_scale_are_not_guessed():
-    assert model_ladder(0.37 * CODES[2:6], 3) is None
-    assert model_ladder(np.arange(16), 3) is None
+    assert adc_levels(0.37 * CODES[2:6], 3) is None
+    assert adc_levels(np.arange(16), 3) is None
 
 
 @pytest.mark.parametrize(

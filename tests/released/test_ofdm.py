@@ -16,7 +16,7 @@ from wideband import slot, wideband
 RELEASED_VERSION = "ad71c3d1a317"
 
 
-def test_a_file_of_format_1_opens_whole_and_its_version_may_stay_pinned(tmp_path):
+def test_a_file_of_format_1_opens_whole(tmp_path):
     unpack(SECOND_RELEASE, "models/ofdm.json", tmp_path)
     path = tmp_path / "models/ofdm.json"
     stored, found = json.loads(path.read_text()), read_tunings(path)
@@ -25,8 +25,12 @@ def test_a_file_of_format_1_opens_whole_and_its_version_may_stay_pinned(tmp_path
         assert {old: getattr(own, new) for old, new in FORMAT_1_NAMES.items()} == constants
     assert (found.settings, found.validation[2]) == (stored["settings"], (0.655, 0.6781))
     sent, fields = slot(snr_db=15)
-    for receiver in (OfdmReceiver.load(path.parent), wideband()):
-        assert (receiver.pusch(sent.y, version=RELEASED_VERSION, **fields).bits == sent.bits).all()
+    assert (OfdmReceiver.load(path.parent).pusch(sent.y, **fields).bits == sent.bits).all()
+
+
+def test_the_shipped_file_serves_callers_of_the_version_that_it_replaces():
+    sent, fields = slot(snr_db=15)
+    assert (wideband().pusch(sent.y, version=RELEASED_VERSION, **fields).bits == sent.bits).all()
 
 
 @pytest.mark.slow

@@ -14,10 +14,8 @@ import pytest
 
 from fewbit_rx import Client, Receiver
 from fewbit_rx.errors import ModelError
-from fewbit_rx.runtime import operators
-from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.serving.local import local_server
-from releases import FIRST_RELEASE, SECOND_RELEASE, unpack
+from releases import LAST_RELEASE, SECOND_RELEASE, unpack
 from support import RELEASED, ROOT, ber, log_entries, receiver_of, uplink
 
 SHIPPED = json.loads(Path(__file__).with_name("shipped.json").read_text())
@@ -25,9 +23,9 @@ PROGRAM = """
 import sys
 import numpy as np
 import fewbit_rx
-from fewbit_rx.phy.uplink import complex_normal, transmit
+from fewbit_rx.sim.flat import complex_normal, transmit
 
-assert not hasattr(fewbit_rx, "pack_codes"), "this is not the released package"
+assert fewbit_rx.__file__.startswith(sys.argv[3]), "this is not the released package"
 client = fewbit_rx.Client(sys.argv[1], "k4-b2", max_request_bytes=9000)
 rng = np.random.default_rng(0)
 link = {"adc_bits": 2, "snr_db": 10, "modulation": "qpsk", "data_symbols": 40}
@@ -67,26 +65,13 @@ def test_a_folder_of_format_1_runs_on_onnx_and_the_log_says_how_to_make_it_fast(
         Receiver.load(RELEASED, backend="native")
 
 
-def test_the_first_releases_client_works(server, tmp_path):
-    unpack(FIRST_RELEASE, "service", tmp_path)
+def test_the_last_releases_client_works(server, tmp_path):
+    unpack(LAST_RELEASE, "service", tmp_path)
     path = f"{tmp_path / 'service'}:{sysconfig.get_path('purelib')}"
-    command = [sys.executable, "-S", "-c", PROGRAM, server.url, SHIPPED["k4-b2"]["versions"][0]]
+    version = SHIPPED["k4-b2"]["versions"][0]
+    command = [sys.executable, "-S", "-c", PROGRAM, server.url, version, tmp_path]
     printed = subprocess.check_output(command, env={**os.environ, "PYTHONPATH": path}, text=True)
     assert printed.split() == ["0", "0"]
-
-
-def test_operators_still_take_plain_arrays():
-    rx, sent = receiver_of("k4-b2"), uplink("k4-b2", 0, symbols=40)
-    at = Conditions.read(2, 4, 3, 0, None)
-    estimator = operators.Estimator(rx.model, "learned", rx.pilot().pilot)
-    h, error_var = estimator.channel(sent.y_pilot, at)
-    soft = operators.detect(rx.model, "p-detnet", "qpsk", sent.y_data, h, at, error_var)
-    assert np.array_equal(soft.x[:, ::2], rx.detect(sent.y_data, h, snr_db=0).symbols.real)
-    refined = operators.refine(estimator, "qpsk", sent.y_pilot, sent.y_data, at, 2)
-    whole = rx.receive(sent.y_pilot, sent.y_data, snr_db=0, outputs="llr")
-    assert np.array_equal(refined.h, whole.h)
-    llr = refined.soft.llr[:, 0, ::2] * refined.llr_scale[:, None, None]
-    assert np.allclose(llr, whole.llr[..., 0])
 
 
 def test_a_folder_of_format_2_runs_on_the_kernels_as_it_did(tmp_path):

@@ -11,6 +11,7 @@ from fewbit_rx.phy.arrays import to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.pilots import dft_pilot, pilot_matrix
 from fewbit_training.benchmarks.rivals import as_written
+from fewbit_training.export.signatures import example_inputs
 from fewbit_training.networks.b_detnet import BDetNet
 from fewbit_training.networks.ep_estimator import truncated_moments
 from fewbit_training.networks.fbm_cenet import FbmCeNet
@@ -18,7 +19,6 @@ from fewbit_training.networks.fbm_detnet import FbmDetNet
 from fewbit_training.networks.preconditioner import positive_inverse
 from fewbit_training.networks.snr_table import SnrTable
 from fewbit_training.networks.soft_quantizer import soft_bounds, staircase
-from fewbit_training.signatures import example_inputs
 from fewbit_training.stages.batches import tensor
 from fewbit_training.stages.estimation import trained_pilot_loss
 

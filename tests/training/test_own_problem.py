@@ -17,9 +17,10 @@ from fewbit_rx.phy.thresholds import uniform_thresholds
 from fewbit_rx.runtime.sessions import Graph
 from fewbit_rx.sim.flat import transmit
 from fewbit_training import baselines
+from fewbit_training.export.graphs import family_of
+from fewbit_training.export.signatures import SIGNATURES, example_inputs, for_any_adc
 from fewbit_training.loading import load_any_adc_networks, load_networks
 from fewbit_training.networks.adc_models import AnyAdc
-from fewbit_training.signatures import SIGNATURES, example_inputs, family_of, for_any_adc
 from fewbit_training.site import Site, channel_rows
 from fewbit_training.stages.batches import tensor
 from support import RELEASED, ROOT, SHIPPED, ber, distance, nmse_db, receiver_of, uplink

@@ -13,7 +13,9 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
 from fewbit_rx.sim.flat import transmit
 from fewbit_training.baselines import retrained
-from fewbit_training.export import verify
+from fewbit_training.export.graphs import family_of, verify
+from fewbit_training.export.signatures import SIGNATURES, verification_examples
+from fewbit_training.export.weights import weights_file
 from fewbit_training.kept import Kept
 from fewbit_training.networks.b_detnet import BDetNet
 from fewbit_training.networks.ep_estimator import EpEstimator
@@ -23,11 +25,9 @@ from fewbit_training.networks.p_detnet import PDetNet
 from fewbit_training.networks.refiner import Refiner
 from fewbit_training.networks.soft_quantizer import soft_bounds
 from fewbit_training.recipe import Settings
-from fewbit_training.signatures import SIGNATURES, family_of, verification_examples
 from fewbit_training.stages import estimation, paper_detection, soft_detection
 from fewbit_training.stages.batches import tensor
 from fewbit_training.stages.scenes import FrontEnd
-from fewbit_training.weights import weights_file
 from support import ROOT, distance, receiver_of, uplink
 
 GRAPHS = ["fbm-cenet-learned", "fbm-detnet-16qam", "b-detnet-16qam", "p-detnet-qpsk"]

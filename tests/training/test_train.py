@@ -14,11 +14,11 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.sessions import Graph
 from fewbit_rx.serving.local import local_server
 from fewbit_rx.sim.flat import transmit
-from fewbit_training.export import export_graph, verify
+from fewbit_training.export.graphs import export_graph, verify
+from fewbit_training.export.signatures import SIGNATURES, example_inputs, verification_examples
 from fewbit_training.networks.fbm_detnet import FbmDetNet
 from fewbit_training.recipe import Settings
 from fewbit_training.resume import claim_folder
-from fewbit_training.signatures import SIGNATURES, example_inputs, verification_examples
 from fewbit_training.stages.batches import tensor
 from fewbit_training.stages.fit import Fitter, Schedule
 from fewbit_training.train import model_folder

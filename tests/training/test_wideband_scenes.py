@@ -20,7 +20,7 @@ def rng():
 
 
 def test_nr_frames_cover_both_types_and_transform_precoding(rng):
-    frames = [scenes.nr_frame(rng, users) for users in (2, 5, 8) * 20]
+    frames = [scenes.nr_slot(rng, users).frame() for users in (2, 5, 8) * 20]
     assert [frame.users for frame in frames] == [2, 5, 8] * 20
     assert 0 < np.mean([frame.transform_precoding for frame in frames]) < 0.2
     assert {frame.fft_size for frame in frames} == {128, 256, 512}

@@ -5,12 +5,12 @@ import pytest
 import torch
 from sionna.phy.fec.polar import Polar5GEncoder
 
-from fewbit_rx.nr.coding.codeword import plan_codeword
-from fewbit_rx.nr.coding.list_decoder import Role
-from fewbit_rx.nr.coding.multiplexing import CONTROLS
+from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.native import coding_steps
-from fewbit_rx.nr.coding.polar import PolarCode
-from fewbit_rx.nr.coding.small_block import SmallBlockCode
+from fewbit_rx.nr.coding.uci.list_decoder import Role
+from fewbit_rx.nr.coding.uci.multiplexing import CONTROLS
+from fewbit_rx.nr.coding.uci.polar import PolarCode
+from fewbit_rx.nr.coding.uci.small_block import SmallBlockCode
 from fewbit_rx.nr.rules import read_carrier, read_grant
 from fewbit_rx.nr.sequences import gold_sequence
 from wideband import blocks_of, grant, scheduled, wideband
@@ -19,7 +19,7 @@ STEPS, CARRIER = coding_steps(), read_carrier(carrier_prbs=12, fft_size=256)
 
 
 def codeword_of(**keys):
-    return plan_codeword(read_grant(grant(7, [0]) | keys, CARRIER))
+    return Codeword(read_grant(grant(7, [0]) | keys, CARRIER))
 
 
 def through_noise(rng, bits, mean):
@@ -100,27 +100,31 @@ def test_control_lies_where_the_standard_puts_it():
     """
     betas = {"prbs": 1, "beta_harq_ack": 5, "beta_csi1": 5, "beta_csi2": 5}
     found = codeword_of(harq_ack_bits=5, csi1_bits=6, csi2_bits=3, **betas)
-    ack, csi1, csi2 = (found.controls[name].places.tolist() for name in CONTROLS)
+    ack, csi1, csi2 = (found.multiplex.controls[name].places.tolist() for name in CONTROLS)
     assert found.tb_size == 184
     assert ack == [*range(24, 36), 36, 42]
     assert csi1 == [*range(12), 12, 14, 16, 18, 20]
     assert csi2 == [13, 15, 17, 19, 21, 22, 23, 37, 43]
-    assert sorted([*found.data_places, *ack, *csi1, *csi2]) == [*range(144)]
+    assert sorted([*found.multiplex.data_places, *ack, *csi1, *csi2]) == [*range(144)]
 
     found = codeword_of(harq_ack_bits=1, csi1_bits=11, **betas)
-    assert found.punctured.tolist() == found.controls["harq_ack"].places.tolist() == [24, 28, 32]
-    assert found.controls["csi1"].places.tolist() == [*range(24), *range(25, 36, 2), 36]
-    assert {*range(24, 36, 2)} < {*found.data_places}
+    assert (
+        found.multiplex.punctured.tolist()
+        == found.multiplex.controls["harq_ack"].places.tolist()
+        == [24, 28, 32]
+    )
+    assert found.multiplex.controls["csi1"].places.tolist() == [*range(24), *range(25, 36, 2), 36]
+    assert {*range(24, 36, 2)} < {*found.multiplex.data_places}
 
     capped = codeword_of(harq_ack_bits=11, uci_scaling=0.65, prbs=1, beta_harq_ack=126)
-    assert len(capped.controls["harq_ack"].places) == 78
+    assert len(capped.multiplex.controls["harq_ack"].places) == 78
 
 
 @pytest.mark.parametrize("bits", [1, 2])
 def test_a_short_harq_ack_uses_only_the_constellations_corners(bits):
     found = codeword_of(harq_ack_bits=bits, mcs=20)
     mapped = found.encode(STEPS, np.zeros(found.tb_size), {"harq_ack": np.ones(bits)})
-    symbols = found.constellation.modulate(mapped[found.punctured])
+    symbols = found.constellation.modulate(mapped[found.multiplex.punctured])
     assert np.allclose(abs(symbols) ** 2, 98 / 42)
     assert len({*np.round(symbols.ravel(), 3)}) == 2 * bits
 
@@ -128,7 +132,9 @@ def test_a_short_harq_ack_uses_only_the_constellations_corners(bits):
 def test_pi_over_2_bpsk_turns_every_other_symbol():
     found = codeword_of(transform_precoding=True, pi2bpsk=True, mcs=0)
     block = np.random.default_rng(0).integers(2, size=found.tb_size)
-    bits = found.transmission.encode(STEPS, block) ^ gold_sequence(np.array(7 * 2**15 + 1), 1728)
+    bits = found.multiplex.transmission.encode(STEPS, block) ^ gold_sequence(
+        np.array(7 * 2**15 + 1), 1728
+    )
     wanted = 1j ** (np.arange(1728) % 2) * (1 - 2.0 * bits) * (1 + 1j) / 2**0.5
     assert np.allclose(found.constellation.modulate(found.encode(STEPS, block, {}))[:, 0], wanted)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fewbit_rx import pack_codes
-from fewbit_rx.nr.coding.codeword import plan_codeword
+from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.native import coding_steps
 from fewbit_rx.nr.rules import read_carrier, read_grant
 from fewbit_rx.ofdm import engine
@@ -51,7 +51,7 @@ def test_the_further_outputs_are_in_the_codewords_order_and_the_sinr_is_true():
     sent, fields = scheduled(BUSY[:2], WIDE, snr_db=5)
     found = wideband().uplink(sent.y, outputs="llr,equalized", **fields)
     for row, own in enumerate(sent.grants):
-        codeword = plan_codeword(read_grant(BUSY[row], read_carrier(**WIDE)))
+        codeword = Codeword(read_grant(BUSY[row], read_carrier(**WIDE)))
         coded = (own.bits ^ codeword.scrambling(coding_steps())).ravel()
         symbols = codeword.constellation.modulate(own.bits).ravel()
         assert np.mean((found.llr[row, : len(coded)] < 0) != coded) < 0.08
@@ -84,8 +84,8 @@ def test_the_decoder_in_the_loop_beats_the_linear_receiver_and_the_loop_without_
 
     linear, full, receive = decoded(rounds=0), decoded(), engine.receive
 
-    def decoding_only_at_the_end(plan, state, rounds, feedback):
-        feedback.is_done(plan, state, symbols := receive(plan, state, None))
+    def decoding_only_at_the_end(steps, plan, state, rounds, feedback):
+        feedback.is_done(plan, state, symbols := receive(steps, plan, state, None))
         return symbols
 
     monkeypatch.setattr(engine, "receive", decoding_only_at_the_end)
@@ -95,8 +95,8 @@ def test_the_decoder_in_the_loop_beats_the_linear_receiver_and_the_loop_without_
 def test_the_rounds_stop_once_every_crc_holds_or_at_the_stated_number(monkeypatch):
     counts, receive = [], engine.receive
 
-    def counting(plan, state, *rest):
-        symbols = receive(plan, state, *rest)
+    def counting(steps, plan, state, *rest):
+        symbols = receive(steps, plan, state, *rest)
         counts.append(state.rounds)
         return symbols
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.nr.coding.codeword import plan_codeword
+from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.rules import read_carrier, read_grant
 from wideband import scheduled, wideband
 
@@ -37,7 +37,7 @@ def legal_grant(rng, rnti, ports):
             "csi2_bits": any_of(0, 0, 0, 1, 13),
         }
         try:
-            plan_codeword(read_grant(keys, CARRIER))
+            _ = Codeword(read_grant(keys, CARRIER)).multiplex
         except InvalidInputError:
             continue
         return keys

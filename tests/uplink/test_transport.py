@@ -11,7 +11,6 @@ from sionna.phy import nr
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.nr.utils import calculate_tb_size, decode_mcs_index
 
-from fewbit_rx.compat.code_blocks import CodeBlocks
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr import mcs as tables
 from fewbit_rx.nr.coding import crc, ldpc
@@ -88,7 +87,7 @@ def test_the_bits_sent_are_py3gpps_and_decode_through_noise(table, mcs, prbs):
 
 def test_the_code_blocks_own_crcs_can_call_for_another_block():
     block = np.random.default_rng(0).integers(2, size=7632)
-    sent = CodeBlocks(len(block), 0.2, 6000, 2).encode(block)
+    sent = Transmission(Segmentation(len(block), 2), 6000, 1, 2).encode(STEPS, block)
     assert np.array_equal(sent, py3gpp_coded(block, 0.2, 2, 12000))
 
 
@@ -169,9 +168,9 @@ def test_the_crcs_are_py3gpps(name):
 def test_the_decoder_is_within_015_db_of_sionnas_belief_propagation(size, elements, snr_db, blocks):
     """On QPSK, at the threshold. In the shortest block the filler bits count."""
     rate, rng = size / (2 * elements), np.random.default_rng(0)
-    ours = CodeBlocks(size, rate, elements, 2)
+    ours = Transmission(Segmentation(size, tables.base_graph(size, rate)), elements, 1, 2)
     encoder = nr.TBEncoder(size, 2 * elements, rate, 2, use_scrambler=False, device="cpu")
-    signs = 1.0 - 2 * ours.encode(rng.integers(2, size=size))
+    signs = 1.0 - 2 * ours.encode(STEPS, rng.integers(2, size=size))
     noise = rng.standard_normal((blocks, len(signs)))
 
     def llr(db):
@@ -180,7 +179,10 @@ def test_the_decoder_is_within_015_db_of_sionnas_belief_propagation(size, elemen
 
     theirs = nr.TBDecoder(encoder, num_bp_iter=20, device="cpu")(torch.from_numpy(-llr(snr_db)))
     assert 0.3 < theirs[1].numpy().mean() < 0.95
-    assert ours.decode(llr(snr_db + 0.15))[1].mean() >= theirs[1].numpy().mean()
+    decoders = [BlockDecoder(STEPS, ours) for _ in range(blocks)]
+    for decoder, own in zip(decoders, llr(snr_db + 0.15), strict=True):
+        decoder.decode(own)
+    assert np.mean([decoder.crc_ok for decoder in decoders]) >= theirs[1].numpy().mean()
 
 
 def test_code_blocks_that_pass_are_kept_and_are_certain():

@@ -14,17 +14,17 @@ from fewbit_rx.files import atomic_folder
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.any_adc import FILES, FOLDER, INDEX_FILE, Index
 from fewbit_rx.runtime.manifest import WEIGHTS_FILE, checksum
-from fewbit_training.export import export_graph
+from fewbit_training.export.graphs import export_graph, family_of
+from fewbit_training.export.signatures import SIGNATURES, for_any_adc, verification_examples
+from fewbit_training.export.weights import weights_file
 from fewbit_training.networks.p_detnet import AnyAdcPDetNet
 from fewbit_training.networks.refiner import AnyAdcRefiner
 from fewbit_training.recipe import QUICK_STEPS, Budget
 from fewbit_training.resume import claim_folder
-from fewbit_training.signatures import SIGNATURES, family_of, for_any_adc, verification_examples
 from fewbit_training.stages.any_adc import AnyFrontEnd
 from fewbit_training.stages.fit import Fitter, Schedule, flushed_denormals
 from fewbit_training.stages.soft_detection import p_detnet_loss, refiner_loss
 from fewbit_training.train import LOSS_PLOT, check_replaceable, plot_losses, software_versions
-from fewbit_training.weights import weights_file
 
 FIRST_BUDGET = Budget(7000, 0.02, 32_000)  # the 16-QAM detector's
 OTHERS_BUDGET = Budget(3000, 0.015, 32_000)  # they start from its weights

@@ -63,8 +63,9 @@ def train(
         if of_a_model or checkpoints or any_adc:
             raise BadParameter("it takes only --out, --seed and --quick", param_hint="--ofdm")
         from fewbit_training.wideband import train as wideband
+        from fewbit_training.wideband.search import Settings as Search
 
-        chosen = wideband.Settings.quick(seed) if quick else wideband.Settings(seed)
+        chosen = Search.quick(seed) if quick else Search(seed)
         with threadpool_limits(1), common.progress_bar() as progress:
             written = wideband.train_ofdm(chosen, out, progress)
         print(f"wrote {written}")

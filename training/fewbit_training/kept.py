@@ -13,11 +13,11 @@ from onnx import numpy_helper
 from fewbit_rx.errors import ModelError
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.manifest import PILOT_KINDS, REQUIRED_FILES, Manifest, read_folder
-from fewbit_training.export import verify
+from fewbit_training.export.graphs import family_of, verify
+from fewbit_training.export.signatures import SIGNATURES, verification_examples
 from fewbit_training.networks.b_detnet import BDetNet
 from fewbit_training.networks.fbm_cenet import FbmCeNet
 from fewbit_training.networks.fbm_detnet import FbmDetNet
-from fewbit_training.signatures import SIGNATURES, family_of, verification_examples
 from fewbit_training.stages.batches import tensor
 
 PILOT_FILES = tuple(f"pilot-{kind}.npy" for kind in PILOT_KINDS)

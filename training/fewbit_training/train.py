@@ -26,15 +26,15 @@ from fewbit_rx.runtime.manifest import (
     checksum,
 )
 from fewbit_rx.runtime.model import Model
-from fewbit_training.export import export_graph
+from fewbit_training.export.graphs import export_graph, family_of
+from fewbit_training.export.signatures import SIGNATURES, verification_examples
+from fewbit_training.export.weights import weights_file
 from fewbit_training.kept import PILOT_FILES, Kept
 from fewbit_training.problem import Problem
 from fewbit_training.recipe import Settings, Trained, train_networks
 from fewbit_training.resume import claim_folder
-from fewbit_training.signatures import SIGNATURES, family_of, verification_examples
 from fewbit_training.stages.fit import Fitter, flushed_denormals
 from fewbit_training.validation import validate
-from fewbit_training.weights import weights_file
 
 LOSS_PLOT = "loss.png"
 

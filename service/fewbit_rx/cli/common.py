@@ -12,9 +12,10 @@ from rich.progress import MofNCompleteColumn, Progress, Task, TimeElapsedColumn
 from rich.table import Table
 
 from fewbit_rx import Client, Receiver
-from fewbit_rx.errors import SetupError
+from fewbit_rx.errors import InvalidInputError, SetupError, printable
 from fewbit_rx.runtime.model import unknown_model
 
+PICTURES = (".png", ".pdf", ".svg")
 RESTART_RETRIES = 20  # which take about 40 s
 
 ModelName = Annotated[str, typer.Option(help="The model's name, such as k4-b1.")]
@@ -90,3 +91,22 @@ def open_receiver(
         return
     with patient_client(url, model, api_key, ca_file) as client:
         yield client, client.models()[model]["bits"]
+
+
+def check_targets(inputs: list[Path | None], out: Path, plot: Path | None) -> None:
+    """Before any work, so that a mistake here costs nothing."""
+    if plot:
+        if plot.suffix.lower() not in PICTURES:
+            raise InvalidInputError(f"--plot is {plot}; expected one of {', '.join(PICTURES)}")
+        import matplotlib  # noqa: F401
+    for flag, target in [("--out", out), *([("--plot", plot)] if plot else [])]:
+        if target.is_dir():
+            raise InvalidInputError(f"{flag} is the folder {target}; expected a file name")
+        for source in filter(None, inputs) if target.exists() else ():
+            if source.is_file() and source.samefile(target):
+                raise InvalidInputError(f"{flag} would overwrite the input {source}")
+
+
+def warn(*warnings: str) -> None:
+    for warning in warnings:
+        print(f"warning: {printable(warning)}", file=sys.stderr)

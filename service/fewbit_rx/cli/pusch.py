@@ -2,40 +2,35 @@
 
 import re
 import sys
-from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import numpy as np
 import typer
 from typer import Option
 
-from fewbit_rx import OfdmReceiver
+from fewbit_rx import Client, OfdmReceiver
 from fewbit_rx.cli import common
-from fewbit_rx.cli.pusch_results import AllocationResults, GrantResults, Targets
-from fewbit_rx.cli.receive import check_targets
-from fewbit_rx.errors import InvalidInputError, printable, quoted
+from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.adc import UNIT_STEP
-from fewbit_rx.phy.arrays import Array
-from fewbit_rx.recordings import damage
-from fewbit_rx.recordings.nr import expected
 from fewbit_rx.recordings.nr.cell_file import CellFile
-from fewbit_rx.recordings.nr.feeds import STANDARD_STREAM, RawFeed, open_feeds
-from fewbit_rx.recordings.nr.front_end import Adc, Tuner, some_pieces
-from fewbit_rx.recordings.nr.missing import no_slot_error
-from fewbit_rx.recordings.nr.reception import DROPPED, NOT_HEARD, Losses, Reception
-from fewbit_rx.recordings.nr.resampling import TunedFeed
-from fewbit_rx.recordings.nr.schedule_file import read_schedule_file
-from fewbit_rx.recordings.recording import Layout
+from fewbit_rx.recordings.nr.chains import Decoder, Demodulator
+from fewbit_rx.recordings.nr.grants.schedule_file import read_schedule_file
+from fewbit_rx.recordings.nr.grants.source import ScheduledGrants, StandingGrants
+from fewbit_rx.recordings.nr.pipeline import NOT_HEARD, receive_slots
+from fewbit_rx.recordings.nr.sink.by_grant import GrantSink
+from fewbit_rx.recordings.nr.sink.by_slot import DEFAULT_OUTPUTS, SHOWN, SlotSink
+from fewbit_rx.recordings.nr.sink.outputs import OUTPUTS, Outputs
+from fewbit_rx.recordings.nr.slots.feeds import STANDARD_STREAM, open_feeds
+from fewbit_rx.recordings.nr.slots.front_end import Adc, FrontEnd
+from fewbit_rx.recordings.nr.slots.source import SampledSlots
+from fewbit_rx.recordings.readers.layout import Layout
 from fewbit_rx.recordings.result_file import ResultFile
-from fewbit_rx.recordings.stated import range_check
 from fewbit_rx.recordings.stopping import Stop
-from fewbit_rx.recordings.values import few_bit_depth
-from fewbit_rx.runtime.inputs.checks import choice
+from fewbit_rx.runtime.inputs.checks import choice, choices, whole_number
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, PACKED
-from fewbit_rx.uplink.finding.timetable import Timetable
 
+Grants = ScheduledGrants | StandingGrants
 DEPTHS = {str(bits): bits for bits in UNIT_STEP} | {"full": None}
 
 
@@ -58,7 +53,7 @@ def pusch(
     axes: Annotated[str | None, Option(help="An array file's order of axes, such as TN.")] = None,
     struct: Annotated[str | None, Option(help="The struct or group with the samples.")] = None,
     outputs: Annotated[
-        str | None, Option(help="Of /pusch's arrays; with --grants, of /uplink's further ones.")
+        str | None, Option(help="Of the arrays that /pusch and /uplink offer.")
     ] = None,
     plot: Annotated[Path | None, Option(help="Draw the result here.")] = None,
     models: common.Models = None,
@@ -79,17 +74,14 @@ def pusch(
     frequency: common.Frequency = None,
 ) -> None:
     """Find and receive the slots of a 5G NR recording, in this process or through --url."""
-    is_streamed = str(out) == STANDARD_STREAM
-    check_targets([*file, cell, grants], out, plot)
-    if first_frame is not None and grants is None:
-        raise InvalidInputError("--first-frame places a schedule, so it needs --grants")
+    common.check_targets([*file, cell, grants], out, plot)
     stated = CellFile.read(cell)
     depths = [stated.adc_bits] if adc_bits is None else _read_depths(adc_bits)
-    allocation = None if grants else stated.allocation()
-    schedule = read_schedule_file(grants, stated, first_frame, _warn) if grants else {}
     form = choice("encoding", encoding or stated.options.get("encoding", "offset"), ALL_ENCODINGS)
     packed_bits, form = (depths[0], "offset") if form == PACKED else (None, form)
-    requantize |= adc_bits is not None
+    source = _grants(stated, grants, first_frame)
+    is_by_grant = bool(grants) or str(out) == STANDARD_STREAM or len(depths) > 1
+    wanted = _outputs(stated, outputs, is_by_grant)
 
     with ExitStack() as stack:
         stack.enter_context((stop := Stop()).on_signals())
@@ -99,63 +91,97 @@ def pusch(
             else OfdmReceiver.load(models, backend=backend)
         )
         layout = Layout(None, offset or 0, dtype, antennas, axes, struct)
-        users = len(allocation.pusch.dmrs_ports) if allocation else 1
-        raw = stack.enter_context(open_feeds(file, layout, users, packed_bits))
-        stated = stated.recorded_at(raw[0].frequency if frequency is None else frequency)
-        if allocation:
-            allocation = stated.allocation()
-            timetable = expected.allocation_timetable(allocation.pusch, stated.uplink_slots)
-        else:
-            timetable = expected.schedule_timetable(stated.carrier, schedule)
+        raw = stack.enter_context(open_feeds(file, layout, source.users, packed_bits))
         result = None
-        if not is_streamed:
-            rows = sum(map(len, schedule.values())) or _most_slots(raw, timetable)
-            result = ResultFile(out, None if raw[0].is_live else rows, batched=True)
+        if str(out) != STANDARD_STREAM:
+            result = ResultFile(out, None if raw[0].is_live else 0, batched=True)
             stack.enter_context(closing(result))
+        carrier = stated.recorded_at(raw[0].frequency if frequency is None else frequency).carrier
+        adc = (depths, form, requantize or adc_bits is not None)
+        front_end = FrontEnd.judged(raw, carrier, *adc, (sample_rate, frequency))
+        slots = SampledSlots(front_end, source.timetable(carrier), offset)
 
-        sample = np.concatenate(some_pieces(raw, timetable.carrier, depths[0]))
-        tuner = Tuner(timetable.carrier, sample, sample_rate, frequency)
-        feeds = [tuner.tune(feed) for feed in raw]
-        adcs = _adcs(sample, tuner, depths, form, requantize)
-        targets = Targets(out, result, plot, stop)
-        options = stated.options | ({"outputs": outputs} if outputs else {})
-        results: AllocationResults | GrantResults
-        if allocation and result and len(adcs) == 1:
-            results = AllocationResults(allocation, options, adcs[0], receiver, targets)
-        else:
-            sent = expected.standing_grants(allocation) if allocation else schedule
-            results = GrantResults(
-                sent, stated.options.get("rounds"), outputs, adcs, receiver, targets
-            )
+        shown = SHOWN if plot and not is_by_grant else ()
+        chains = _chains(front_end.adcs, receiver, stated, source, wanted, shown, is_by_grant)
+        if result:
+            by_slot, slots.losses.note = slots.most_slots, result.lose
+            result.most_rows = len(chains) * source.most_in(by_slot) if is_by_grant else by_slot
+        sink: SlotSink | GrantSink = (
+            SlotSink(source, wanted, result, plot)
+            if isinstance(source, StandingGrants) and result and not is_by_grant
+            else GrantSink(chains, wanted, result, plot)
+        )
 
-        losses = Losses(result)
-        in_range = range_check(sample.ravel(), depths[0], form, requantize)
-        with common.progress_bar(is_hidden=is_streamed and sys.stdout.isatty()) as progress:
-            total = None if raw[0].is_live else raw[-1].position + raw[-1].times
-            task = progress.add_task("samples", total=total)
-            reception = Reception(
-                timetable,
-                results.sink,
-                losses,
-                in_range,
-                lambda n: progress.update(task, completed=n),
-            )
-            with stop.catching():
-                reception.run(feeds, _stated_start(feeds, timetable, offset))
-            if not results.sink.slots:
-                _warn(*tuner.warnings)
-                raise stop.cause or no_slot_error(feeds, timetable, losses, offset, bool(grants))
-            losses.flush()
+        with common.progress_bar(is_hidden=not result and sys.stdout.isatty()) as progress:
+            task = progress.add_task("samples", total=slots.length)
+            slots.passed = lambda position: progress.update(task, completed=position)
+            warnings = receive_slots(slots, source, chains, sink, stop)
+            if not sink.slots:
+                common.warn(*front_end.warnings)
+                why = "no slot was found: "
+                raise stop.cause or InvalidInputError(why + slots.why_none(bool(grants)))
+            slots.losses.flush()
             if result:
-                stop.commit(result, reception.position)
+                stop.commit(result, slots.position)
+        _report(out if result else None, slots, sink, bool(stop.cause))
+        common.warn(*slots.warnings, *warnings)
+        sink.draw(slots.sample_rate)
+        stop.finish(f"the results end at sample {slots.position}")
 
-        tuned = feeds[0][0]
-        samples = tuned.tuned_sample(reception.position - raw[0].position)
-        results.report(samples / timetable.carrier.sample_rate, losses.slots[NOT_HEARD])
-        _warn(*(w for feed in raw for w in feed.warnings), *tuner.warnings, *_notes(losses))
-        _warn(*results.sink.warnings)
-        results.draw(tuned.raw_sample(round(timetable.carrier.sample_rate)))
-        stop.finish(f"the results end at sample {reception.position}")
+
+def _grants(cell: CellFile, schedule: Path | None, first_frame: int | None) -> Grants:
+    if schedule:
+        if "modulation" in cell.options:
+            common.warn(f"in {cell.path}, modulation was ignored: each grant's mcs decides it")
+        return ScheduledGrants(read_schedule_file(schedule, cell, first_frame, common.warn))
+    if first_frame is not None:
+        raise InvalidInputError("--first-frame places a schedule, so it needs --grants")
+    return StandingGrants(cell.allocation(), cell.uplink_slots)
+
+
+def _outputs(cell: CellFile, flag: str | None, is_by_grant: bool) -> Outputs:
+    names = flag or cell.options.get("outputs", "" if is_by_grant else DEFAULT_OUTPUTS)
+    sign = whole_number("llr_positive", cell.options.get("llr_positive", 0), 1)
+    return Outputs(choices("outputs", names, OUTPUTS) if names else set(), sign, cell.carrier)
+
+
+def _chains(
+    adcs: list[Adc],
+    receiver: OfdmReceiver | Client,
+    cell: CellFile,
+    grants: Grants,
+    outputs: Outputs,
+    shown: tuple[str, ...],
+    is_by_grant: bool,
+) -> list[Decoder]:
+    """Several ADCs are compared, each with the conventional receiver and then with ours."""
+    options: dict[str, Any] = {name: cell.options.get(name) for name in ("rounds", "snr_db")}
+    if isinstance(grants, StandingGrants) and not grants.code:
+        if is_by_grant:
+            raise InvalidInputError(
+                "--out - and a comparison of ADCs decode the blocks, so they need mcs and rnti in "
+                "the cell file, or --grants"
+            )
+        options |= {"outputs": {*outputs.names, *shown, "sinr_db"}}
+        options |= {"modulation": cell.options["modulation"], "llr_positive": outputs.llr_positive}
+        return [Demodulator(adcs[0], receiver, options, allocation=grants.cell.pusch)]
+    options["outputs"] = outputs.of_uplink(shown)
+    if len(adcs) == 1:
+        return [Decoder(adcs[0], receiver, options)]
+    pair = ((options | {"rounds": 0}, True), (options, False))
+    return [Decoder(adc, receiver, *each) for adc in adcs for each in pair]
+
+
+def _report(
+    out: Path | None, slots: SampledSlots, sink: SlotSink | GrantSink, is_stopped: bool
+) -> None:
+    (extent, table), unheard = (
+        sink.summary(slots.seconds, is_stopped),
+        slots.losses.slots[NOT_HEARD],
+    )
+    title = f"{f'wrote {out}:' if out else 'received'} {sink.slots} slots{extent}"
+    title += f"; nothing was heard in {unheard} others" * bool(unheard)
+    print(title, table, sep="\n", file=sys.stdout if out else sys.stderr)
 
 
 def _read_depths(text: str) -> list[int | None]:
@@ -163,52 +189,3 @@ def _read_depths(text: str) -> list[int | None]:
     if any(name not in DEPTHS for name in names):
         raise InvalidInputError(f"--adc-bits is {quoted(text)}; expected some of 1,2,3,4,full")
     return [bits for name, bits in DEPTHS.items() if name in names]
-
-
-def _adcs(
-    sample: Array, tuner: Tuner, depths: list[int | None], encoding: str, requantize: bool
-) -> list[Adc]:
-    recorded = few_bit_depth(sample)
-    if recorded and len(depths) > 1:
-        raise InvalidInputError(
-            f"--adc-bits compares ADCs on full-resolution samples, not on {recorded}-bit codes"
-        )
-    if recorded and depths == [None]:
-        raise InvalidInputError(
-            f"the samples look like {recorded}-bit codes; state adc_bits in the cell file"
-        )
-    # A resampled recording has no offset left, whatever its words were.
-    values = (sample - sample.mean(dtype=float) if tuner.resamples else sample).ravel()
-    return [Adc.of(values, bits, encoding, requantize) for bits in depths]
-
-
-def _most_slots(feeds: Sequence[RawFeed], timetable: Timetable) -> int:
-    return sum(-(-feed.times // timetable.carrier.slot_samples()) for feed in feeds)
-
-
-def _stated_start(
-    feeds: Sequence[tuple[TunedFeed, float]], timetable: Timetable, offset: int | None
-) -> int | None:
-    """Several rows or captures of one slot's length each start with their slot."""
-    if len(feeds) == 1:
-        return offset
-    if offset is not None:
-        raise InvalidInputError("the recording has gaps or rows, which --offset cannot cross")
-    return (
-        0 if all(timetable.is_slot_length(f.tuned_sample(f.raw.times)) for f, _ in feeds) else None
-    )
-
-
-def _notes(losses: Losses) -> list[str]:
-    """Noise and idle slots are no cause for a warning."""
-    return [
-        f"the slot at sample {losses.first[cause]} was left out, since {cause}"
-        + f"; so were {count - 1} more, which are in `lost`" * (count > 1)
-        for cause in (*damage.CAUSES, DROPPED)
-        if (count := losses.slots[cause])
-    ]
-
-
-def _warn(*warnings: str) -> None:
-    for warning in warnings:
-        print(f"warning: {printable(warning)}", file=sys.stderr)

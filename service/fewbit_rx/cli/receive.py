@@ -1,6 +1,5 @@
 """`receive`: a recording in, channel and bits out."""
 
-import sys
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -13,37 +12,41 @@ from typer import Option
 
 from fewbit_rx import Client, Receiver
 from fewbit_rx.cli import common
-from fewbit_rx.errors import InvalidInputError, printable, quoted
+from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.recordings.arrays import as_recording, load_variable, read_arrays
-from fewbit_rx.recordings.batches import Summary, receive_recording
-from fewbit_rx.recordings.damaged_blocks import sound_values, with_finite_marks, without_damage
-from fewbit_rx.recordings.readers.pilots import read_pilot_file
-from fewbit_rx.recordings.reading import is_array_file, open_stretches
-from fewbit_rx.recordings.recording import Layout, Recording
-from fewbit_rx.recordings.result_file import ResultFile
-from fewbit_rx.recordings.stated import (
+from fewbit_rx.recordings.codes import offset_codes, range_check
+from fewbit_rx.recordings.flat.array_files import as_recording, read_arrays
+from fewbit_rx.recordings.flat.batches import Summary, receive_recording
+from fewbit_rx.recordings.flat.blocks import locate_blocks
+from fewbit_rx.recordings.flat.damaged_blocks import (
+    some_values,
+    sound_values,
+    with_finite_marks,
+    without_damage,
+)
+from fewbit_rx.recordings.flat.options import (
     conversion,
-    offset_codes,
-    range_check,
     settle,
     settle_thresholds,
     stray_step,
     unpacked,
 )
+from fewbit_rx.recordings.flat.recording import Recording
+from fewbit_rx.recordings.readers.arrays import load_variable
+from fewbit_rx.recordings.readers.layout import Layout
+from fewbit_rx.recordings.readers.opening import is_array_file, open_stretches
+from fewbit_rx.recordings.readers.pilots import read_pilot_file
+from fewbit_rx.recordings.result_file import ResultFile
 from fewbit_rx.recordings.stopping import Stop
-from fewbit_rx.recordings.timeline.blocks import locate_blocks
-from fewbit_rx.recordings.values import some_values
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import complex_array
 from fewbit_rx.runtime.manifest import PILOT_KINDS
 
-PICTURES = (".png", ".pdf", ".svg")
 LISTED = 8
 
 
 def receive(
-    file: Annotated[
+    files: Annotated[
         list[Path],
         typer.Argument(help="An .npz, .mat, HDF5 or SigMF file, or raw IQ; or one an antenna."),
     ],
@@ -86,8 +89,7 @@ def receive(
     ca_file: common.CaFile = None,
 ) -> None:
     """Receive a recording, in this process or through --url."""
-    files = [file] if isinstance(file, Path) else file
-    check_targets([*files, truth, Path(pilot or ".")], out, plot)
+    common.check_targets([*files, truth, Path(pilot or ".")], out, plot)
     layout = Layout(data_symbols, offset or 0, dtype, antennas, axes, struct)
     stated = read_arrays(files, layout) if is_array_file(files[0]) else {}
     if (axes or struct) and not stated:
@@ -103,7 +105,6 @@ def receive(
         opened = common.open_receiver(options.pop("model"), models, url, api_key, backend, ca_file)
         receiver, bits = stack.enter_context(opened)
         options["pilot"], sent = _known_pilot(receiver, options.get("pilot", "learned"))
-        doubts = settle_thresholds(options, bits)
         with common.progress_bar() as progress:
             if stated:
                 arrays = with_finite_marks(unpacked(stated, options, bits, sent, data_symbols))
@@ -113,6 +114,7 @@ def receive(
                 task = progress.add_task("search", total=sum(part.times for part in stretches))
                 advance = partial(progress.advance, task)
                 recording = locate_blocks(stretches, sent, data_symbols, offset, advance)
+            doubts = settle_thresholds(options, bits, recording.read(slice(0, 1))[0].shape[1])
             recording = replace(recording, warnings=(*recording.warnings, *doubts))
             recording, true_bits = _undamaged(recording, options, true_bits, bits, requantize)
             recording = _as_codes(recording, options, bits, requantize)
@@ -126,11 +128,9 @@ def receive(
                 options,
                 stack.enter_context(closing(result)),
                 progress,
-                pilot=sent,
-                requantize_bits=None,
+                stop,
                 true_bits=true_bits if isinstance(true_bits, np.ndarray) else None,
                 also=("sinr_db",) if plot else (),
-                stop=stop,
             )
             if stop.cause and not summary.blocks:
                 raise stop.cause
@@ -139,7 +139,7 @@ def receive(
             stop.commit(result, summary.blocks)
         _report(out, recording, summary)
         if plot:
-            from fewbit_rx.recordings.plot import plot_recording
+            from fewbit_rx.recordings.flat.plot import plot_recording
 
             plot_recording(plot, recording, summary, sent, bits, options)
         stop.finish(f"the results end after {summary.blocks} of {recording.blocks} blocks")
@@ -173,7 +173,7 @@ def _undamaged(
 
 
 def _as_codes(recording: Recording, options: dict[str, Any], bits: int, again: bool) -> Recording:
-    if "thresholds" in options:  # such codes need not fill a ladder of levels
+    if "thresholds" in options:  # such codes need not be evenly spaced levels
         return recording
     convert = conversion(some_values(recording), bits, options.get("encoding"), again)
     if convert is None:
@@ -189,19 +189,6 @@ def _without_stray_step(
         del options["step"]
         return replace(recording, warnings=(*recording.warnings, warning))
     return recording
-
-
-def check_targets(inputs: list[Path | None], out: Path, plot: Path | None) -> None:
-    """Before any work, so that a mistake here costs nothing."""
-    for source in inputs:
-        if source and source.is_file() and out.exists() and out.samefile(source):
-            raise InvalidInputError(f"--out would overwrite the input {source}")
-    if out.is_dir():
-        raise InvalidInputError(f"--out is the folder {out}; expected a file name")
-    if plot:
-        if plot.suffix.lower() not in PICTURES:
-            raise InvalidInputError(f"--plot is {plot}; expected one of {', '.join(PICTURES)}")
-        import matplotlib  # noqa: F401
 
 
 def _read_pilot(name: str) -> Any:
@@ -224,7 +211,5 @@ def _report(out: Path, recording: Recording, summary: Summary) -> None:
     if summary.compared:
         ber = summary.errors / summary.compared
         print(f"BER {ber:.2e} ({summary.errors} of {summary.compared} bits)")
-    for warning in one_of_each_kind([*recording.warnings, *sorted(summary.warnings)]):
-        print(f"warning: {printable(warning)}", file=sys.stderr)
-    if recording.leftover:
-        print(f"warning: {recording.leftover}", file=sys.stderr)
+    common.warn(*one_of_each_kind([*recording.warnings, *sorted(summary.warnings)]))
+    common.warn(*filter(None, [recording.leftover]))

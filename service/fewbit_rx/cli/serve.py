@@ -25,8 +25,7 @@ def _with_settings(without: tuple[str, ...] = ()) -> Callable[[Command], Command
             plain = {int: int, float: float, Path | None: Path}
             kind: Any = next((v for k, v in plain.items() if k == field.annotation), str)
             option = typer.Option(
-                envvar=f"FEWBIT_{name.upper()}",
-                help=field.description,
+                help=f"{field.description} Or set FEWBIT_{name.upper()}.",  # Settings reads it
                 show_default=False if field.default is None else str(field.default),
             )
             annotation = Annotated[kind | None, option]

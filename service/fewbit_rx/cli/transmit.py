@@ -12,7 +12,7 @@ from fewbit_rx.cli import common
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.arrays import Array, complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.recordings.reading import holds_arrays, is_sigmf
+from fewbit_rx.recordings.readers.opening import holds_arrays, is_sigmf
 from fewbit_rx.recordings.writing import pilot_csv, write_named, write_pilot, write_stream
 from fewbit_rx.runtime.inputs.checks import choice
 from fewbit_rx.runtime.model import DEFAULT_MODEL

@@ -6,14 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fewbit_rx.client import batches
 from fewbit_rx.client.connection import Connection
-from fewbit_rx.client.schedules import call_uplink, later_slot
-from fewbit_rx.errors import TooLargeError
-from fewbit_rx.runtime.diagnoses import one_of_each_kind
-from fewbit_rx.runtime.inputs.checks import choice, choices, numeric_array
-from fewbit_rx.runtime.inputs.packed import PACKED, WIDEBAND_ENCODINGS
-from fewbit_rx.runtime.inputs.samples import Samples
-from fewbit_rx.runtime.outputs import ALL_OUTPUTS, OFDM_OUTPUTS, RECEIVE_OUTPUTS
+from fewbit_rx.nr.schedule import listed_grants
+from fewbit_rx.runtime.inputs.checks import choices, numeric_array
+from fewbit_rx.runtime.outputs import ALL_OUTPUTS, OFDM_OUTPUTS, RECEIVE_OUTPUTS, UPLINK_OUTPUTS
 from fewbit_rx.runtime.results import (
     Detection,
     Estimate,
@@ -22,11 +19,13 @@ from fewbit_rx.runtime.results import (
     Reception,
     UplinkReception,
 )
-from fewbit_rx.runtime.slicing import even_slices
 
-BLOCK_ARRAYS = ("y", "y_pilot", "y_data", "h")
-PER_BLOCK_NUMBERS = ("snr_db", "step", "h_error_var")
-OUTPUTS = {"receive": RECEIVE_OUTPUTS, "ofdm": OFDM_OUTPUTS, "pusch": OFDM_OUTPUTS}
+OUTPUTS = {
+    "receive": RECEIVE_OUTPUTS,
+    "ofdm": OFDM_OUTPUTS,
+    "pusch": OFDM_OUTPUTS,
+    "uplink": UPLINK_OUTPUTS,
+}
 
 
 class Client:
@@ -106,81 +105,25 @@ class Client:
         self, y: ArrayLike, *, grants: Sequence[Mapping[str, Any]] | str, **fields: Any
     ) -> UplinkReception:
         """See OfdmReceiver.uplink."""
-        found = call_uplink(self._connection, y, grants, fields, self._max_request_bytes)
-        return UplinkReception(**found)
+        fields["outputs"] = fields.get("outputs") or None
+        return UplinkReception(**self._call("uplink", {"y": y, "grants": grants, **fields}))
 
     def _call(self, operation: str, fields: dict[str, Any]) -> dict[str, Any]:
+        fields = {k: v for k, v in fields.items() if v is not None or k in batches.BLOCK_ARRAYS}
         for name, value in fields.items():
-            if name == "outputs":
+            if name == "grants":
+                fields[name] = listed_grants(value)
+            elif name == "outputs":
                 fields[name] = ",".join(choices(name, value, OUTPUTS.get(operation, ALL_OUTPUTS)))
             elif name == "modulation" and isinstance(value, list | tuple | np.ndarray):
                 fields[name] = ",".join(map(str, value))
-            elif name == "thresholds" and value is not None:
+            elif name == "thresholds":
                 fields[name] = numeric_array(name, value, finite=False)
-            elif name in BLOCK_ARRAYS or not isinstance(value, str | None):
+            elif name in batches.BLOCK_ARRAYS or not isinstance(value, str):
                 fields[name] = numeric_array(name, value)
-        if operation not in ("ofdm", "pusch"):
+        if operation not in batches.WIDEBAND:
             if fields.get("model") is None:
                 fields["model"] = self._model or self._default_name
             if fields.get("version") is None:
                 fields["version"] = self._pins.get(fields["model"])
-        first = next(iter(fields))
-        if choice("encoding", fields.get("encoding") or "offset", WIDEBAND_ENCODINGS) == PACKED:
-            batched = fields[first].ndim == 3
-        else:
-            batched = Samples.read(first, fields[first]).batched
-        arrays = [fields[name] for name in BLOCK_ARRAYS if name in fields]
-        numbers = [fields[name] for name in PER_BLOCK_NUMBERS if name in fields]
-        whole = fields[first].shape[:1]
-        aligned = all(array.shape[:1] == whole for array in arrays) and all(
-            np.shape(number) in ((), whole) for number in numbers
-        )
-        if not (batched and aligned):
-            return self._connection.call(operation, fields)  # the server names any mismatch
-        block_bytes = sum(array[0].nbytes for array in arrays)
-        parts = even_slices(0, whole[0], self._max_request_bytes // block_bytes)
-        return self._call_in_parts(operation, fields, parts)
-
-    def _call_in_parts(
-        self, operation: str, fields: dict[str, Any], parts: list[slice]
-    ) -> dict[str, Any]:
-        sliced = [
-            name for name in (*BLOCK_ARRAYS, *PER_BLOCK_NUMBERS) if np.ndim(fields.get(name, 0))
-        ]
-        replies: list[dict[str, Any]] = []
-        while parts:
-            part = parts[0]
-            try:
-                piece = {name: fields[name][part] for name in sliced}
-                if operation == "pusch" and part.start:
-                    piece["slot_number"] = later_slot(fields, part.start)
-                replies.append(self._connection.call(operation, {**fields, **piece}))
-            except TooLargeError:
-                # This server's limits are lower than the defaults.
-                if (half := (part.stop - part.start) // 2) == 0:
-                    raise
-                parts = even_slices(part.start, parts[-1].stop, half)
-                continue
-            # A reload between parts must not mix two versions in one result.
-            fields["version"] = replies[0]["version"]
-            if "model" in fields:
-                fields["model"] = replies[0]["model"]
-            parts = parts[1:]
-        return _join(replies)
-
-
-def _join(replies: list[dict[str, Any]]) -> dict[str, Any]:
-    joined = dict(replies[0])
-    if len(replies) == 1:
-        return joined
-    for name, value in joined.items():
-        column = [reply[name] for reply in replies]
-        if isinstance(value, np.ndarray):
-            joined[name] = np.concatenate(column)
-        elif name == "warnings":
-            joined[name] = one_of_each_kind(warning for part in column for warning in part)
-        elif name == "method":
-            joined[name] = ",".join(sorted({*",".join(column).split(",")}, reverse=True))
-        elif name == "h_error_var":
-            joined[name] = float(np.average(column, weights=[len(r["h"]) for r in replies]))
-    return joined
+        return batches.call(self._connection, operation, fields, self._max_request_bytes)

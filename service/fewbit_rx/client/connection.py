@@ -19,7 +19,6 @@ from fewbit_rx.errors import (
 )
 from fewbit_rx.formats import npz_format
 from fewbit_rx.runtime.diagnoses import WARNING_HEADER
-from fewbit_rx.runtime.results import METHOD_HEADER
 
 FIRST_WAIT_SECONDS = 0.1
 LONGEST_WAIT_SECONDS = 10.0
@@ -81,8 +80,6 @@ class Connection:
             )
         decoded = npz_format.decode(reply.content, float("inf"))
         fields = {name: v.copy() if hasattr(v, "copy") else v for name, v in decoded.items()}
-        if METHOD_HEADER in reply.headers:
-            fields["method"] = reply.headers[METHOD_HEADER]
         return {**fields, "warnings": reply.headers.get_list(WARNING_HEADER)}
 
     def send(self, method: str, path: str, **options: Any) -> httpx.Response:

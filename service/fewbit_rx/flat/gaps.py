@@ -6,7 +6,7 @@ import numpy as np
 
 from fewbit_rx.flat.estimator import Estimator
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.repeats import SHORTEST_RUN, constant_runs
+from fewbit_rx.phy.statistics.repeats import SHORTEST_RUN, constant_runs
 from fewbit_rx.runtime.backends.interface import Backend
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fewbit_rx import work
 from fewbit_rx.errors import VersionConflictError, quoted
-from fewbit_rx.flat import work
 from fewbit_rx.flat.detection import Detecting
 from fewbit_rx.flat.diagnoses import examine
 from fewbit_rx.flat.estimator import Estimator
@@ -54,8 +54,6 @@ from fewbit_rx.runtime.slicing import (
     time_slices,
 )
 from fewbit_rx.uplink.receiver import OfdmReceiver
-
-__all__ = ["MAX_ROUNDS", "Receiver"]
 
 USUAL_SNR_DB = 10.0  # it stands in, to weigh the work, until the SNR has been estimated
 ESTIMATORS_THAT_RAN = ("fbm-cenet", "ep", "fbm-cenet,ep")
@@ -136,8 +134,8 @@ class Receiver:
         blocks, antennas, users = samples.blocks, samples.antennas, len(estimator.pilot)
         step, edges = read_adc(self.bits, antennas, encoding, step, thresholds)
         at = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
-        passes = work.estimator_passes(at)
-        (codes,) = self._decode([samples], users, passes, encoding, snr_db, step, edges)
+        _admit(samples, work.block_cost(antennas, users, samples.times, work.estimator_passes(at)))
+        (codes,) = self._decode([samples], users, encoding, snr_db, step, edges)
         h, error_var = _new_channel(blocks, antennas, users), np.empty(blocks)
 
         def estimate_part(part: slice) -> None:
@@ -200,7 +198,8 @@ class Receiver:
             parts, spans, passes = arcsine_slices(blocks, antennas, users, times)
         if out.method != SOFT_METHOD:
             at = at.nearest_trained()
-        (codes,) = self._decode([samples], users, passes, encoding, snr_db, step, edges)
+        _admit(samples, work.block_cost(antennas, users, times, passes))
+        (codes,) = self._decode([samples], users, encoding, snr_db, step, edges)
         call = Detecting(backend, codes, at, channel, error_var, out)
         self._runner.run_blocks(call.begin, parts, spans)
         warnings = call.conclude()
@@ -254,8 +253,10 @@ class Receiver:
             steps[:] = read_step(step, blocks, default_step(self.bits, users, 0))
         usual_db = np.full(blocks, USUAL_SNR_DB)
         likely = known or Conditions.estimated(self.bits, users, usual_db, steps, edges)
-        passes = work.reception_passes(likely, rounds, training.times, data.times)
-        codes = self._decode([training, data], users, passes, encoding, snr_db, step, edges)
+        times = training.times + data.times
+        passes = work.reception_passes(likely, training.times / times)
+        _admit(data, work.block_cost(antennas, users, times, *passes), rounds)
+        codes = self._decode([training, data], users, encoding, snr_db, step, edges)
         h = _new_channel(blocks, antennas, users)
         call = Receiving(estimator, codes[0], codes[1], known, steps, rounds, adapt, out, h, edges)
         warnings = call.run(self._runner)
@@ -328,17 +329,14 @@ class Receiver:
         self,
         fields: list[Samples],
         users: int,
-        passes: float,
         encoding: str,
         snr_db: ArrayLike | None,
         step: ArrayLike | None,
         thresholds: Array | None,
     ) -> list[Codes]:
-        """The codes of each field, once a supervising server has admitted the work."""
+        """The codes of each field. A supervising server counts them."""
         blocks, watcher = fields[0].blocks, supervision.get()
         times = sum(field.times for field in fields)
-        if watcher:
-            watcher.admit_work(passes * blocks * 2 * fields[0].antennas * (times + 4 * users))
         unit = partial(stated_step, self.bits, users, blocks, snr_db, step)
         if thresholds is None:
             codes = [field.checked(encoding, self.bits, unit) for field in fields]
@@ -352,6 +350,11 @@ class Receiver:
     def _reply(self, samples: Samples, arrays: dict[str, Array]) -> dict[str, Any]:
         shaped = arrays if samples.batched else {name: a[0] for name, a in arrays.items()}
         return {"model": self.name, "version": self.version, **shaped}
+
+
+def _admit(samples: Samples, cost: work.Cost, rounds: int = 0) -> None:
+    if watcher := supervision.get():
+        work.admit(watcher, {cost: samples.blocks}, rounds)
 
 
 def _new_channel(*shape: int) -> Array:

@@ -6,7 +6,8 @@ from itertools import chain
 
 import numpy as np
 
-from fewbit_rx.flat import refinement, work
+from fewbit_rx import work
+from fewbit_rx.flat import refinement
 from fewbit_rx.flat.adaptive import FIRST_TIMES, AdaptiveReceiver, fitted_times
 from fewbit_rx.flat.adaptive.receiver import Figures
 from fewbit_rx.flat.diagnoses.channels import linear_symbols
@@ -24,8 +25,8 @@ from fewbit_rx.flat.estimator import Estimator
 from fewbit_rx.flat.gaps import Gaps, describe_gaps, estimate_around, find_gaps
 from fewbit_rx.flat.refinement import REFINING_TIMES
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.harmonics import rotation_alarm
-from fewbit_rx.phy.survey import WINDOW, Alarm
+from fewbit_rx.phy.statistics.harmonics import rotation_alarm
+from fewbit_rx.phy.statistics.survey import WINDOW, Alarm
 from fewbit_rx.runtime import slicing
 from fewbit_rx.runtime.backends.interface import Detector, Fit, Observed
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
@@ -229,7 +230,7 @@ class Receiving:
         flagged = flagged[np.sum(rows.mean(axis=2) ** 2, 1) < 0.7 * np.sum(np.mean(rows**2, 2), 1)]
         if watcher := slicing.supervision.get():
             samples = 2 * self.h.shape[1] * (self.training.times + self.data.times)
-            passes = work.fault_passes(self.rounds)
+            passes = work.FAULT_PASSES * (work.ACQUISITION_ROUNDS + self.rounds)
             watcher.admit_work(passes * len(flagged) * samples, " or more, with its radio faults")
         adapted: list[Adapted] = []
         times = self.training.times + fitted_times(self.data.times)

@@ -22,7 +22,9 @@ MEDIA_TYPE = "application/x-npz"
 MAX_DIRECTORY_BYTES = 1 << 14
 MAX_HEADER_BYTES = 1024
 MAX_TEXT_BYTES = 4096
-LONG_TEXTS = {"grants": 4 << 20}  # a million characters, as in a JSON body
+LONG_TEXTS = ("grants", "warnings")
+LONG_TEXT_BYTES = 4 << 20  # a million characters, as in a JSON body
+MOST_LONG_TEXTS = 32  # in one member; each is decoded by itself
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, struct.error, tokenize.TokenError),
     *(ValueError, EOFError, RuntimeError, OSError, OverflowError, SyntaxError, TypeError),
@@ -89,9 +91,8 @@ def _field(name: str, content: bytes | memoryview, max_bytes: float) -> Any:
             name,
         )
     size = math.prod(shape) * dtype.itemsize
-    most_text = (
-        LONG_TEXTS.get(name, MAX_TEXT_BYTES) if not shape or shape == (1,) else MAX_TEXT_BYTES
-    )
+    is_long = name in LONG_TEXTS and math.prod(shape) <= MOST_LONG_TEXTS
+    most_text = LONG_TEXT_BYTES if is_long else MAX_TEXT_BYTES
     if size > (most_text if dtype.kind in "US" else max_bytes):
         raise TooLargeError(
             f"{quoted(name)} declares {dtype.name} {quoted(list(shape))}, over the size limit", name

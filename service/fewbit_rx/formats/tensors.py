@@ -41,7 +41,7 @@ class InferRequest(BaseModel):
     id: str | None = Field(None, max_length=256)
     parameters: Parameters = None
     inputs: list[InputTensor] = Field([], max_length=16)
-    outputs: list[RequestedOutput] | None = Field(None, max_length=16)
+    outputs: list[RequestedOutput] | None = Field(None, max_length=32)
 
 
 def read_request(

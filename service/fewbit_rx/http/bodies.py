@@ -23,7 +23,7 @@ GENERIC_TYPES = {
     "application/zip",
     "text/plain",
 }
-IN_HEADERS = ("warnings", "method")
+GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS  # zlib then goes by the stream's own header
 JSON_EXPANSION = 4  # about how many times longer an array is as JSON
 
 
@@ -36,11 +36,7 @@ def decompress(body: bytes, headers: Mapping[str, str], max_bytes: int) -> bytes
         raise UnsupportedTypeError(
             f"Content-Encoding is {quoted(encoding)}; expected gzip or deflate"
         )
-    # Some clients leave zlib's header off deflate.
-    wrapped = body[:2] == b"\x1f\x8b" or (
-        body[:1] == b"\x78" and int.from_bytes(body[:2]) % 31 == 0
-    )
-    inflater = zlib.decompressobj(47 if wrapped or encoding != "deflate" else -15)
+    inflater = zlib.decompressobj(GZIP_OR_ZLIB)
     try:
         plain = inflater.decompress(body, max_bytes + 1)
     except zlib.error as error:
@@ -88,11 +84,7 @@ def reply_type(headers: Mapping[str, str], default: str) -> str:
 
 
 def write_reply(fields: Mapping[str, Any], media_type: str) -> Response:
-    if media_type == NPZ:
-        # The first release's Client raises on a member that it does not know.
-        content = npz_format.encode({k: v for k, v in fields.items() if k not in IN_HEADERS})
-    else:
-        content = json_format.encode(fields)
+    content = (npz_format if media_type == NPZ else json_format).encode(fields)
     return with_warnings(Response(content, media_type=media_type), fields)
 
 

@@ -11,7 +11,7 @@ from fewbit_rx.errors import InvalidInputError, UnknownModelError, quoted
 from fewbit_rx.flat.receiver import Receiver
 from fewbit_rx.formats import tensors
 from fewbit_rx.http import bodies
-from fewbit_rx.http.model_metadata import OPERATIONS, TENSORS, configuration, metadata
+from fewbit_rx.http.model_metadata import OPERATIONS, configuration, metadata
 from fewbit_rx.http.routes import check_ready
 from fewbit_rx.http.schemas import WIDEBAND
 from fewbit_rx.http.service import Service
@@ -20,8 +20,6 @@ from fewbit_rx.runtime.manifest import METHODS
 from fewbit_rx.runtime.outputs import SOFT_METHOD, SOFT_OUTPUTS
 from fewbit_rx.runtime.slicing import Supervision
 from fewbit_rx.uplink.receiver import OfdmReceiver
-
-__all__ = ["OPERATIONS", "TENSORS", "add_protocol_routes"]
 
 TRITON_PARAMETERS = ("binary_data_output", "priority", "timeout")
 WINDOW_BITS = {"gzip": 31, "deflate": 15}

@@ -29,11 +29,12 @@ _UPLINK_TENSORS = {
     **dict.fromkeys(("crc_ok", "present"), ("BOOL", [-1])),
     "tb_size": ("INT32", [-1]),
     **dict.fromkeys(("transport_blocks", "harq_ack", "csi1", "csi2"), ("UINT8", [-1, -1])),
-    **dict.fromkeys(("sinr_db", "power_db", "cfo_hz", "timing_us"), ("FP32", [-1])),
+    **dict.fromkeys(("sinr_db", "power_db", "cfo_hz", "timing_us", "snr_db"), ("FP32", [-1])),
     "uci_ok": ("BOOL", [-1, 3]),
     "soft_buffers": ("INT16", [-1, -1]),
     "llr": ("FP32", [-1, -1]),
-    "equalized": ("FP32", [-1, -1, 2]),
+    **dict.fromkeys(("equalized", "symbols"), ("FP32", [-1, -1, 2])),
+    "h": _WIDEBAND_TENSORS["h"],
 }
 
 
@@ -65,7 +66,7 @@ OPERATIONS = {
     "uplink": Operation(
         ("y", "adc_bits", "fft_size", "carrier_prbs", "grants"),
         GrantResult._fields,
-        ("soft_buffers",),
+        ("soft_buffers", "snr_db"),
         UPLINK_OUTPUTS,
         _UPLINK_TENSORS,
     ),

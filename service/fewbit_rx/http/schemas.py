@@ -167,6 +167,10 @@ class WaveformRequest(BaseModel):
         "offset", WIDEBAND_ENCODINGS, "How the ADC codes are written; linear for full resolution."
     )
     version: str | None = Field(None, description="Answer 409 unless this version is loaded.")
+    rounds: int | None = Field(
+        None, ge=0, le=MAX_ROUNDS, description="0 is linear. By default they go on while they gain."
+    )
+    snr_db: PerBlock = Field(None, description="If stated, the LLRs are no surer than it allows.")
 
 
 class WidebandRequest(WaveformRequest):
@@ -177,10 +181,6 @@ class WidebandRequest(WaveformRequest):
         "symbols,bits", description=f"Comma-separated, of {', '.join(OFDM_OUTPUTS)}."
     )
     llr_positive: int = Field(0, ge=0, le=1, description="The bit that a positive LLR favours.")
-    rounds: int | None = Field(
-        None, ge=0, le=MAX_ROUNDS, description="By default they go on while they gain."
-    )
-    snr_db: PerBlock = Field(None, description="If stated, the LLRs are no bolder than it allows.")
 
 
 class OfdmRequest(WidebandRequest):
@@ -222,9 +222,6 @@ class ScheduleRequest(WaveformRequest):
     soft_buffers: Annotated[Any, WithJsonSchema(nested(2, "integer"))] = Field(
         None, description="[G, W]: rows of earlier replies, to combine with; zeros for new data."
     )
-    rounds: int | None = Field(
-        None, ge=0, le=MAX_ROUNDS, description="At most so many. 0 is a linear receiver."
-    )
     outputs: Annotated[str, BeforeValidator(_joined)] = Field(
         "", description=f"Further arrays, comma-separated, of {', '.join(UPLINK_OUTPUTS)}."
     )
@@ -249,6 +246,8 @@ def check_fields(
 ) -> dict[str, Any]:
     """The Receiver's keywords, from the body's fields and the query's. null means absent."""
     schema, pairs = REQUESTS[operation], [*body.items(), *query]
+    if operation == "detect":  # it takes an estimate's whole reply
+        pairs = [pair for pair in pairs if pair[0] != "warnings"]
     fields: dict[str, Any] = {}
     known = list(schema.model_fields)
     for name, _ in pairs:

@@ -8,6 +8,7 @@ from fewbit_rx.phy.arrays import Array
 
 SYMBOLS = 14
 PRB = 12  # subcarriers
+FRAME_SECONDS = 0.01
 SPACINGS_KHZ = (15, 30, 60, 120)
 FFT_UNIT = 128  # the prefixes are whole numbers of samples for multiples of this
 

@@ -50,6 +50,12 @@ class Resources:
         further = (self.dmrs_additional_position, self.symbol_count)
         return dmrs.positions(self.mapping_type, self.dmrs_length, first, *further)
 
+    @property
+    def data_elements(self) -> int:
+        """Of one layer. Each CDM group takes an equal share of a DMRS symbol."""
+        empty = PRB // dmrs.CDM_GROUPS[self.dmrs_type] * self.cdm_groups_without_data
+        return self.prbs * (PRB * self.symbol_count - empty * self.dmrs_positions.size)
+
     def data_mask(self) -> Array:
         """bool [symbols, subcarriers] of the allocation."""
         group = dmrs.subcarrier_layout(self.dmrs_type, self.subcarriers)[0]
@@ -67,6 +73,12 @@ class Resources:
         # The DMRS takes the power of the elements that stay empty (TS 38.214, table 6.2.2-1).
         boost = self.cdm_groups_without_data**0.5
         pilot[:, self.dmrs_positions] = boost * covers[:, None] * sequence
+        return pilot
+
+    def slot_pilot(self, carrier: Carrier) -> Array:
+        """The same on all symbols of the slot."""
+        pilot = np.zeros((len(self.dmrs_ports), SYMBOLS, PRB * self.prbs), np.complex64)
+        pilot[:, self.symbols] = self.pilot(carrier)
         return pilot
 
     def dmrs_sequence(self, carrier: Carrier, identities: Array, cdm_group: int | Array) -> Array:

@@ -44,7 +44,7 @@ def _pusch(fields: Mapping[str, object]) -> Pusch:
 
 
 def read_grant(fields: Mapping[str, object], carrier: Carrier) -> Grant:
-    """From the fields of `Grant`. `coding.codeword.plan_codeword` checks that its bits fit."""
+    """From the fields of `Grant`. A `coding.codeword.Codeword` checks that its bits fit."""
     grant = check_resources(Grant(**read_fields(Grant, fields)), carrier)
     if grant.data_scrambling_id is None:
         grant = replace(grant, data_scrambling_id=carrier.cell_id)

@@ -6,14 +6,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fewbit_rx.errors import InvalidInputError, TooLargeError, quoted
 from fewbit_rx.nr.carrier import Carrier
-from fewbit_rx.nr.coding.codeword import Codeword, plan_codeword
+from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.fields import declare, kept_if_plain
+from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.rules import read_grant
 from fewbit_rx.runtime.inputs.checks import one_of, refuse
 from fewbit_rx.runtime.slicing import check_wanted
 
+SHARED_DMRS = "has port {}, as {} has on the same PRBs and symbols, with the same sequence"
 MOST_GRANTS = 2048  # of one call; they are checked within a second
 
 
@@ -24,7 +28,7 @@ class Placement:
     slot: int = declare("The slot's place in the batch.", range(1 << 31), 0)
 
 
-class Booking(NamedTuple):
+class ScheduledGrant(NamedTuple):
     row: int  # among the grants, and of the reply
     codeword: Codeword
 
@@ -51,26 +55,56 @@ def listed_grants(grants: object) -> list[Mapping[str, Any]]:
 
 
 def slot_of(row: int, grant: Mapping[str, Any], slots: int) -> int:
+    if grant.get("slot") is None:
+        return 0
     with naming(row):
-        return _slot(grant.get("slot"), slots)
+        return one_of("slot", grant["slot"], range(slots))
 
 
-def _slot(stated: object, slots: int) -> int:
-    return 0 if stated is None else one_of("slot", stated, range(slots))
-
-
-def read_schedule(grants: object, carrier: Carrier, slots: int) -> dict[int, list[Booking]]:
+def read_schedule(grants: object, carrier: Carrier, slots: int) -> dict[int, list[ScheduledGrant]]:
     """The grants of each of a batch's slots that has any, in the slots' order."""
-    found: dict[int, list[Booking]] = {}
+    found: dict[int, list[ScheduledGrant]] = {}
     any_slot = carrier.later(-carrier.slot_number)  # a grant means the same in each
     for row, grant in enumerate(listed_grants(grants)):
         check_wanted()
-        stated = dict(grant)
+        slot, stated = slot_of(row, grant, slots), dict(grant)
+        stated.pop("slot", None)
         with naming(row):
-            slot = _slot(stated.pop("slot", None), slots)
             codeword = _codeword(stated, any_slot)
-        found.setdefault(slot, []).append(Booking(row, codeword))
+        found.setdefault(slot, []).append(ScheduledGrant(row, codeword))
     return dict(sorted(found.items()))
+
+
+def check_schedule(first: Carrier, schedule: Mapping[int, Sequence[ScheduledGrant]]) -> None:
+    """The checks that take time: that control information fits, and that each DMRS differs."""
+    for slot, scheduled in schedule.items():
+        check_wanted()
+        for row, codeword in scheduled:
+            with naming(row):
+                _ = codeword.multiplex
+        grants = [each.codeword.grant for each in scheduled]
+        if shared := shared_dmrs(first.later(slot), grants):
+            earlier, later, port = shared
+            with naming(scheduled[later].row):
+                raise refuse(
+                    "dmrs_ports", SHARED_DMRS.format(port, f"grants[{scheduled[earlier].row}]")
+                )
+
+
+def shared_dmrs(carrier: Carrier, grants: Sequence[Grant]) -> tuple[int, int, int] | None:
+    """Two grants that have the very same DMRS, and its port. No receiver can tell them apart."""
+    rivals: dict[tuple[int, int, int], list[tuple[int, int]]] = {}
+    for user, grant in enumerate(grants):
+        for layer, port in enumerate(grant.dmrs_ports):
+            rivals.setdefault((grant.first_prb, grant.prbs, port), []).append((user, layer))
+    for (*_, port), layers in rivals.items():
+        seen: dict[bytes, int] = {}
+        for user, layer in layers if len(layers) > 1 else ():
+            # Signs leave out the power, which tells no layers apart. Adding 0 turns -0 into 0.
+            pilot = np.sign(grants[user].slot_pilot(carrier)[layer].view(np.float32)) + 0
+            if (first := seen.setdefault(pilot.tobytes(), user)) != user:
+                return first, user, port
+    return None
 
 
 @contextmanager
@@ -86,7 +120,7 @@ def naming(row: int) -> Iterator[None]:
 
 @kept_if_plain
 def _codeword(stated: Mapping[str, object], carrier: Carrier) -> Codeword:
-    return plan_codeword(read_grant(stated, carrier))
+    return Codeword(read_grant(stated, carrier))
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

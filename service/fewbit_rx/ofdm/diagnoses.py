@@ -3,12 +3,12 @@
 import numpy as np
 
 from fewbit_rx.ofdm import measurements
-from fewbit_rx.ofdm.phases import WIDEST_OFFSET
 from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.reference.phases import WIDEST_OFFSET
 from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.phy.arrays import TINY, Array, average, from_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
-from fewbit_rx.phy.false_alarms import normal_threshold, power_threshold
+from fewbit_rx.phy.statistics.false_alarms import normal_threshold, power_threshold
 from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
 from fewbit_rx.runtime.diagnoses.modulation import better_modulation
 from fewbit_rx.runtime.inputs.codes import Codes

@@ -72,10 +72,10 @@ class ConstellationFeedback:
 
 
 def acquire(
+    steps: GridSteps,
     plan: GridPlan,
     samples: Array,
     adc_bits: int | None,
-    steps: GridSteps,
     tuning: Tuning,
     threads: int = 1,
 ) -> State:
@@ -86,7 +86,7 @@ def acquire(
         steps.observe(plan, state, samples, advance)
     steps.fit_pilots(plan, state)
     steps.match(plan, state)
-    symbols = null_others(plan, state)
+    symbols = null_others(steps, plan, state)
     if plan.scaled_preamble:
         state.gains[:] = data_gains(plan, symbols)
     steps.acquire_phases(plan, state, symbols)
@@ -94,17 +94,20 @@ def acquire(
 
 
 def receive(
-    plan: GridPlan, state: State, rounds: int | None, feedback: Feedback | None = None
+    steps: GridSteps,
+    plan: GridPlan,
+    state: State,
+    rounds: int | None,
+    feedback: Feedback | None = None,
 ) -> Symbols:
     """The symbols after so many rounds, or MAX_ROUNDS, unless the feedback is done before.
 
     The default one is the constellations', which stops early only where no rounds are stated.
     """
     feedback = feedback or ConstellationFeedback(rounds is None)
-    steps, priors = state.steps, plan.priors
-    is_first_pass = True
+    priors, is_first_pass = plan.priors, True
     while True:
-        symbols = equalize(plan, state, priors, feedback.iterations)
+        symbols = equalize(steps, plan, state, priors, feedback.iterations)
         if feedback.is_done(plan, state, symbols) or state.rounds in (rounds, MAX_ROUNDS):
             return symbols
         posteriors, priors = feedback.beliefs(plan, state, symbols)
@@ -113,7 +116,7 @@ def receive(
         if only_cancel:  # that takes a fraction of a round's time
             continue
         steps.follow_phases(plan, state, symbols, posteriors.mean)
-        set_sent(plan, state, posteriors)
+        set_sent(steps, plan, state, posteriors)
         steps.update_channel(plan, state, symbols, posteriors.variance)
         steps.dequantize(plan, state)
         steps.match(plan, state)

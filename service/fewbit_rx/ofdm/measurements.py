@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.ofdm.phases import offset_weights
 from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.reference.equalizer import mean_square_error
+from fewbit_rx.ofdm.reference.phases import offset_weights
 from fewbit_rx.ofdm.state import State, Symbols
+from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.phy.arrays import Array, average
 
 SINR_RANGE = (1e-6, 1e6)  # that is reported
-GHOST = 3e-4  # of a user's power: about what its carrier offset leaks onto another port's pilot
+PORT_LEAKAGE = (
+    3e-4  # of a user's power: about what its carrier offset leaks onto another port's pilot
+)
 LEAST_THERMAL = 0.05  # of the distortion: a smaller difference of two estimates means nothing
 
 
@@ -19,15 +23,15 @@ class Users(NamedTuple):
 
     powers: Array  # on one antenna and one element, over the mean power of a sample at the ADCs
     delays: Array  # in samples: the paths' mean, from the turn of h between the closest subcarriers
-    is_heard: Array  # whether the pilots stand out of the noise (eq. 32), and are no ghost
+    is_heard: Array  # whether the pilots stand out of the noise (eq. 32) and of leakage
 
 
-def measure_users(plan: GridPlan, state: State) -> Users:
-    (by_antenna, turns), units = state.steps.channel_moments(plan, state), _input_powers(state)
+def measure_users(steps: GridSteps, plan: GridPlan, state: State) -> Users:
+    (by_antenna, turns), units = steps.channel_moments(plan, state), _input_powers(state)
     powers = plan.sum_by_user(by_antenna @ units * data_gains(plan, state) ** 2) / units.sum()
     delays = np.angle(plan.sum_by_user(turns)) * (plan.fft_size / (2 * np.pi * plan.closest_gap))
     stands_out = plan.sum_by_user(state.pilot_margin - 1) > 0
-    return Users(powers, delays, stands_out & (powers > GHOST * powers.max()))
+    return Users(powers, delays, stands_out & (powers > PORT_LEAKAGE * powers.max()))
 
 
 def _input_powers(state: State) -> Array:
@@ -49,9 +53,9 @@ def _offset_weights(plan: GridPlan) -> Array:
     return offset_weights(plan.times, plan.active_symbols)
 
 
-def layer_powers(plan: GridPlan, state: State) -> Array:
+def layer_powers(steps: GridSteps, plan: GridPlan, state: State) -> Array:
     """[L, N]: on one element of data, over each antenna's input."""
-    powers = state.steps.channel_moments(plan, state)[0]
+    powers = steps.channel_moments(plan, state)[0]
     return np.asarray(powers * data_gains(plan, state)[:, None] ** 2)
 
 
@@ -61,17 +65,13 @@ def data_gains(plan: GridPlan, state: State) -> Array:
 
 
 def response(plan: GridPlan, state: State) -> Array:
-    """h [N, K, F] in the frame's middle, behind the ADCs' gains, at a mean power of 1."""
+    """h [K, N, F] in the frame's middle, behind the ADCs' gains, at a mean power of 1."""
     middle = np.array([np.interp(0, plan.times, own) for own in state.phases])
     phasors = data_gains(plan, state) * np.exp(1j * middle[plan.users])
     h = state.h[0] * plan.onto_rows(phasors[:, None]) / state.step[:, None]
-    return np.asarray(h / (np.sqrt(np.mean(abs(h) ** 2)) or 1)).swapaxes(0, 1)
-
-
-def mean_square_error(plan: GridPlan, noise_var: Array, calibration: Array) -> Array:
-    """See `Symbols.error`."""
-    noise_var = noise_var * plan.onto_rows(calibration[:, None])
-    return plan.data_mean(noise_var / (1 + noise_var))
+    layers = (plan.of_layer(number, h) for number in range(len(plan.layers)))
+    power = sum(np.vdot(own, own).real for own in layers) / (plan.widths.sum() * h.shape[1])
+    return np.asarray(h / (np.sqrt(power) or 1))
 
 
 def sinr(symbols: Symbols) -> Array:
@@ -89,20 +89,24 @@ def _sinr_at(error: Array) -> Array:
     return np.asarray(np.maximum(1 / np.maximum(error, 1 / (1 + most), dtype=float) - 1, least))
 
 
-def snr(plan: GridPlan, state: State) -> float:
-    """A layer's mean power on an antenna and an element, over the noise ahead of the ADC."""
+def snr(steps: GridSteps, plan: GridPlan, state: State) -> Array:
+    """[L]: each layer's power on an antenna and an element, over the noise ahead of the ADC."""
     thermal, units = state.thermal_noise, _input_powers(state)
     if not thermal.any():
         distortion = average(state.distortion, 1)
         thermal = np.maximum(state.noise.by_antenna - distortion, LEAST_THERMAL * distortion)
-    ratio = average(layer_powers(plan, state), 0) @ units / (thermal @ units)
-    return float(np.clip(ratio, *SINR_RANGE))
+    ratio = layer_powers(steps, plan, state) @ units / (thermal @ units)
+    return np.asarray(np.clip(ratio, *SINR_RANGE))
 
 
-def no_bolder_than(plan: GridPlan, state: State, symbols: Symbols, snr_db: float) -> Symbols:
+def limit_to_snr(
+    steps: GridSteps, plan: GridPlan, state: State, symbols: Symbols, snr_db: float
+) -> Symbols:
     """The symbols, with at least the noise that this SNR would make."""
     units = (state.step / state.step.max()) ** 2
-    thermal = average(layer_powers(plan, state)) * 10 ** (-snr_db / 10) * units / average(units)
+    thermal = (
+        average(layer_powers(steps, plan, state)) * 10 ** (-snr_db / 10) * units / average(units)
+    )
     least = average((thermal + average(state.distortion, 1)) / state.noise.by_antenna)
     if least <= 1:
         return symbols

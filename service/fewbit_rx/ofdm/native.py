@@ -13,15 +13,16 @@ import numpy as np
 
 from fewbit_rx import kernels
 from fewbit_rx.kernels.ofdm_interface import GridState, HeldBasis, HeldFft, HeldPlan, Spans
-from fewbit_rx.ofdm import channel, front_end, noise, pilot_plan, pilots, tracking
+from fewbit_rx.ofdm import pilot_plan
 from fewbit_rx.ofdm.bands import KEPT_BASES, Basis
 from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
+from fewbit_rx.ofdm.reference import channel, front_end, noise, pilots, tracking
 from fewbit_rx.ofdm.state import Interference, Noise, State, Symbols
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.equalize import Equalized
-from fewbit_rx.phy.harmonics import ring_weights
+from fewbit_rx.phy.statistics.harmonics import ring_weights
 from fewbit_rx.runtime.backends.choice import check_backend, obstacle
 from fewbit_rx.runtime.sessions import CPU_PROVIDER
 from fewbit_rx.runtime.slicing import check_wanted
@@ -65,7 +66,6 @@ class KernelGridSteps(GridSteps):
         held = plan.derived(_held_plan, self._kernels)
         kernel = self._kernels.GridState(held, antennas, adc_bits or 0, CONSTANTS(tuning), threads)
         return KernelState(
-            self,
             tuning,
             adc_bits,
             grid=kernel.grid.swapaxes(0, 1),
@@ -213,7 +213,7 @@ def _held_basis(code: kernels.Kernels, basis: Basis) -> HeldBasis:
 
 @cache
 def _ring_tables(modulation: str) -> Array:
-    lowest, highest = tracking.TABLED_SINRS_DB
+    lowest, highest = tracking.LOWEST_TABLED_DB, tracking.HIGHEST_TABLED_DB
     return np.stack([ring_weights(modulation, db) for db in range(lowest, highest + 1)])
 
 

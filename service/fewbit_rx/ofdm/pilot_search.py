@@ -5,8 +5,8 @@ import numpy as np
 from fewbit_rx.ofdm.bands import delay_window
 from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.phy.arrays import Array, from_pairs, inner
-from fewbit_rx.phy.false_alarms import normal_threshold
 from fewbit_rx.phy.frame import Grid
+from fewbit_rx.phy.statistics.false_alarms import normal_threshold
 from fewbit_rx.runtime.slicing import check_wanted
 
 PATH_FALSE_ALARM = 1e-4  # over all the delays that are searched

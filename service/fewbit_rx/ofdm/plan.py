@@ -43,6 +43,21 @@ class Allocation(NamedTuple):
     span: slice
 
 
+def allocate_rows(spans: Sequence[slice]) -> list[Allocation]:
+    """From each layer's subcarriers. An allocation takes the lowest rows that are free there."""
+    by_span: dict[tuple[int, int], list[int]] = {}
+    for number, span in enumerate(spans):
+        by_span.setdefault((span.start, span.stop), []).append(number)
+    found, free_from = [], np.zeros(2 * len(spans), int)
+    for (start, stop), layers in sorted(by_span.items()):
+        row = 0
+        while free_from[row : row + len(layers)].max() > start:
+            row += 1
+        free_from[row : row + len(layers)] = stop
+        found.append(Allocation(layers, slice(row, row + len(layers)), slice(start, stop)))
+    return found
+
+
 class SoftSymbols(NamedTuple):
     """Each is [K, M, F]. A pilot, an empty element and a decoded symbol have a variance of 0."""
 
@@ -80,18 +95,7 @@ class GridPlan(Grid):
 
     @cached_property
     def allocations(self) -> list[Allocation]:
-        """Each takes the lowest rows that are free on its subcarriers."""
-        by_span: dict[tuple[int, int], list[int]] = {}
-        for number, layer in enumerate(self.layers):
-            by_span.setdefault((layer.span.start, layer.span.stop), []).append(number)
-        found, free_from = [], np.zeros(2 * len(self.layers), int)
-        for (start, stop), layers in sorted(by_span.items()):
-            row = 0
-            while free_from[row : row + len(layers)].max() > start:
-                row += 1
-            free_from[row : row + len(layers)] = stop
-            found.append(Allocation(layers, slice(row, row + len(layers)), slice(start, stop)))
-        return found
+        return allocate_rows([layer.span for layer in self.layers])
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
@@ -116,7 +120,7 @@ class GridPlan(Grid):
         return np.stack([self.of_layer(n, values)[self.layers[n].data_mask] for n in layers])
 
     def set_data(self, layers: Sequence[int], values: Array, data: Array) -> None:
-        """The reverse."""
+        """Write data [layers, R] into those layers' data elements of values [K, M, F]."""
         for number, own in zip(layers, data, strict=True):
             self.of_layer(number, values)[self.layers[number].data_mask] = own
 
@@ -260,13 +264,9 @@ class GridPlan(Grid):
         return np.asarray(found)
 
     @cached_property
-    def band_places(self) -> list[tuple[Allocation, slice]]:
-        """The allocation and the span of each band."""
-        return [(each, span) for each in self.allocations for span in band_spans(self, each.span)]
-
-    @cached_property
     def bands(self) -> list[Band]:
-        return [Band(a.layers, a.rows, span, basis_of(self, span)) for a, span in self.band_places]
+        places = ((each, span) for each in self.allocations for span in band_spans(self, each.span))
+        return [Band(each.layers, each.rows, span, basis_of(self, span)) for each, span in places]
 
     @cached_property
     def closest_gap(self) -> int:

@@ -5,17 +5,14 @@ are views of the kernels' own memory, in which the antennas are the innermost ax
 """
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.covariance import Covariance
+from fewbit_rx.phy.statistics.covariance import Covariance
 from fewbit_rx.runtime.inputs.codes import Codes
-
-if TYPE_CHECKING:
-    from fewbit_rx.ofdm.steps import GridSteps
 
 Interference = tuple[tuple[slice, Covariance], ...]
 UNSET: Array = np.zeros(0)
@@ -78,7 +75,6 @@ class Private:
 
 @dataclass
 class State:
-    steps: "GridSteps"
     tuning: Tuning
     adc_bits: int | None  # None at full resolution
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fewbit_rx.ofdm import bits, channel, equalizer, front_end, pilots, sync, tracking
 from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
+from fewbit_rx.ofdm.reference import bits, channel, equalizer, front_end, pilots, sync, tracking
 from fewbit_rx.ofdm.state import Noise, State, Symbols
 from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import Array
@@ -27,7 +27,6 @@ class GridSteps:
         """The state for one frame, whose steps may use so many threads."""
         (rows, symbols, subcarriers), layers = plan.shape, len(plan.layers)
         return State(
-            self,
             tuning,
             adc_bits,
             grid=np.zeros((antennas, symbols, subcarriers), "c8"),

@@ -9,10 +9,11 @@ import numpy as np
 from fewbit_rx.ofdm import measurements
 from fewbit_rx.ofdm.plan import GridPlan, SoftSymbols
 from fewbit_rx.ofdm.state import State, Symbols
+from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.phy.arrays import TINY, Array, average
 from fewbit_rx.phy.carrier_offset import phasors
 from fewbit_rx.phy.equalize import LEAST_GAIN, Equalized, denoise
-from fewbit_rx.phy.false_alarms import normal_threshold
+from fewbit_rx.phy.statistics.false_alarms import normal_threshold
 from fewbit_rx.runtime.slicing import check_wanted
 
 MOST_NOISE_SCALE = 100  # beyond it, the model is simply wrong
@@ -23,15 +24,17 @@ GAIN_RANGE = (0.25, 4)  # of the data's power, over the preamble
 FELT_ICI = 0.03  # of a layer's noise: 0.1 dB
 
 
-def equalize(plan: GridPlan, state: State, priors: SoftSymbols, iterations: int) -> Symbols:
+def equalize(
+    steps: GridSteps, plan: GridPlan, state: State, priors: SoftSymbols, iterations: int
+) -> Symbols:
     """MMSE with parallel cancellation on each element, refined by the constellations."""
     least = state.tuning.later_noise if state.rounds else state.tuning.first_noise
-    found = state.steps.assess(plan, state, _propagate(plan, state, priors, iterations))
+    found = steps.assess(plan, state, _propagate(steps, plan, state, priors, iterations))
     scale = _calibrated_scale(state, found, least)
     changes = (scale / state.noise_scale).tolist()
     if max(*changes, 1 / min(changes)) > MISCALIBRATED:
         state.noise_scale[:] = scale
-        found = state.steps.assess(plan, state, _propagate(plan, state, priors, iterations))
+        found = steps.assess(plan, state, _propagate(steps, plan, state, priors, iterations))
     return found
 
 
@@ -45,9 +48,9 @@ def _calibrated_scale(state: State, symbols: Symbols, least: float) -> Array:
     return np.asarray(np.minimum(scale, MOST_NOISE_SCALE))
 
 
-def null_others(plan: GridPlan, state: State) -> Equalized:
+def null_others(steps: GridSteps, plan: GridPlan, state: State) -> Equalized:
     """The LMMSE filter alone. It takes the pilots for unknown too, and so needs no phase."""
-    return _propagate(plan, state, plan.derived(_all_unknown), 0)
+    return _propagate(steps, plan, state, plan.derived(_all_unknown), 0)
 
 
 def _all_unknown(plan: GridPlan) -> SoftSymbols:
@@ -57,9 +60,11 @@ def _all_unknown(plan: GridPlan) -> SoftSymbols:
     return SoftSymbols(np.zeros(pilot.shape, pilot.dtype), variance)
 
 
-def _propagate(plan: GridPlan, state: State, priors: SoftSymbols, iterations: int) -> Equalized:
+def _propagate(
+    steps: GridSteps, plan: GridPlan, state: State, priors: SoftSymbols, iterations: int
+) -> Equalized:
     priors = _on_subcarriers(plan, priors)
-    found = state.steps.propagate(plan, state, priors, iterations)
+    found = steps.propagate(plan, state, priors, iterations)
     for number in plan.precoded_layers:
         _undo_precoding(plan, number, priors, found)
     return found
@@ -109,15 +114,15 @@ def data_gains(plan: GridPlan, symbols: Equalized) -> Array:
     return np.asarray(np.sqrt(factors))
 
 
-def set_sent(plan: GridPlan, state: State, soft: SoftSymbols) -> None:
+def set_sent(steps: GridSteps, plan: GridPlan, state: State, soft: SoftSymbols) -> None:
     """Take the soft symbols to the channel's input. Their ICI is kept for the equalizer too."""
-    state.steps.set_sent(plan, state, _on_subcarriers(plan, soft).mean)
+    steps.set_sent(plan, state, _on_subcarriers(plan, soft).mean)
     offsets = measurements.offsets(plan, state)[plan.users]
     felt = np.flatnonzero(np.pi**2 / 3 * offsets**2 * state.array_snr > FELT_ICI).tolist()
     state.ici = np.zeros_like(state.sent) if felt else None
     if state.ici is None:
         return
-    lateness = measurements.measure_users(plan, state).delays[plan.users] + state.advance
+    lateness = measurements.measure_users(steps, plan, state).delays[plan.users] + state.advance
     for number in felt:
         check_wanted()
         sent, bins = plan.of_layer(number, state.sent), plan.bins[plan.layers[number].span]

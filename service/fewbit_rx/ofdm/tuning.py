@@ -16,7 +16,7 @@ VERSION_DIGITS = 12
 Factor = Annotated[float, Field(gt=0.001, lt=100)]
 FULL: Final = "full"  # stands for the bits of full resolution
 Resolution = int | Literal["full"]
-# The constants of format 1 in the order that its version was computed in, with today's names.
+# The constants of format 1, with today's names.
 FORMAT_1_NAMES = {
     "damping": "damping",
     "caution": "prior_variance",
@@ -114,16 +114,10 @@ class _Format1(BaseModel):
 
 
 def _from_format_1(stored: dict[str, Any]) -> Tunings:
-    """Its constants keep their roles, the finest ADC's serve full resolution, and pins hold."""
+    """Its constants keep their roles, and the finest ADC's serve full resolution too."""
     by_adc_bits = {
         bits: {FORMAT_1_NAMES.get(name, name): value for name, value in constants.items()}
         for bits, constants in _Format1.model_validate(stored).by_adc_bits.items()
     }
     finest = by_adc_bits.get(max(UNIT_STEP), {})
-    found = Tunings.model_validate(stored | {"by_adc_bits": by_adc_bits, "full_resolution": finest})
-    as_released = {
-        bits: {old: float(getattr(tuning, new)) for old, new in FORMAT_1_NAMES.items()}
-        for bits, tuning in found.by_adc_bits.items()
-    }
-    version = checksum(_Format1(by_adc_bits=as_released).model_dump_json().encode())
-    return found.model_copy(update={"replaces": (version[:VERSION_DIGITS],)})
+    return Tunings.model_validate(stored | {"by_adc_bits": by_adc_bits, "full_resolution": finest})

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.phy.arrays import Array
 
 # Least-distortion steps for a real Gaussian input of unit variance (Max, 1960).
@@ -67,6 +66,3 @@ def bin_bounds(codes: Array, bits: int, step: ArrayLike) -> tuple[Array, Array]:
         q_up /= codes != 2**bits - 1
         q_low /= codes != 0
     return q_up, q_low
-
-
-keep_functions(__name__, "saturated_count")

@@ -96,10 +96,11 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> Array:
 
 
 def padded(rows: Sequence[Array]) -> Array:
-    """Rows of any lengths as one array, filled up with zeros. It is never empty."""
-    found = np.zeros((len(rows), max(1, *map(len, rows))), rows[0].dtype)
-    for whole, row in zip(found, rows, strict=True):
-        whole[: len(row)] = row
+    """Rows of any shapes as one array, filled up with zeros. No axis of it is empty."""
+    shape = (max(1, *sizes) for sizes in zip(*(row.shape for row in rows), strict=True))
+    found = np.zeros((len(rows), *shape), rows[0].dtype)
+    for number, row in enumerate(rows):
+        found[number, ...][tuple(map(slice, row.shape))] = row
     return found
 
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.phy.adc import bin_bounds
 from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
 from fewbit_rx.phy.thresholds import bounds_at
@@ -93,6 +92,3 @@ def innovation(codes: Array, bits: int, step: Array, mean: Array, variance: Arra
     first, curvature = bin_scores(codes, bits, step, *prior)
     share = np.maximum(curvature.mean(axis=(2, 3)), LEAST_CURVATURE)
     return np.asarray(np.mean(first**2, axis=(2, 3)) / share)
-
-
-keep_functions(__name__, "surprise")

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.phy.arrays import Array, from_pairs, to_pairs
 from fewbit_rx.phy.constellations import Constellation
 
@@ -17,7 +16,7 @@ DAMPING = 0.6
 # A symbol's variance is held above this share of its equalised noise. What that leaves of it
 # disturbs nobody, and the extrinsic value keeps its digits in float32.
 LEAST_VARIANCE = 0.02
-LEAST_LOG_LIKELIHOOD = -80  # its exponential is still a normal float32
+LEAST_LOG_LIKELIHOOD = -80.0  # its exponential is still a normal float32
 LEAST_GAIN = 1e-4  # of the equalizer, for a user that it cannot see at all
 
 
@@ -95,6 +94,3 @@ def propagate(
         site_mean = site_mean + step * (new_mean - site_mean)
         site_var = site_var + step * (held * noise_var / (noise_var - held) - site_var)
     return Equalized(values, noise_var, mean, variance)
-
-
-keep_functions(__name__, "bit_llr", "level_logits")

@@ -1,21 +1,22 @@
 """A result that grows on disk, so that a long recording's never sits in memory."""
 
+import math
 import pickle
 import tempfile
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.files import atomic_file
+from fewbit_rx.errors import InvalidInputError, WriteError
+from fewbit_rx.files import atomic_file, naming_file
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings import large_mat
-from fewbit_rx.recordings.reading import holds_arrays
+from fewbit_rx.recordings.readers.opening import holds_arrays
 
 MAT_VARIABLE_BYTES = 2**31
 HELD_BYTES = 8 << 20  # of a variable that is written to a .mat file in one piece
@@ -53,55 +54,74 @@ class Column:
 
 
 class ResultFile:
-    def __init__(self, path: Path, blocks: int | None, batched: bool) -> None:
-        """`blocks` is the most rows that will come, or None for a stream of unknown length."""
+    def __init__(self, path: Path, most_rows: int | None, batched: bool) -> None:
+        """`most_rows` is None for a stream of unknown length. It may also be set later."""
         if not holds_arrays(path):
             raise InvalidInputError(f"--out is {path}; expected a name that ends in .npz or .mat")
         self._matlab = path.suffix.lower() == ".mat"
-        if self._matlab and blocks is None:
+        if self._matlab and most_rows is None:
             raise InvalidInputError("a stream could pass a .mat file's 2 GiB; write .npz")
         path.parent.mkdir(parents=True, exist_ok=True)
-        self._path, self._blocks, self._batched = path, blocks or 0, batched
+        self._path, self.most_rows, self._batched = path, most_rows or 0, batched
         self._spools, self._columns, self._whole = (
             ExitStack(),
             dict[str, Column](),
             dict[str, Array](),
         )
         self._by_block: set[str] = set()
+        self._failure: WriteError | None = None
         self.rows = 0
 
     def append(self, fields: Mapping[str, Any]) -> None:
         """Arrays grow along their first axis; single values are kept from the first reply."""
         arrays = {name: np.asarray(value) for name, value in fields.items()}
         grown = {name: array for name, array in arrays.items() if array.ndim}
-        for name, array in grown.items():
-            if self._matlab and array[:1].nbytes * self._blocks >= MAT_VARIABLE_BYTES:
+        for name, array in grown.items() if self._matlab else ():
+            held = self._columns[name].row_shape if name in self._columns else array.shape[1:]
+            row_bytes = array.itemsize * math.prod(map(max, held, array.shape[1:]))
+            if row_bytes * self.most_rows >= MAT_VARIABLE_BYTES:
                 raise InvalidInputError(f"{name} would pass a .mat file's 2 GiB; write .npz")
-        for name, array in grown.items():
-            column = self._column(name, array)
-            column.fill(self.rows)
-            column.extend(array)
+        with self._spooling():
+            for name, array in grown.items():
+                column = self._column(name, array)
+                column.fill(self.rows)
+                column.extend(array)
         self._whole = {name: a for name, a in arrays.items() if not a.ndim} | self._whole
         self._by_block |= grown.keys()
         self.rows += max(map(len, grown.values()), default=0)
 
     def lose(self, start: int, stop: int, cause: str) -> None:
         """Note a stretch of the recording that gave no result."""
-        for name, row in (("lost", np.array([[start, stop]])), ("lost_causes", np.array([cause]))):
-            self._column(name, row).extend(row)
+        with self._spooling():
+            for name, row in (("lost", [start, stop]), ("lost_causes", cause)):
+                self._column(name, rows := np.array([row])).extend(rows)
 
     def add(self, name: str, array: Array) -> None:
         """A whole array that is not one entry a block."""
         self._whole[name] = array
 
     def commit(self) -> None:
-        for name in self._by_block:
-            self._columns[name].fill(self.rows)
+        with self._spooling():
+            for name in self._by_block:
+                self._columns[name].fill(self.rows)
         with atomic_file(self._path) as temporary, temporary.open("wb") as file:
             (self._write_mat if self._matlab else self._write_npz)(file)
 
     def close(self) -> None:
-        self._spools.close()
+        with suppress(OSError):  # what a full disk has left in their buffers is not wanted
+            self._spools.close()
+
+    @contextmanager
+    def _spooling(self) -> Iterator[None]:
+        """After a failed write the columns no longer agree, so nothing more can be written."""
+        if self._failure:
+            raise self._failure
+        try:
+            with naming_file(self._path):
+                yield
+        except WriteError as error:
+            self._failure = error
+            raise
 
     def _column(self, name: str, like: Array) -> Column:
         if name not in self._columns:

@@ -7,19 +7,17 @@ import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.recordings.recording import Recording
 from fewbit_rx.runtime.inputs.checks import numeric_array
-from fewbit_rx.runtime.slicing import even_slices
 
-JUDGED_VALUES = 1 << 17
-JUDGED_PLACES = 4
 MOST_LEVELS = 256
 FEW_LEVELS = 16  # of the finest ADC that the receiver models
 TOLERANCE = 0.05  # of a step
+CLIPPED_SHARE = 2e-3  # on the two outer levels: a tenth of that of 4 bits under gain control
+MID_TREAD = 0.25  # steps from a level; the mean of few-bit codes lies midway between two
 
 
 @dataclass(frozen=True)
-class Ladder:
+class Levels:
     """Evenly spaced values, which stand for the offset codes."""
 
     lowest: float
@@ -40,54 +38,56 @@ class Ladder:
         return np.asarray(np.rint((values - self.lowest) / self.spacing), np.uint8)
 
 
-def some_values(recording: Recording) -> Array:
-    """A flat sample of the recording's numbers, from all along it."""
-    blocks = max(1, JUDGED_VALUES // JUDGED_PLACES // recording.block_values)
-    parts = even_slices(0, recording.blocks, blocks)
-    picked = parts[:: -(-len(parts) // JUDGED_PLACES)]
-    values = [
-        y.ravel()[:: 1 + y.size // JUDGED_VALUES | 1] for p in picked for y in recording.read(p)
-    ]
-    return numeric_array("the capture", np.concatenate(values))
+def find_levels(values: Array) -> Levels | None:
+    """The levels of few-bit codes in any scale, from the lowest in use to the highest.
 
-
-def find_ladder(values: Array) -> Ladder | None:
-    """The levels of few-bit codes in any scale, from the lowest in use to the highest."""
-    levels = np.unique(values).astype(float)
-    if not 2 <= len(levels) <= MOST_LEVELS:
+    Quiet noise has few levels in a fine ADC too. But nothing piles up on the outermost of those,
+    and they are the steps of an integer, or lie around a middle one.
+    """
+    if (levels := _even_levels(values)) is None:
         return None
-    steps = round(float(np.ptp(levels) / np.diff(levels).min()))
-    ladder = Ladder(float(levels[0]), float(np.ptp(levels)) / steps, steps + 1)
-    return ladder if ladder.count <= MOST_LEVELS and ladder.holds(levels) else None
+    places = (values - np.float64(levels.lowest)) / levels.spacing
+    is_clipped = np.mean(np.isin(np.rint(places), (0, levels.count - 1))) > CLIPPED_SHARE
+    is_fine = levels.spacing == 1 or abs(places.mean() - np.rint(places.mean())) < MID_TREAD
+    return None if is_fine and not (is_clipped and levels.count.bit_count() == 1) else levels
+
+
+def _even_levels(values: Array) -> Levels | None:
+    used = np.unique(values).astype(float)
+    if not 2 <= len(used) <= MOST_LEVELS:
+        return None
+    steps = round(float(np.ptp(used) / np.diff(used).min()))
+    levels = Levels(float(used[0]), float(np.ptp(used)) / steps, steps + 1)
+    return levels if levels.count <= MOST_LEVELS and levels.holds(used) else None
 
 
 def few_bit_depth(values: Array) -> int | None:
     """The bits of the ADC whose codes these are, or None at full resolution."""
-    ladder = find_ladder(values)
-    return (ladder.count - 1).bit_length() if ladder and ladder.count <= FEW_LEVELS else None
+    levels = find_levels(values)
+    return (levels.count - 1).bit_length() if levels and levels.count <= FEW_LEVELS else None
 
 
-def model_ladder(values: Array, bits: int) -> Ladder | None:
-    """The ladder of a `bits`-bit ADC that these values are on, if they settle it."""
-    found, count = find_ladder(values), 2**bits
+def adc_levels(values: Array, bits: int) -> Levels | None:
+    """The levels of a `bits`-bit ADC that these values are on, if they settle it."""
+    found, count = _even_levels(values), 2**bits
     if found is None or found.count > count:
         return None
-    if found.count == count:
+    if found.count == count and find_levels(values):
         return found
     # A weak signal leaves the outer levels unused, so only a full scale by custom can place them.
-    customs = [Ladder(-1, 2 / count, count), Ladder(-1, 2 / (count - 1), count)]
+    customs = [Levels(-1, 2 / count, count), Levels(-1, 2 / (count - 1), count)]
     if values.dtype.kind in "iu":
         limits = np.iinfo(values.dtype)
-        customs = [Ladder(limits.min, (limits.max - limits.min + 1) / count, count)]
+        customs = [Levels(limits.min, (limits.max - limits.min + 1) / count, count)]
     fitting = (c for c in customs if math.isclose(c.spacing, found.spacing, rel_tol=0.01))
     return next((custom for custom in fitting if custom.holds(values.astype(float))), None)
 
 
 def zero_level(values: Array) -> float:
     """The value that stands for no signal, for samples that are to be quantized again."""
-    ladder, mean = find_ladder(values), float(np.mean(values, dtype=float))
-    if ladder and ladder.count.bit_count() == 1 and ladder.count <= FEW_LEVELS:
-        return ladder.lowest + ladder.spacing * (ladder.count - 1) / 2
+    levels, mean = find_levels(values), float(np.mean(values, dtype=float))
+    if levels and levels.count.bit_count() == 1 and levels.count <= FEW_LEVELS:
+        return levels.lowest + levels.spacing * (levels.count - 1) / 2
     if values.dtype.kind != "u" and (values.min() < 0 or not mean):
         return 0.0
     # An unsigned ADC rests at mid-scale, whichever bits of the word it fills.

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.files import atomic_file
+from fewbit_rx.files import atomic_file, naming_file
 from fewbit_rx.phy.arrays import Array, to_pairs
-from fewbit_rx.recordings.reading import holds_arrays, is_sigmf
-from fewbit_rx.recordings.result_file import ResultFile
+from fewbit_rx.recordings.readers.opening import holds_arrays, is_sigmf
 
-__all__ = ["ResultFile", "pilot_csv", "write_named", "write_pilot", "write_stream"]
 HIGHEST_HERTZ = 1e12  # that SigMF's schema allows
 
 
@@ -42,7 +40,7 @@ def write_stream(
     """
     if not is_sigmf(path):
         with atomic_file(path) as temporary:
-            values.tofile(temporary)
+            temporary.write_bytes(np.ascontiguousarray(values).data)
         return
     from sigmf import SigMFFile
 
@@ -55,9 +53,12 @@ def write_stream(
         )
     info |= {"sample_rate": sample_rate} if sample_rate else {}
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".fewbit-") as folder:
+    with (
+        naming_file(path),
+        tempfile.TemporaryDirectory(dir=path.parent, prefix=".fewbit-") as folder,
+    ):
         data = (Path(folder) / path.name).with_suffix(".sigmf-data")
-        values.tofile(data)
+        data.write_bytes(np.ascontiguousarray(values).data)
         recording = SigMFFile(data_file=data, global_info={f"core:{k}": v for k, v in info.items()})
         recording.add_capture(0, {} if frequency is None else {"core:frequency": frequency})
         suffixes = [".sigmf"] if path.suffix == ".sigmf" else [".sigmf-data", ".sigmf-meta"]

@@ -17,7 +17,8 @@ ALL_OUTPUTS = (*OUTPUTS, "packed_bits", "llr8")
 FIGURES = ("sinr_db", "cfo")  # for each block and user; `receive` has them
 RECEIVE_OUTPUTS = (*ALL_OUTPUTS, *FIGURES)
 OFDM_OUTPUTS = (*RECEIVE_OUTPUTS, "h", "equalized", "delay", "snr_db")
-UPLINK_OUTPUTS = ("soft_buffers", "llr", "equalized")  # beside those that always come
+# Beside those that always come.
+UPLINK_OUTPUTS = ("soft_buffers", "llr", "equalized", "symbols", "h", "snr_db")
 MAX_ROUNDS = 8
 SOFT_OUTPUTS = ("llr", "llr8")
 SOFT_METHOD = "p-detnet"

@@ -95,6 +95,9 @@ class UplinkReception(Result):
     soft_buffers: Array | None = None  # int16 [G, W], to send back with a retransmission
     llr: Array | None = None  # float32 [G, coded bits]: ln P(0)/P(1), descrambled
     equalized: Array | None = None  # complex64 [G, symbols], with the layers in turn
+    symbols: Array | None = None  # their posterior means
+    h: Array | None = None  # complex64 [G, N, layers, subcarriers]; the slot's mean power is 1
+    snr_db: Array | None = None  # float32 [G]: of one layer, on one antenna and one element
 
     def transport_block(self, row: int) -> bytes | None:
         """One grant's, without the padding; None unless its CRC holds."""

@@ -15,7 +15,7 @@ CPU_PROVIDER = "CPUExecutionProvider"
 # A graph's metadata says so. The one-bit graphs of releases up to 0.2 took every threshold for 0.
 ANY_BOUNDS = ("bounds", "any")
 
-__all__ = ["ANY_BOUNDS", "CPU_PROVIDER", "Graph", "check_provider", "ort"]
+__all__ = ["ort"]  # imported here, once its telemetry is off
 
 
 def check_provider(provider: str) -> None:

@@ -19,7 +19,6 @@ SHARED_SAMPLES = 150_000  # less is done before another thread has woken
 BYTE_TIMES = 4  # so many symbol times fill whole bytes, in every packed array
 TILE_TIMES = 64  # and so many fill the kernels' tiles
 
-Piece = tuple[slice, slice]  # blocks, symbol times
 Item = TypeVar("Item")
 
 

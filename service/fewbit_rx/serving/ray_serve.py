@@ -3,6 +3,7 @@
 import logging.config
 import os
 import signal
+import socket
 import threading
 from typing import Any
 
@@ -19,9 +20,10 @@ os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
 
 import ray
 from ray import serve
-from ray.serve.context import _get_global_client  # no public call tells the address
 
 APPLICATION = "fewbit-rx"
+ANY_ADDRESS = ("0.0.0.0", "::")
+PROBE_SECONDS = 2
 
 
 def _without_request_id(app: ASGIApp) -> ASGIApp:
@@ -99,16 +101,26 @@ def serve_on_ray(settings: Settings, address: str, min_replicas: int, max_replic
 
 def _start_serve(settings: Settings) -> None:
     """A cluster has one Serve, whose address is fixed when it starts."""
-    if running := _get_global_client(raise_if_no_controller_running=False):
-        theirs = running.http_config
-        if (theirs.host, theirs.port) == (settings.host, settings.port):
-            return
-        if applications := sorted(serve.status().applications):
-            raise SetupError(
-                f"Ray Serve already runs {', '.join(applications)} on {theirs.host}:{theirs.port}; "
-                "give that --host and --port, or stop it with `serve shutdown`"
-            )
+    status = serve.status()
+    if not status.applications:
         serve.shutdown()
-    serve.start(
-        proxy_location="EveryNode", http_options={"host": settings.host, "port": settings.port}
-    )
+        options = {"host": settings.host, "port": settings.port}
+        serve.start(proxy_location="EveryNode", http_options=options)
+        return
+    # Serve does not tell its address, so see where it answers.
+    nodes = {node["NodeManagerAddress"] for node in ray.nodes() if node["NodeID"] in status.proxies}
+    wanted = nodes if settings.host in ANY_ADDRESS else {socket.gethostbyname(settings.host)}
+    answering = {host for host in nodes | wanted if _accepts(host, settings.port)}
+    if not answering or answering - wanted:
+        raise SetupError(
+            f"Ray Serve already runs {', '.join(sorted(status.applications))} at another address; "
+            "give its --host and --port, or stop it with `serve shutdown`"
+        )
+
+
+def _accepts(host: str, port: int) -> bool:
+    try:
+        with socket.create_connection((host, port), PROBE_SECONDS):
+            return True
+    except OSError:
+        return False

@@ -83,6 +83,7 @@ def _check_certificate(cert: Path, key: Path | None) -> None:
 
 def worker_app() -> ASGIApp:
     """Each worker's factory. uvicorn calls it with its own signal handlers already in place."""
+    stop_with_parent()  # an orphan would keep the port from a new supervisor
     # Imported here, so that the supervisor stays small.
     from fewbit_rx.http.app import build_app
     from fewbit_rx.http.overload import EarlyRefusal
@@ -107,7 +108,6 @@ def worker_app() -> ASGIApp:
         signal.signal(stop, drain)
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, lambda *_: threading.Thread(target=service.reload).start())
-    stop_with_parent()  # an orphan would keep the port from a new supervisor
     app = build_app(service)
     gc.freeze()  # collections would otherwise walk every module, in the middle of requests
     return app

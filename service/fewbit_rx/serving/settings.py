@@ -65,10 +65,14 @@ class Settings(BaseSettings):
 
     @model_validator(mode="before")
     @classmethod
-    def _empty_is_unset(cls, values: dict[str, Any]) -> dict[str, Any]:
-        """Compose and Kubernetes pass a variable that was left blank as an empty one."""
+    def _without_unset(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Compose and Kubernetes pass a variable that was left blank as an empty one.
+
+        Kubernetes also sets FEWBIT_PORT to the URL of any Service that is named fewbit.
+        """
         blank = (k for k, v in values.items() if isinstance(v, str) and not v.strip())
         unset = set(blank) - {"api_key"}
+        unset |= {"port"} if "://" in str(values.get("port")) else set()
         return {name: value for name, value in values.items() if name not in unset}
 
     @field_validator("api_key")

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fewbit_rx.nr.carrier import Carrier
-from fewbit_rx.nr.coding.codeword import plan_codeword
-from fewbit_rx.nr.coding.multiplexing import CONTROLS
+from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.native import coding_steps
+from fewbit_rx.nr.coding.uci.multiplexing import CONTROLS
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.rules import read_carrier, read_grant
 from fewbit_rx.phy.arrays import Array, complex_normal, to_pairs
@@ -39,7 +39,7 @@ def send_grant(
 ) -> SentGrant:
     """What a user sends. Its control information is random, and by default so is its block."""
     checked = read_grant({name: value for name, value in grant.items() if name != "slot"}, carrier)
-    codeword, frame = plan_codeword(checked), Pusch.of(carrier, checked).frame()
+    codeword, frame = Codeword(checked), Pusch.of(carrier, checked).frame()
     block = rng.bytes(codeword.tb_size // 8) if block is None else block
     lengths = zip(CONTROLS, checked.control_bits, strict=True)
     controls = {name: rng.integers(2, size=length, dtype=np.uint8) for name, length in lengths}

@@ -11,8 +11,8 @@ from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.sequences import GROUPS
 from fewbit_rx.ofdm import diagnoses, measurements, pilot_search
-from fewbit_rx.ofdm.equalizer import phasors_of
 from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.reference.equalizer import phasors_of
 from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
@@ -20,9 +20,9 @@ from fewbit_rx.runtime.diagnoses import IQ_SWAP
 from fewbit_rx.uplink import dmrs_search
 from fewbit_rx.uplink.slots import slot_plan
 
-# A coarse ADC mixes the other ports' DMRS into a ghost of an unused one. It stays below this
+# A coarse ADC mixes the other ports' DMRS into an unused one. That leakage stays below this
 # margin over the detection threshold, this share of a real port's power, and this SINR.
-GHOST_MARGIN, GHOST_POWER, GHOST_SINR = 4, 1 / 30, 1
+LEAKAGE_MARGIN, LEAKAGE_POWER, LEAKAGE_SINR = 4, 1 / 30, 1
 SURE_MARGIN = 1.5  # users with another DMRS are learned as interference, and lift it so far
 ICI_SINR = 30  # what the leakage of an offset beyond the range leaves at best
 MATCHED = 18  # power over chance: a false alarm in 60,000 searches of a thousand sequences
@@ -57,7 +57,7 @@ def diagnose_slot(
         return found
     found = diagnoses.diagnose_offset(plan, samples)
     widest = max(range(len(grants)), key=lambda user: grants[user].prbs)
-    if not found and state.pilot_margin[plan.layers_of(widest)].max() < GHOST_MARGIN:
+    if not found and state.pilot_margin[plan.layers_of(widest)].max() < LEAKAGE_MARGIN:
         found = _misplaced_dmrs(Pusch.of(carrier, grants[widest]), samples, state.advance)
     found = found or diagnoses.diagnose_gain(plan, state)
     return found or diagnoses.diagnose_phases(plan, state, symbols, samples)
@@ -83,7 +83,7 @@ def _misplaced_dmrs(pusch: Pusch, samples: Array, advance: int) -> list[str]:
 def _missing_pilot(
     plan: GridPlan, state: State, found: Symbols, samples: Array, pusch: Pusch | None
 ) -> list[str]:
-    if state.pilot_margin.min() > GHOST_MARGIN:
+    if state.pilot_margin.min() > LEAKAGE_MARGIN:
         return []
     symbols, advance = plan.pilot_symbols[: pilot_search.SEARCHED_SYMBOLS], state.advance
     if pusch is None:  # users that train in turn each need their own symbols
@@ -95,11 +95,11 @@ def _missing_pilot(
     power = pilot_search.power_in_reach(paths, plan, advance)
     others = _other_ports(seen, pusch, symbols, advance) if pusch else {}
     is_faint = state.pilot_margin < 1
-    ghostly = (power < GHOST_POWER * max(others.values(), default=0)) | is_faint
-    ghostly &= measurements.sinr(found) < GHOST_SINR
-    # From a ghost, the rounds can come to follow the user of another port, at a good SINR.
-    ghostly |= is_faint & bool(others)
-    missing = np.flatnonzero(((power == 0) & (state.pilot_margin < SURE_MARGIN)) | ghostly)
+    is_leakage = (power < LEAKAGE_POWER * max(others.values(), default=0)) | is_faint
+    is_leakage &= measurements.sinr(found) < LEAKAGE_SINR
+    # From leakage, the rounds can come to follow the user of another port, at a good SINR.
+    is_leakage |= is_faint & bool(others)
+    missing = np.flatnonzero(((power == 0) & (state.pilot_margin < SURE_MARGIN)) | is_leakage)
     if not len(missing):
         return []
 
@@ -144,7 +144,7 @@ def _other_ports(seen: Array, pusch: Pusch, symbols: Array, advance: int) -> dic
     power = pilot_search.power_in_reach(
         pilot_search.clear_paths(seen, pilot, frame), frame, advance
     )
-    found = np.flatnonzero(power > GHOST_POWER * power.max())
+    found = np.flatnonzero(power > LEAKAGE_POWER * power.max())
     return {ports[index]: float(power[index]) for index in found}
 
 

@@ -12,6 +12,7 @@ from fewbit_rx.ofdm import measurements
 from fewbit_rx.ofdm.engine import ROUGH_ROUNDS
 from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
 from fewbit_rx.ofdm.state import State, Symbols
+from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import DecoderTuning
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.slicing import ALONE, Runner
@@ -29,17 +30,26 @@ class DecoderFeedback:
     iterations = 1  # the decoders take the place of the equalizer's own denoiser
 
     def __init__(
-        self, decoders: Sequence[GrantDecoder], tuning: DecoderTuning, runner: Runner = ALONE
+        self,
+        steps: GridSteps,
+        decoders: Sequence[GrantDecoder],
+        tuning: DecoderTuning,
+        runner: Runner = ALONE,
+        snr_db: float | None = None,
     ) -> None:
-        self._decoders, self._tuning, self._runner = decoders, tuning, runner
+        """With `snr_db`, the decoders get no surer LLRs than that SNR allows."""
+        self._steps, self._decoders, self._tuning = steps, decoders, tuning
+        self._runner, self._snr_db = runner, snr_db
         # For each user, as its decoder last met them: the SINR, and all layers' symbols.
         self.sinr = np.zeros(len(decoders))
-        self._values: dict[int, Array] = {}
+        self.symbols: dict[int, Symbols] = {}
         self._beliefs: Beliefs | None = None
         self._unknown = set(range(len(decoders)))  # the users whose beliefs may still change
 
     def is_done(self, plan: GridPlan, state: State, symbols: Symbols) -> bool:
         """Decode. The rounds end when all have, or when the last has gained nothing."""
+        if self._snr_db is not None:
+            symbols = measurements.limit_to_snr(self._steps, plan, state, symbols, self._snr_db)
         earlier_sinr, earlier_parts = self.sinr.copy(), self._decoded_parts()
         users = [user for user, decoder in enumerate(self._decoders) if not decoder.is_done]
         self.sinr[users] = measurements.user_sinr(plan, symbols)[users]
@@ -60,14 +70,10 @@ class DecoderFeedback:
         return sum(decoder.decoded_parts for decoder in self._decoders)
 
     def _decode(self, plan: GridPlan, state: State, symbols: Symbols, user: int) -> None:
-        decoder, self._values[user] = self._decoders[user], symbols.values
+        decoder, self.symbols[user] = self._decoders[user], symbols
         llr = np.empty(decoder.mapped_shape, np.float32)
-        state.steps.demap(plan, state, symbols, plan.layers_of(user), llr)
+        self._steps.demap(plan, state, symbols, plan.layers_of(user), llr)
         decoder.decode(llr)
-
-    def equalized(self, plan: GridPlan, user: int) -> Array:
-        """The symbols that its decoder last met, in the codeword's order."""
-        return plan.data_of(plan.layers_of(user), self._values[user]).T.ravel()
 
     def beliefs(self, plan: GridPlan, state: State, symbols: Symbols) -> Beliefs:
         """They are overwritten in the next round."""
@@ -75,7 +81,7 @@ class DecoderFeedback:
             pilots = (SoftSymbols(*map(np.copy, plan.priors)) for _ in Beliefs._fields)
             self._beliefs = Beliefs(*pilots)
         doubts = any(decoder.leans_on_history for decoder in self._decoders)
-        is_heard = measurements.measure_users(plan, state).is_heard if doubts else None
+        is_heard = measurements.measure_users(self._steps, plan, state).is_heard if doubts else None
         denoise = partial(self._denoise, plan, state, symbols, is_heard, self._beliefs)
         self._runner.run(denoise, sorted(self._unknown))
         return self._beliefs
@@ -96,4 +102,4 @@ class DecoderFeedback:
         if is_known := decoder.is_done and decoder.block.crc_ok:
             self._unknown.remove(user)
         layers = plan.layers_of(user)
-        state.steps.denoise(plan, state, symbols, layers, llr, None if is_known else pooling, out)
+        self._steps.denoise(plan, state, symbols, layers, llr, None if is_known else pooling, out)

@@ -31,7 +31,8 @@ class GrantDecoder:
         self._is_bpsk = codeword.shape[2] == 1
         self._mapped = np.zeros(0, np.float32)  # the last LLRs, descrambled
         self._data = np.zeros(0, np.float32)  # those of the transport block among them
-        sent = codeword.transmission
+        self._multiplex = codeword.multiplex
+        sent = self._multiplex.transmission
         self.block = BlockDecoder(steps, sent, history) if sent else NoBlock()
         self.controls: dict[str, tuple[Array, bool]] = {}  # each message, and whether it is good
         self.dropped_history = self.is_done = False
@@ -53,22 +54,22 @@ class GrantDecoder:
     def decode(self, mapped_llr: Array) -> None:
         """Try whatever is still open. The LLRs are descrambled in place, and kept."""
         self._mapped = np.multiply(mapped_llr, self._signs, out=mapped_llr)
-        codeword, llr = self.codeword, self.llr
-        if len(codeword.punctured):
+        multiplex, llr = self._multiplex, self.llr
+        if len(multiplex.punctured):
             unpunctured, llr = llr, llr.copy()
-            llr[codeword.punctured] = 0
+            llr[multiplex.punctured] = 0
         else:
             unpunctured = llr
-        for name, (code, places) in codeword.controls.items():
+        for name, (code, places) in multiplex.controls.items():
             if not self.controls.get(name, (None, False))[1]:
                 own = (unpunctured if name == "harq_ack" else llr)[places]
                 self.controls[name] = code.decode(self._steps, own.ravel())
-        self._data = llr[codeword.data_places].ravel()
+        self._data = llr[multiplex.data_places].ravel()
         if isinstance(self.block, BlockDecoder) and self.block.is_open:
             self._decode_block(self.block)
         good = sum(is_good for _, is_good in self.controls.values())
         self.decoded_parts = good + self.block.passed_count
-        self.is_done = good == len(codeword.controls) and not self.block.is_open
+        self.is_done = good == len(multiplex.controls) and not self.block.is_open
 
     def _decode_block(self, block: BlockDecoder) -> None:
         """A soft buffer may be that of an earlier block, and must never pass for this one."""
@@ -92,12 +93,12 @@ class GrantDecoder:
 
     def priors(self, trust: float) -> Array:
         """[R, L, Q]: what the codes say of each mapped bit, beyond its own LLR."""
-        codeword = self.codeword
+        codeword, multiplex = self.codeword, self._multiplex
         found = data = self.block.extrinsic(self._data, trust).reshape(-1, *codeword.shape[1:])
-        if codeword.controls:
+        if multiplex.controls:
             found = np.zeros(codeword.shape, np.float32)
-            found[codeword.data_places] = data
-        for name, (code, places) in reversed([*codeword.controls.items()]):
+            found[multiplex.data_places] = data
+        for name, (code, places) in reversed([*multiplex.controls.items()]):
             message, is_good = self.controls[name]
             known = as_known(code.encode(self._steps, message)).clip(-CERTAIN, CERTAIN)
             found[places] = known.reshape(-1, *codeword.shape[1:]) * is_good
@@ -107,7 +108,7 @@ class GrantDecoder:
 
     def soft_buffer(self) -> Array:
         """The history, with this transmission added."""
-        if isinstance(self.block, NoBlock) or not (sent := self.codeword.transmission):
+        if isinstance(self.block, NoBlock) or not (parts := self.codeword.segmentation):
             return np.zeros(0, np.int16)
         words = self.block.combine(self._data)
-        return soft_buffer.pack(self.codeword.grant.rnti, sent.segmentation, words)
+        return soft_buffer.pack(self.codeword.grant.rnti, parts, words)

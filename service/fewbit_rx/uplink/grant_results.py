@@ -8,17 +8,20 @@ import numpy as np
 from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.coding import ldpc, soft_buffer
 from fewbit_rx.nr.coding.codeword import Codeword
-from fewbit_rx.nr.coding.multiplexing import CONTROLS
+from fewbit_rx.nr.coding.uci.multiplexing import CONTROLS
+from fewbit_rx.nr.numerology import PRB
 from fewbit_rx.ofdm import measurements
 from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.ofdm.state import State
+from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.phy.arrays import Array, padded
+from fewbit_rx.runtime.outputs import UPLINK_OUTPUTS
 from fewbit_rx.uplink.feedback import DecoderFeedback
 from fewbit_rx.uplink.grant_decoder import GrantDecoder
 
 LEAST_POWER = 1e-12  # that is reported
-NO_BITS = np.zeros(0, np.uint8)
-NO_CONTROLS = (NO_BITS, NO_BITS, NO_BITS), np.zeros(len(CONTROLS), bool)
+EMPTY = np.zeros(0, np.uint8)
+NO_CONTROLS = (EMPTY, EMPTY, EMPTY), np.zeros(len(CONTROLS), bool)
 
 
 class GrantResult(NamedTuple):
@@ -39,9 +42,13 @@ class GrantResult(NamedTuple):
     soft_buffers: Array
     llr: Array
     equalized: Array
+    symbols: Array
+    h: Array
+    snr_db: float
 
 
 def slot_results(
+    steps: GridSteps,
     carrier: Carrier,
     plan: GridPlan,
     state: State,
@@ -49,14 +56,17 @@ def slot_results(
     decoders: Sequence[GrantDecoder],
     outputs: Collection[str],
 ) -> list[GrantResult]:
-    users = measurements.measure_users(plan, state)
+    users = measurements.measure_users(steps, plan, state)
     power_db, sinr_db = 10 * np.log10([np.maximum(users.powers, LEAST_POWER), feedback.sinr])
     cfo_hz = measurements.carrier_offsets(plan, state) * carrier.sample_rate / carrier.fft_size
     timing_us = 1e6 * users.delays / carrier.sample_rate
+    h = measurements.response(plan, state) if "h" in outputs else EMPTY
+    snrs = measurements.snr(steps, plan, state) if "snr_db" in outputs else EMPTY
     found = []
     for user, decoder in enumerate(decoders):
         present = bool(users.is_heard[user]) or decoder.block.crc_ok
         (harq_ack, csi1, csi2), uci_ok = _controls(decoder) if decoder.controls else NO_CONTROLS
+        layers, symbols = plan.layers_of(user), feedback.symbols[user]
         found.append(
             GrantResult(
                 decoder.block.crc_ok,
@@ -71,9 +81,12 @@ def slot_results(
                 csi1,
                 csi2,
                 uci_ok & present,
-                decoder.soft_buffer() if "soft_buffers" in outputs else NO_BITS,
-                decoder.llr.ravel() if "llr" in outputs else NO_BITS,
-                feedback.equalized(plan, user) if "equalized" in outputs else NO_BITS,
+                decoder.soft_buffer() if "soft_buffers" in outputs else EMPTY,
+                decoder.llr.ravel() if "llr" in outputs else EMPTY,
+                plan.data_of(layers, symbols.values).T.ravel() if "equalized" in outputs else EMPTY,
+                plan.data_of(layers, symbols.mean).T.ravel() if "symbols" in outputs else EMPTY,
+                np.stack([plan.of_layer(n, h) for n in layers], 1) if h.size else EMPTY,
+                10 * np.log10(snrs[layers].mean()) if snrs.size else 0.0,
             )
         )
     return found
@@ -83,7 +96,7 @@ def _controls(decoder: GrantDecoder) -> tuple[tuple[Array, Array, Array], Array]
     """The messages, without the zeros that fill a HARQ-ACK up, and which of them are good."""
     messages, good = [], []
     for name, bits in zip(CONTROLS, decoder.codeword.grant.control_bits, strict=True):
-        message, is_good = decoder.controls[name] if bits else (NO_BITS, False)
+        message, is_good = decoder.controls[name] if bits else (EMPTY, False)
         messages.append(message[:bits])
         good.append(is_good)
     return (messages[0], messages[1], messages[2]), np.array(good)
@@ -92,7 +105,7 @@ def _controls(decoder: GrantDecoder) -> tuple[tuple[Array, Array, Array], Array]
 def as_arrays(rows: Sequence[GrantResult], outputs: Collection[str]) -> dict[str, Array]:
     """Each row is padded with zeros, to a length of at least 1."""
     has_control = any(len(row.harq_ack) or len(row.csi1) for row in rows)
-    left_out = {"soft_buffers", "llr", "equalized"} - {*outputs}
+    left_out = {*UPLINK_OUTPUTS} - {*outputs}
     left_out |= set() if has_control else {*CONTROLS, "uci_ok"}
     found = {}
     for name, column in zip(GrantResult._fields, zip(*rows, strict=True), strict=True):
@@ -105,14 +118,21 @@ def as_arrays(rows: Sequence[GrantResult], outputs: Collection[str]) -> dict[str
     return found
 
 
-def row_bytes(codewords: Collection[Codeword], outputs: Collection[str]) -> int:
+def row_bytes(codewords: Collection[Codeword], antennas: int, outputs: Collection[str]) -> int:
     """The most that a row of the reply takes. A soft buffer grows with its history."""
-    sent = [each.transmission.segmentation for each in codewords if each.transmission]
+    sent = [each.segmentation for each in codewords if each.segmentation]
     lengths = [soft_buffer.buffer_length(each, ldpc.COLUMNS[each.base_graph]) for each in sent]
+    symbol_bytes = 8 * max(each.elements * each.grant.layers for each in codewords)
     optional = {
         "soft_buffers": 2 * max(lengths, default=0),
         "llr": 4 * max(int(np.prod(each.shape)) for each in codewords),
-        "equalized": 8 * max(each.elements * each.grant.layers for each in codewords),
+        "equalized": symbol_bytes,
+        "symbols": symbol_bytes,
+        "h": 8
+        * antennas
+        * PRB
+        * int(np.max([(c.grant.layers, c.grant.prbs) for c in codewords], 0).prod()),
+        "snr_db": 4,
     }
     controls = np.max([each.grant.control_bits for each in codewords], axis=0).sum()
     usual = max(each.tb_size for each in codewords) // 8 + int(controls)

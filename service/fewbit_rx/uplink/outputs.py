@@ -8,6 +8,7 @@ import numpy as np
 from fewbit_rx.ofdm import measurements
 from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.ofdm.state import State, Symbols
+from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.inputs.checks import choices
 from fewbit_rx.runtime.outputs import OFDM_OUTPUTS, SymbolOutputs
@@ -51,21 +52,23 @@ class FrameOutputs(SymbolOutputs):
         """[K, M, F] to [K, R]."""
         return np.take(grid.reshape(len(grid), -1), self._elements, axis=1)
 
-    def store(self, block: int, plan: GridPlan, state: State, symbols: Symbols) -> None:
+    def store(
+        self, block: int, steps: GridSteps, plan: GridPlan, state: State, symbols: Symbols
+    ) -> None:
         llr = np.empty((len(plan.layers), self._count, self._width), np.float32)
         for number, own in enumerate(llr):
-            state.steps.demap(plan, state, symbols, [number], own[:, None])
+            steps.demap(plan, state, symbols, [number], own[:, None])
         if not self._is_in_order:
             llr = llr[:, self._elements.argsort().argsort()]
         self.store_bits(slice(block, block + 1), slice(None), llr[None])
         makers: dict[str, Callable[[], Array | float]] = {
             "symbols": lambda: self._data(symbols.mean),
             "equalized": lambda: self._data(symbols.values),
-            "h": lambda: measurements.response(plan, state)[..., self._places],
+            "h": lambda: measurements.response(plan, state).swapaxes(0, 1)[..., self._places],
             "sinr_db": lambda: 10 * np.log10(measurements.sinr(symbols)),
-            "snr_db": lambda: 10 * np.log10(measurements.snr(plan, state)),
+            "snr_db": lambda: 10 * np.log10(measurements.snr(steps, plan, state).mean()),
             "cfo": lambda: measurements.carrier_offsets(plan, state) / plan.fft_size,
-            "delay": lambda: measurements.measure_users(plan, state).delays,
+            "delay": lambda: measurements.measure_users(steps, plan, state).delays,
         }
         for name in makers.keys() & self.arrays.keys():
             self.arrays[name][block] = makers[name]()

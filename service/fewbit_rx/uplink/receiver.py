@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fewbit_rx import work
 from fewbit_rx.errors import VersionConflictError, quoted
 from fewbit_rx.nr.coding.native import coding_steps
 from fewbit_rx.nr.pusch import Pusch
@@ -18,8 +20,8 @@ from fewbit_rx.ofdm.native import grid_steps
 from fewbit_rx.ofdm.plan import GridPlan, plan_frame
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import Tunings, read_tunings, tuning_file
-from fewbit_rx.ofdm.work import admit_frames
 from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.frame import Grid
 from fewbit_rx.runtime.diagnoses import one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import choices, whole_number
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, UPLINK_OUTPUTS
@@ -28,10 +30,9 @@ from fewbit_rx.runtime.slicing import ALONE, Runner, supervision
 from fewbit_rx.uplink.diagnoses import diagnose_frame
 from fewbit_rx.uplink.grant_results import GrantResult, as_arrays
 from fewbit_rx.uplink.outputs import FrameOutputs
-from fewbit_rx.uplink.slot_decoder import SlotDecoder, read_histories
+from fewbit_rx.uplink.slot_decoder import SlotDecoder, admit_schedule, read_histories
 from fewbit_rx.uplink.slots import slot_plan
 from fewbit_rx.uplink.waveforms import Waveform
-from fewbit_rx.uplink.work import admit_schedule
 
 NAME = "ofdm"
 KEPT_HEAP_BYTES = 30 << 20
@@ -91,6 +92,9 @@ class OfdmReceiver:
         self.check_version(version)
         frame = inputs.read_frame(fft_size, cyclic_prefix, subcarriers, pilot, data_mask)
         waveform = Waveform.of_frames(y, adc_bits, encoding, frame)
+        _admit(
+            waveform, replace(frame, subcarriers=np.sort(frame.subcarriers)), frame.users, rounds
+        )
         plan = plan_frame(frame, inputs.read_modulations(modulation, frame.users))
         options = (snr_db, rounds, outputs, llr_positive)
         return self._receive(waveform, frame.subcarriers, lambda _: (plan, None), *options)
@@ -113,6 +117,9 @@ class OfdmReceiver:
         self.check_version(version)
         pusch = read_pusch(**cell)
         waveform = Waveform.of_slots(y, adc_bits, encoding, pusch, len(pusch.dmrs_ports))
+        _admit(
+            waveform, pusch.grid(pusch.symbols, pusch.subcarriers), len(pusch.dmrs_ports), rounds
+        )
         constellations = tuple(inputs.read_modulations(modulation, len(pusch.dmrs_ports)))
 
         def plan_of(later: int) -> tuple[GridPlan, Pusch]:
@@ -130,6 +137,7 @@ class OfdmReceiver:
         encoding: str = "offset",
         soft_buffers: ArrayLike | None = None,
         rounds: int | None = None,
+        snr_db: ArrayLike | None = None,
         outputs: str | Iterable[str] | None = None,
         version: str | None = None,
         **carrier: Any,
@@ -142,8 +150,8 @@ class OfdmReceiver:
         self.check_version(version)
         first = read_carrier(**carrier)
         waveform = Waveform.of_slots(y, adc_bits, encoding, first)
-        schedule = read_schedule(grants, first, waveform.samples.blocks)
-        rounds = None if rounds is None else whole_number("rounds", rounds, MAX_ROUNDS)
+        schedule = read_schedule(grants, first, blocks := waveform.samples.blocks)
+        rounds, stated = _read_rounds(rounds), inputs.read_snrs(snr_db, blocks)
         wanted = choices("outputs", outputs, UPLINK_OUTPUTS) if outputs else set()
         admit_schedule(first, schedule, waveform.samples.antennas, rounds, wanted)
         histories, samples_of = read_histories(soft_buffers, schedule), waveform.decode()
@@ -156,12 +164,11 @@ class OfdmReceiver:
         warnings: dict[int, list[str]] = {}
 
         def decode(slot: int) -> None:
-            bookings, examine = schedule[slot], len(warnings) < DIAGNOSED_BLOCKS
-            own = (first.later(slot), bookings, histories, samples_of(slot))
-            results, found = slots.decode(*own, examine)
-            rows.update(zip((booking.row for booking in bookings), results, strict=True))
+            own = (first.later(slot), schedule[slot], histories, samples_of(slot), stated[slot])
+            results, found = slots.decode(*own, len(warnings) < DIAGNOSED_BLOCKS)
+            rows.update(zip((each.row for each in schedule[slot]), results, strict=True))
             if found:
-                warnings[slot] = [text + f" (slot {slot})" * (len(schedule) > 1) for text in found]
+                warnings[slot] = [text + f" (slot {slot})" * (blocks > 1) for text in found]
 
         across.run(decode, list(schedule))
         arrays: dict[str, Any] = as_arrays([rows[row] for row in range(len(rows))], wanted)
@@ -195,9 +202,7 @@ class OfdmReceiver:
         """`subcarriers` gives the caller's order, where that is not the plans' own."""
         blocks, antennas, bits = waveform.samples.blocks, waveform.samples.antennas, waveform.bits
         stated, first = inputs.read_snrs(snr_db, blocks), plan_of(0)
-        rounds = None if rounds is None else whole_number("rounds", rounds, MAX_ROUNDS)
-        if watcher := supervision.get():
-            admit_frames(watcher, first[0], blocks, antennas, rounds)
+        rounds = _read_rounds(rounds)
         order = first[0].subcarriers if subcarriers is None else subcarriers
         out = FrameOutputs(first[0], order, blocks, antennas, outputs, llr_positive)
         samples_of, tuning = waveform.decode(), self._tunings.of(bits)
@@ -206,15 +211,15 @@ class OfdmReceiver:
 
         def receive(block: int) -> None:
             (plan, pusch), samples = plan_of(block) if block else first, samples_of(block)
-            state = engine.acquire(plan, samples, bits, self._steps, tuning, within.threads)
-            symbols = engine.receive(plan, state, rounds)
+            state = engine.acquire(self._steps, plan, samples, bits, tuning, within.threads)
+            symbols = engine.receive(self._steps, plan, state, rounds)
             if len(warnings) < DIAGNOSED_BLOCKS and (
                 found := diagnose_frame(plan, state, symbols, samples, pusch)
             ):
                 warnings[block] = [text + f" (block {block})" * (blocks > 1) for text in found]
             if (snr := stated[block]) is not None:
-                symbols = measurements.no_bolder_than(plan, state, symbols, snr)
-            out.store(block, plan, state, symbols)
+                symbols = measurements.limit_to_snr(self._steps, plan, state, symbols, snr)
+            out.store(block, self._steps, plan, state, symbols)
 
         across.run(receive, range(blocks))
         batched = waveform.samples.batched
@@ -223,3 +228,15 @@ class OfdmReceiver:
             arrays["snr_db"] = arrays["snr_db"].item()
         found = one_of_each_kind(text for block in sorted(warnings) for text in warnings[block])
         return OfdmReception(model=NAME, version=self.version, warnings=found, **arrays)
+
+
+def _read_rounds(rounds: object) -> int | None:
+    return None if rounds is None else whole_number("rounds", rounds, MAX_ROUNDS)
+
+
+def _admit(waveform: Waveform, grid: Grid, users: int, rounds: object) -> None:
+    """For frames in which each user has one layer on all of the grid's ascending subcarriers."""
+    if watcher := supervision.get():
+        spans, samples = [slice(0, len(grid.subcarriers))] * users, waveform.samples
+        cost = work.frame_cost(grid, spans, samples.antennas)
+        work.admit(watcher, {cost: samples.blocks}, _read_rounds(rounds))

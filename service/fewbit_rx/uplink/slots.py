@@ -6,15 +6,19 @@ from functools import lru_cache
 
 import numpy as np
 
+from fewbit_rx.errors import TooLargeError
 from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.coding.codeword import Codeword
+from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.numerology import PRB, SYMBOLS
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.nr.schedule import Booking, naming
-from fewbit_rx.ofdm.plan import GridPlan, Layer, plan_frame
+from fewbit_rx.ofdm.inputs import MAX_USERS
+from fewbit_rx.ofdm.plan import GridPlan, Layer, allocate_rows, plan_frame
 from fewbit_rx.phy.constellations import Constellation
+from fewbit_rx.phy.frame import Grid
 from fewbit_rx.runtime.inputs.checks import refuse
 
+MOST_LAYERS = 512  # in one slot
 KEPT_SLOTS = 40  # two frames at 30 kHz
 MOST_KEPT_TONES = 2400  # users times subcarriers; beside a larger slot, its plan costs nothing
 
@@ -33,66 +37,50 @@ def _plan(pusch: Pusch, constellations: tuple[Constellation, ...]) -> GridPlan:
 _kept_plan = lru_cache(KEPT_SLOTS)(_plan)
 
 
-def schedule_plan(carrier: Carrier, bookings: Sequence[Booking]) -> GridPlan:
-    """The whole slot, on the subcarriers that any grant has. User u is bookings[u]."""
-    codewords = tuple(booking.codeword for booking in bookings)
+def schedule_plan(carrier: Carrier, codewords: tuple[Codeword, ...]) -> GridPlan:
+    """The whole slot, on the subcarriers that any grant has. User u sends codewords[u]."""
     tones = sum(PRB * each.grant.prbs * each.grant.layers for each in codewords)
-    plan = (_kept_schedule if tones <= MOST_KEPT_TONES else _schedule)(carrier, codewords)
-    if twins := plan.derived(_twin_layers):
-        users = [plan.layers[number].user for number in twins]
-        first, second = bookings[users[0]], bookings[users[1]]
-        port = second.codeword.grant.dmrs_ports[plan.layers_of(users[1]).index(twins[1])]
-        with naming(second.row):
-            raise refuse(
-                "dmrs_ports",
-                f"has port {port}, as "
-                f"grants[{first.row}] has on the same PRBs and symbols, with the same sequence",
-            )
-    return plan
+    return (_kept_schedule if tones <= MOST_KEPT_TONES else _schedule)(carrier, codewords)
 
 
-def schedule_outline(carrier: Carrier, codewords: Sequence[Codeword]) -> GridPlan:
-    """The plan without its pilots and masks, which is enough to count its work."""
+def schedule_grid(carrier: Carrier, grants: Sequence[Grant]) -> tuple[Grid, list[slice]]:
+    """That plan's symbols and subcarriers, and each layer's span of the latter."""
     is_used = np.zeros(carrier.carrier_prbs, bool)
-    for grant in (each.grant for each in codewords):
+    for grant in grants:
         is_used[grant.first_prb : grant.first_prb + grant.prbs] = True
-    firsts, layers, nothing = PRB * (np.cumsum(is_used) - 1), [], np.zeros(0)
+    firsts, spans = (PRB * (np.cumsum(is_used) - 1)).tolist(), list[slice]()
+    for grant in grants:
+        first = firsts[grant.first_prb]
+        spans += [slice(first, first + PRB * grant.prbs)] * grant.layers
+    return carrier.grid(slice(None), np.flatnonzero(is_used.repeat(PRB))), spans
+
+
+def _schedule(carrier: Carrier, codewords: tuple[Codeword, ...]) -> GridPlan:
+    (grid, spans), layers = schedule_grid(carrier, [c.grant for c in codewords]), list[Layer]()
     for user, codeword in enumerate(codewords):
-        grant = codeword.grant
-        first = int(firsts[grant.first_prb])
-        span, options = slice(first, first + PRB * grant.prbs), (grant.transform_precoding,)
-        layer = Layer(user, span, nothing, nothing, codeword.constellation, *options)
-        layers += [replace(layer, cover_length=grant.dmrs_length)] * grant.layers
-    grid = carrier.grid(slice(None), np.flatnonzero(is_used.repeat(PRB)))
+        grant, span = codeword.grant, spans[len(layers)]
+        pilots, mask = grant.slot_pilot(carrier), np.zeros((SYMBOLS, PRB * grant.prbs), bool)
+        mask[grant.symbols] = grant.data_mask()
+        options = codeword.constellation, grant.transform_precoding, grant.dmrs_length
+        layers += [Layer(user, span, pilot, mask, *options) for pilot in pilots]
     return GridPlan(
         grid.fft_size,
         grid.prefixes,
         grid.subcarriers,
-        (*layers,),
+        tuple(layers),
         phases=grid.phases,
         carrier_offset=grid.carrier_offset,
     )
 
 
-def _schedule(carrier: Carrier, codewords: tuple[Codeword, ...]) -> GridPlan:
-    outline, layers = schedule_outline(carrier, codewords), list[Layer]()
-    for grant in (each.grant for each in codewords):
-        pilots = np.zeros((grant.layers, SYMBOLS, PRB * grant.prbs), np.complex64)
-        mask = np.zeros(pilots.shape[1:], bool)
-        pilots[:, grant.symbols], mask[grant.symbols] = grant.pilot(carrier), grant.data_mask()
-        layer = outline.layers[len(layers)]
-        layers += [replace(layer, pilot=pilot, data_mask=mask) for pilot in pilots]
-    return replace(outline, layers=tuple(layers))
-
-
 _kept_schedule = lru_cache(KEPT_SLOTS)(_schedule)
 
 
-def _twin_layers(plan: GridPlan) -> tuple[int, int] | None:
-    """Two layers that have the very same DMRS. No receiver can tell them apart."""
-    earlier: dict[tuple[int, bytes], int] = {}
-    for number, layer in enumerate(plan.layers):
-        pilot = layer.pilot[plan.pilot_symbols] + 0  # which turns -0 into 0
-        if (twin := earlier.setdefault((layer.span.start, pilot.tobytes()), number)) != number:
-            return twin, number
-    return None
+def check_crowding(carrier: Carrier, grants: Sequence[Grant], slot: str) -> None:
+    """Refuse more layers than the engine takes. `slot` names the slot."""
+    if (layers := sum(grant.layers for grant in grants)) > MOST_LAYERS:
+        raise TooLargeError(f"{slot} has {layers} layers; at most {MOST_LAYERS} are taken")
+    if layers > MAX_USERS:
+        rows = max(each.rows.stop for each in allocate_rows(schedule_grid(carrier, grants)[1]))
+        if rows > MAX_USERS:
+            raise refuse("grants", f"put {rows} layers on a PRB of {slot}; at most {MAX_USERS}")

@@ -39,7 +39,9 @@ class Waveform:
         waveform, spacing = cls._read(y, adc_bits, encoding), carrier.subcarrier_spacing_khz
         lengths = [carrier.slot_samples(later) for later in range(spacing // BASE_SPACING_KHZ)]
         allowed = [max(lengths[: waveform.samples.blocks]), max(lengths)]
-        source = f"slot {carrier.slot_number} at {spacing} kHz and fft_size {carrier.fft_size}"
+        source = (
+            f"slot_number {carrier.slot_number} at {spacing} kHz and fft_size {carrier.fft_size}"
+        )
         if lengths[0] != allowed[0]:
             source = f"the longest of these slots at {spacing} kHz and fft_size {carrier.fft_size}"
         return waveform._sized(users, allowed, source)

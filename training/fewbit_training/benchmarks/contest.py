@@ -1,6 +1,5 @@
-"""The main table: every contender on every workload, and the targets that follow from it."""
+"""The main table: every contender on every workload."""
 
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -21,7 +20,7 @@ from fewbit_training.benchmarks.instruments import (
     sgemm_flops,
 )
 from fewbit_training.benchmarks.workloads import WORKLOADS, Rig, Workload, receiver_calls
-from fewbit_training.evaluation.tables import Row, verdict
+from fewbit_training.evaluation.tables import Row
 
 NPZ, JSON = "HTTP npz, p-detnet", "HTTP JSON, p-detnet"
 
@@ -36,7 +35,7 @@ def contest(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
         for load in progress.track(loads, description="contenders"):
             rows += _time_all(rig, server, load, peak)
     gemm = [{"single_thread_sgemm_gflops": peak / 1e9}]
-    return {"sgemm": [*gemm], "speed": rows, "targets": list(_targets(rows))}
+    return {"sgemm": [*gemm], "speed": rows}
 
 
 def fastest_rival(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
@@ -114,27 +113,3 @@ def _time_all(rig: Rig, server: LocalServer, load: Workload, peak: float) -> lis
             | {"sgemm_percent": round(100 * flops[name] / median / peak) if name in flops else None}
         )
     return rows
-
-
-def _targets(rows: list[Row]) -> Iterator[Row]:
-    for model, blocks in dict.fromkeys((row["model"], row["blocks"]) for row in rows):
-        ms = {
-            r["contender"]: r["p50_ms"]
-            for r in rows
-            if (r["model"], r["blocks"]) == (model, blocks)
-        }
-        paper, own = ms["fbm-detnet"], ms["p-detnet"]
-        checks = [
-            ("fbm-detnet over torch, as written", ms[rivals.AS_WRITTEN] / paper, 2, True),
-            ("fbm-detnet over torch, same module", ms["torch fbm-detnet"] / paper, 2, True),
-            ("p-detnet over fbm-detnet", paper / own, 0.5, True),
-            ("receive, in p-detnet passes", ms["receive"] / own, 5, False),
-            ("p-detnet over ONNX Runtime", ms["ONNX p-detnet"] / own, 5, True),
-            ("fbm-detnet over ONNX Runtime", ms["ONNX fbm-detnet"] / paper, 3, True),
-        ]
-        if "Sionna EP" in ms:
-            checks.append(("p-detnet over Sionna EP", ms["Sionna EP"] / own, 20, True))
-        if blocks == 1:
-            checks.append(("HTTP npz, ms above in-process", ms[NPZ] - own, 1, False))
-        for what, value, limit, at_least in checks:
-            yield {"model": model, "blocks": blocks, **verdict(what, value, limit, at_least)}

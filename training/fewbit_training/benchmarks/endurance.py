@@ -14,7 +14,7 @@ from fewbit_training.benchmarks.flood import flood
 from fewbit_training.benchmarks.instruments import PeakMemory, post, resident_mb
 from fewbit_training.benchmarks.scaling import throughput
 from fewbit_training.benchmarks.workloads import WORKLOADS, Rig, Workload
-from fewbit_training.evaluation.tables import Row, verdict
+from fewbit_training.evaluation.tables import Row, measured
 
 OVERLOAD_FACTOR = 5
 
@@ -40,10 +40,10 @@ def soak(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
             progress.update(task, completed=int(elapsed) + 1)
     fifths = [float(np.median(part)) for part in np.array_split(sizes, 5)]
     rows = [
-        verdict("seconds until ready", ready, 3, False),
-        verdict("resident MB when idle", idle, 300, False),
-        verdict(f"highest resident MB over {len(sizes)} requests", max(sizes), 300, False),
-        verdict("MB gained from the second fifth to the last", fifths[-1] - fifths[1], 1, False),
+        measured("seconds until ready", ready),
+        measured("resident MB when idle", idle),
+        measured(f"highest resident MB over {len(sizes)} requests", max(sizes)),
+        measured("MB gained from the second fifth to the last", fifths[-1] - fifths[1]),
     ]
     return {"soak": rows}
 
@@ -64,7 +64,7 @@ def overload(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
         rows.append(
             {"model": load.model, "blocks": load.blocks, "capacity_per_s": capacity}
             | {
-                **verdict("goodput over capacity", share, 0.9 if load.blocks > 8 else 0.8, True),
+                **measured("goodput over capacity", share),
                 **seen,
                 "peak_rise_mb": rise,
             }

@@ -18,6 +18,7 @@ from fewbit_training.baselines.observation import Observation
 from fewbit_training.baselines.sionna_peer import peer_installed, sionna_llr
 from fewbit_training.benchmarks.instruments import Call
 from fewbit_training.benchmarks.workloads import SNR_DB, Workload
+from fewbit_training.export.signatures import SIGNATURES, example_inputs
 from fewbit_training.networks.b_detnet import BDetNet
 from fewbit_training.networks.fbm_cenet import FbmCeNet
 from fewbit_training.networks.fbm_detnet import FbmDetNet
@@ -25,7 +26,6 @@ from fewbit_training.networks.p_detnet import PDetNet
 from fewbit_training.networks.refiner import Refiner
 from fewbit_training.networks.soft_quantizer import staircase
 from fewbit_training.recipe import Settings
-from fewbit_training.signatures import SIGNATURES, example_inputs
 from fewbit_training.stages.batches import tensor
 
 AS_WRITTEN = "torch fbm-detnet, as the paper writes it"

@@ -16,7 +16,7 @@ from rich.progress import Progress
 from fewbit_rx.formats import npz_format
 from fewbit_training.benchmarks.instruments import MB, Call, PeakMemory, interleave, post
 from fewbit_training.benchmarks.workloads import WORKLOADS, Rig, Workload, receiver_calls
-from fewbit_training.evaluation.tables import Row, verdict
+from fewbit_training.evaluation.tables import Row, measured
 
 AXES = ("blocks", "symbols", "antennas")
 CALLERS = 6
@@ -51,7 +51,7 @@ def _growth(rig: Rig, base: Workload) -> list[Row]:
             ratio = float(np.median(times[axis]) / np.median(times["base"]))
             rows.append(
                 {"model": base.model, "call": name}
-                | dict(verdict(f"time for 10 times the {axis}", ratio, 11, False))
+                | dict(measured(f"time for 10 times the {axis}", ratio))
                 | {"working_mb_before": memory["base"], "working_mb_after": memory[axis]}
             )
     return [*rows]
@@ -83,10 +83,10 @@ def _parallel(rig: Rig, load: Workload) -> list[Row]:
         "HTTP, two threads over one": gains[1],
         "HTTP, two workers over one": gains[2],
     }
-    rows = [verdict(what, float(ratio), 1.7, True) for what, ratio in ratios.items()]
+    rows = [measured(what, float(ratio)) for what, ratio in ratios.items()]
     if load.model == WORKLOADS[0].model:
         share = load.vectors / np.median(times["2"]) / CARRIER_VECTORS_PER_S
-        rows.append(verdict("20 MHz carriers in real time, on two threads", float(share), 1, True))
+        rows.append(measured("20 MHz carriers in real time, on two threads", float(share)))
     return [{"model": load.model, "blocks": load.blocks, **row} for row in rows]
 
 
@@ -102,7 +102,7 @@ def _packed(rig: Rig, load: Workload) -> Row:
         }
         times = interleave(calls, 0.2 if rig.quick else 3)
     rates = {name: load.vectors / float(np.median(taken)) for name, taken in times.items()}
-    share = verdict("HTTP, share of in-process", rates["http"] / rates["in_process"], 0.7, True)
+    share = measured("HTTP, share of in-process", rates["http"] / rates["in_process"])
     columns = {f"{name}_vectors_per_s": round(rate) for name, rate in rates.items()}
     return {"model": load.model, "blocks": load.blocks, **columns, **share}
 

@@ -16,7 +16,7 @@ from fewbit_rx.sim import multipath
 from fewbit_training.baselines.sionna_peer import peer_installed
 from fewbit_training.benchmarks.instruments import Call, PeakMemory, interleave, post, resident_mb
 from fewbit_training.benchmarks.workloads import Rig
-from fewbit_training.evaluation.tables import Row, verdict
+from fewbit_training.evaluation.tables import Row
 from fewbit_training.wideband.sionna_receiver import SionnaReceiver, linearized
 from fewbit_training.wideband.standard_paths import CARRIER_HZ, standard_paths
 
@@ -112,5 +112,4 @@ def _beside_sionna(load: Load, over_http: Any, quick: bool) -> list[Row]:
     row |= {f"{name}: ms": value for name, value in ms.items()}
     if peer:
         row["/pusch over the faster Sionna"] = min(ms[DEFAULT], ms[FASTEST]) / ms[OURS]
-    lead = verdict("/pusch over Sionna's default", ms[DEFAULT] / ms[OURS], 10, True) if peer else {}
-    return [{**row, **lead}]
+    return [row]

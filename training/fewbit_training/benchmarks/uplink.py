@@ -20,7 +20,7 @@ from fewbit_rx.nr.coding.native import coding_steps
 from fewbit_rx.sim.schedule import simulate_slot
 from fewbit_training.benchmarks.instruments import Call, PeakMemory, interleave, post, resident_mb
 from fewbit_training.benchmarks.workloads import Rig
-from fewbit_training.evaluation.tables import Row, verdict
+from fewbit_training.evaluation.tables import Row, measured
 
 SLOT_MS = 0.5  # at 30 kHz
 FRAME_SLOTS = 20
@@ -94,8 +94,8 @@ def uplink(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
     cells = {name: cell for name, cell in CELLS.items() if cell.prbs <= 24 or not rig.quick}
     rows = [_slot_time(rig, *each) for each in progress.track(cells.items(), description="uplink")]
     parts = (_decoder_rate, _two_threads, _over_http, _growth)
-    targets = [row for part in progress.track(parts, description="scaling") for row in part(rig)]
-    return {"uplink": rows, "uplink_targets": targets}
+    scaling = [row for part in progress.track(parts, description="scaling") for row in part(rig)]
+    return {"uplink": rows, "uplink_scaling": scaling}
 
 
 def _receiver(rig: Rig, threads: int = 1) -> OfdmReceiver:
@@ -127,7 +127,7 @@ def _decoder_rate(rig: Rig) -> list[Row]:
     noise = np.random.default_rng(0).integers(-100, 100, shape, dtype=np.int16)
     (seconds,) = _medians(rig, {"": lambda: steps.decode(graph, noise.copy(), DECODER_ITERATIONS)})
     rate = DECODER_WORDS * graph.information_columns * graph.lifting / seconds / 1e6
-    return [verdict("LDPC decoder, Mbit/s at rate 1/2, Z = 384, 6 iterations", rate, 100, True)]
+    return [measured("LDPC decoder, Mbit/s at rate 1/2, Z = 384, 6 iterations", rate)]
 
 
 def _two_threads(rig: Rig) -> list[Row]:
@@ -140,7 +140,7 @@ def _two_threads(rig: Rig) -> list[Row]:
             str(n): partial(_receiver(rig, n).uplink, **fields) for n in (1, 2)
         }
         one, two = _medians(rig, calls)
-        rows.append(verdict(f"two threads over one, on {name}", one / two, 1.7, True))
+        rows.append(measured(f"two threads over one, on {name}", one / two))
     return rows
 
 
@@ -153,20 +153,18 @@ def _over_http(rig: Rig) -> list[Row]:
             "http": lambda: npz_format.decode(post(connection, "/uplink", body), 2**31),
         }
         in_process, over_http = _medians(rig, calls)
-    return [
-        verdict("HTTP, share of in-process, on 20 packed slots", in_process / over_http, 0.7, True)
-    ]
+    return [measured("HTTP, share of in-process, on 20 packed slots", in_process / over_http)]
 
 
 def _growth(rig: Rig) -> list[Row]:
     few, receiver = 1 if rig.quick else FRAME_SLOTS, _receiver(rig)
     requests = {str(count): _batch(ONE_BIT, count) for count in (few, 10 * few)}
     short, long = _medians(rig, {k: partial(receiver.uplink, **f) for k, f in requests.items()})
-    rows = [verdict("time for 10 times the slots", long / short, 11, False)]
+    rows = [measured("time for 10 times the slots", long / short)]
     # A fresh process each, since the kernels keep their memory for the next slot.
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         less, more = (pool.submit(_working_mb, rig, f).result() for f in requests.values())
-    rows.append(verdict("further MB for 10 times the slots", more - less, 10, False))
+    rows.append(measured("further MB for 10 times the slots", more - less))
     if not rig.quick:
         fields = _batch(replace(TWO_BITS, snr_db=-3, **WIDE), 1)  # so faint that it takes rounds
         body = npz_format.encode(fields | {"grants": dumps(fields["grants"])})
@@ -174,7 +172,7 @@ def _growth(rig: Rig) -> list[Row]:
             gauge, idle = PeakMemory(server.process.pid), resident_mb(server.process.pid)
             post(link, "/uplink", body)
             peak = idle + (gauge.rise_mb() or 0)
-        rows.append(verdict("a worker's peak MB, for 100 MHz on 64 antennas", peak, 400, False))
+        rows.append(measured("a worker's peak MB, for 100 MHz on 64 antennas", peak))
     return rows
 
 

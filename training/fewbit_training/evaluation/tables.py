@@ -21,7 +21,5 @@ def write_csv(path: Path, rows: Sequence[Row]) -> None:
         writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
 
 
-def verdict(what: str, value: float, limit: float, at_least: bool) -> Row:
-    met = value >= limit if at_least else value <= limit
-    target = f"{'>=' if at_least else '<='} {limit}"
-    return {"what": what, "measured": value, "target": target, "met": "yes" if met else "NO"}
+def measured(what: str, value: float) -> Row:
+    return {"what": what, "measured": value}

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fewbit_rx.nr.coding.codeword import Codeword, plan_codeword
+from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.steps import CodingSteps
 from fewbit_rx.nr.coding.transport import Coding
 from fewbit_rx.nr.mcs import scheme
@@ -36,7 +36,7 @@ def draw_codewords(
     tables, mcs = zip(*([*rates][index] for index in nearest), strict=True)
     users = tuple(range(len(carried)))
     grants = Coding(mcs, users, tables, users).grants(scene.pusch)
-    return [plan_codeword(read_grant(grant, scene.pusch)) for grant in grants]
+    return [Codeword(read_grant(grant, scene.pusch)) for grant in grants]
 
 
 def decoders_of(

@@ -33,10 +33,6 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def nr_frame(rng: np.random.Generator, users: int) -> Frame:
-    return nr_slot(rng, users).frame()
-
-
 def nr_slot(rng: np.random.Generator, users: int) -> Pusch:
     kind, spread = (1, rng.random() < 0.1) if rng.random() < 0.7 else (2, False)
     length = 1 if users <= 2 + 2 * kind else 2

@@ -30,10 +30,7 @@ from fewbit_training.wideband.coded import decoders_of, draw_codewords
 from fewbit_training.wideband.scenes import Scene, draw_scene
 from fewbit_training.wideband.search import Settings, Tuned, search
 
-__all__ = ["Settings", "information", "receive", "train_ofdm"]
-
 ROUNDS = (0, 1, 2, 2, 3, 3, 4, 5)  # one is drawn for each scene
-RELEASED_VERSIONS = ("ad71c3d1a317",)  # of shipped files; a caller that pins one is still served
 TRAINING, VALIDATION, DECODER_TRAINING, DECODER_VALIDATION = range(4)  # streams of random draws
 
 
@@ -51,9 +48,9 @@ def scene_llr(
 ) -> Array:
     """[K, R, Q], from the last equalizer."""
     plan = plan_frame(scene.frame, scene.constellations)
-    state = engine.acquire(plan, scene.y, scene.adc_bits, steps, tuning)
+    state = engine.acquire(steps, plan, scene.y, scene.adc_bits, tuning)
     out = FrameOutputs(plan, scene.frame.subcarriers, 1, len(scene.y), "llr", 0)
-    out.store(0, plan, state, engine.receive(plan, state, rounds, feedback))
+    out.store(0, steps, plan, state, engine.receive(steps, plan, state, rounds, feedback))
     return np.asarray(out.arrays["llr"][0])
 
 
@@ -80,7 +77,7 @@ def _decode(
     rounds: int,
     tuning: DecoderTuning,
 ) -> float:
-    feedback = _Tireless(decoders_of(coding_steps(steps.name), scene, codewords), tuning)
+    feedback = _Tireless(steps, decoders_of(coding_steps(steps.name), scene, codewords), tuning)
     return information(scene_llr(steps, tuning, scene, rounds, feedback), scene.bits)
 
 
@@ -135,8 +132,8 @@ def _validate_decoder(
     for scene, codewords in _coded_scenes(rng, steps, plain, bits, settings.validation_scenes):
         for own, each in zip(passed, (DecoderTuning(**plain.model_dump()), tuning), strict=True):
             decoders = decoders_of(coding_steps(steps.name), scene, codewords)
-            scene_llr(steps, each, scene, None, DecoderFeedback(decoders, each))
-            own += [decoder.crc_ok for decoder in decoders]
+            scene_llr(steps, each, scene, None, DecoderFeedback(steps, decoders, each))
+            own += [decoder.block.crc_ok for decoder in decoders]
     before, after = np.mean(passed, axis=1).round(4).tolist()
     return before, after
 
@@ -173,7 +170,6 @@ def train_ofdm(settings: Settings, out: Path, progress: Progress) -> Path:
         settings=asdict(settings),
         validation=validation,
         decoder_validation=decoder_validation,
-        replaces=RELEASED_VERSIONS,
     )
     with atomic_file(out / TUNING_FILE) as temporary:
         temporary.write_text(trained.model_dump_json(indent=1) + "\n")

@@ -7,8 +7,8 @@ import numpy as np
 
 from fewbit_rx.phy import carrier_offset
 from fewbit_rx.phy.arrays import TINY, Array
-from fewbit_rx.phy.covariance import Covariance, learn_full_covariance
 from fewbit_rx.phy.dequantize import Linearized
+from fewbit_rx.phy.statistics.covariance import Covariance, learn_full_covariance
 
 CLEAR_OFFSET = 5  # standard errors, which chance passes less than once in a million
 # The data's search for an offset has a prior of so many of the pilot's standard errors.

@@ -8,7 +8,7 @@ from fewbit_rx.flat.diagnoses.step import diagnose_estimate, diagnose_step, powe
 from fewbit_rx.flat.estimator import Estimator
 from fewbit_rx.phy.arrays import Array, to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.survey import WINDOW, Alarm
+from fewbit_rx.phy.statistics.survey import WINDOW, Alarm
 from fewbit_rx.phy.thresholds import bin_centroids, look_up
 from fewbit_rx.runtime.backends.interface import Backend, Observed
 from fewbit_rx.runtime.diagnoses import kind_of

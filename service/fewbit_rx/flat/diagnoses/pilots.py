@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 
 from fewbit_rx.errors import FewbitError, quoted
-from fewbit_rx.phy import correlation
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.bussgang import efficiency
+from fewbit_rx.phy.statistics import correlation
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
 from fewbit_rx.runtime.manifest import PILOT_KINDS
 from fewbit_rx.runtime.model import Model, find_models

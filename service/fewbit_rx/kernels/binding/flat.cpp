@@ -172,8 +172,9 @@ void estimate(const FbmCeNet& net, const HeldCodes& held, Entries pilot, Values 
     net.estimate(codes, sent, snrs, steps, result);
 }
 
-void propagate(const HeldCodes& held, Entries modes, Entries basis, Values noise_var, Values step,
-               float unit_step, bool learn_noise, Out<Complex> h, Out<float> figures) {
+void estimate_by_ep(const HeldCodes& held, Entries modes, Entries basis, Values noise_var,
+                    Values step, float unit_step, bool learn_noise, Out<Complex> h,
+                    Out<float> figures) {
     const Codes& codes = held.codes;
     const Index blocks = codes.blocks;
     const Pilot sent = pilot_for(modes, codes);
@@ -258,7 +259,7 @@ void bind_flat(nb::module_& module) {
              nb::arg("h_error_var"), exact("new_h"), exact("figures"));
     module.def("full_ep", full_ep, nb::arg("matrix"), nb::arg("q_up"), nb::arg("q_low"),
                nb::arg("noise_var"), nb::arg("learn_noise"), exact("h"), exact("figures"));
-    module.def("propagate", propagate, nb::arg("codes"), nb::arg("modes"), nb::arg("basis"),
+    module.def("propagate", estimate_by_ep, nb::arg("codes"), nb::arg("modes"), nb::arg("basis"),
                nb::arg("noise_var"), nb::arg("step"), nb::arg("unit_step"), nb::arg("learn_noise"),
                exact("h"), exact("figures"));
 }

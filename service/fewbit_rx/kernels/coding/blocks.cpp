@@ -6,7 +6,7 @@
 namespace fewbit {
 namespace {
 
-constexpr float CERTAIN = 1e9F; // see nr/coding/steps.py
+using twin::steps::CERTAIN;
 
 // The signs of the first `count` LLRs, which is a multiple of 8, first bit highest.
 void pack_signs(const Soft* word, Index count, std::uint8_t* bytes) {

@@ -12,7 +12,7 @@ namespace fewbit {
 namespace {
 
 constexpr Index WIDTH = 2 * LANES;
-constexpr Soft OFFSET = 14; // 0.44 in LLR units
+constexpr Soft OFFSET = twin::ldpc::OFFSET;
 using Softs = Soft __attribute__((vector_size(4 * FEWBIT_LANES)));
 
 Softs load_softs(const Soft* from) {

@@ -26,8 +26,8 @@ std::uint32_t crc_remainder(const std::uint8_t* bytes, Index count, std::uint32_
 
 void gold_sequence(std::uint32_t seed, Index count, std::uint8_t* bits) {
     constexpr int STEP = 16; // bits at a time; the taps allow up to 28
-    constexpr int LENGTH = 31;
-    constexpr Index DISCARDED = 1600;
+    constexpr int LENGTH = twin::sequences::REGISTER;
+    using twin::sequences::DISCARDED;
     constexpr std::uint32_t NEW_BITS = (1U << STEP) - 1;
     std::uint32_t first = 1;
     std::uint32_t second = seed & ((1U << LENGTH) - 1);

@@ -10,10 +10,9 @@ namespace fewbit {
 
 using Soft = std::int16_t;
 
-// See nr/coding/ldpc.py for these.
-constexpr float LLR_STEPS = 32;
-constexpr Soft LARGEST_LLR = 1000;
-constexpr Index CORE_ROWS = 4;
+constexpr float LLR_STEPS = twin::ldpc::LLR_STEPS;
+constexpr Soft LARGEST_LLR = twin::ldpc::LARGEST_LLR;
+using twin::ldpc::CORE_ROWS;
 constexpr Index MOST_DEGREE = 19; // of a row
 
 // One entry of a lifted base graph. The entries are sorted by row, and then by column.

@@ -62,8 +62,8 @@ class Adc {
   private:
     // A bin further out is moved in to this distance: float32 has no digits left there, and it
     // tames outliers.
-    static constexpr float FARTHEST = 3.5F;
-    static constexpr float OPEN = 8; // as good as infinity
+    static constexpr float FARTHEST = twin::dequantize::FARTHEST;
+    static constexpr float OPEN = twin::dequantize::WIDEST; // as good as infinity
     static constexpr float SURE = 5; // a sign that the prior expects so firmly says nothing
     static constexpr float ROOT_2_OVER_PI = 0.79788456F;
 

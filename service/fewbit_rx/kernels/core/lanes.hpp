@@ -1,6 +1,8 @@
 // Vectors as wide as the instruction set that this copy of the sources is compiled for.
 #pragma once
 
+#include "twins.hpp" // the constants that twins.py takes from the Python twins
+
 #include <array>
 #include <bit>
 #include <cstddef>

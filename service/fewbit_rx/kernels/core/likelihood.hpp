@@ -6,8 +6,7 @@
 
 namespace fewbit {
 
-constexpr float LOGISTIC_SCALE = 1.702F; // Φ(t) ≈ σ(1.702·t)
-constexpr float CUBIC_SCALE = 0.27F;     // σ(t) ≈ 1/2 + smooth_step(0.27·t)
+using twin::likelihood::LOGISTIC_SCALE, twin::likelihood::CUBIC_SCALE;
 
 // A curve is an odd step from -1/2 to 1/2, which is flat beyond ±WIDTH. In fixed point, WIDTH is
 // LIMIT and 1/2 is HALF. `apply` multiplies its arguments by `gain`, once they lie within ±`bound`.

@@ -13,9 +13,9 @@
 namespace fewbit {
 
 using Complex = std::complex<float>;
-constexpr Index MAX_USERS = 32;
+using twin::inputs::MAX_USERS;
 // Of a Gram matrix's diagonal, as in training. It bounds the condition number.
-constexpr float RIDGE = 1e-3F;
+using twin::preconditioner::RIDGE;
 
 // Lane i of the result is lane source(i) of the two vectors end to end.
 template <auto source> FEWBIT_INLINE inline Lanes shuffled(Lanes first, Lanes second) {

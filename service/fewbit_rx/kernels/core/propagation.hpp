@@ -6,9 +6,7 @@
 namespace fewbit {
 
 constexpr Index MOST_DEPTH = 4; // bits an axis
-// See phy/equalize.py.
-constexpr float LEAST_VARIANCE = 0.02F;
-constexpr float LEAST_GAIN = 1e-4F;
+using twin::equalize::LEAST_VARIANCE, twin::equalize::LEAST_GAIN;
 
 // Where the results go: see `Equalized` in phy/equalize.py.
 struct Equalized {

@@ -13,6 +13,8 @@ namespace {
 // helper waits awake for this long after each, and then ends.
 constexpr std::chrono::microseconds LINGER{500};
 
+} // namespace
+
 class Helper {
   public:
     Helper() = default;
@@ -72,8 +74,6 @@ class Helper {
     std::exception_ptr failure_;
     std::thread thread_;
 };
-
-} // namespace
 
 struct Team::Helpers {
     std::vector<Helper> each;

@@ -11,7 +11,7 @@ namespace fewbit {
 
 class AdcModel {
   public:
-    static constexpr Index ANY_ADC_RATIOS = 5;
+    static constexpr Index ANY_ADC_RATIOS = twin::adc_models::ANY_ADC_RATIOS;
 
     AdcModel() = default;
     // `any_gain` is for the networks that take any ADC; `signal` is one real axis's variance.
@@ -42,8 +42,8 @@ class AdcModel {
     }
 
   private:
-    static constexpr float LONE_ZONE = 1.806F;
-    static constexpr float LEAST_INFORMATION = 1e-4F;
+    static constexpr float LONE_ZONE = twin::adc_models::LONE_ZONE;
+    static constexpr float LEAST_INFORMATION = twin::adc_models::LEAST_INFORMATION;
 
     [[nodiscard]] float share_in_zones(float noise) const {
         const float variance = signal_ + noise;

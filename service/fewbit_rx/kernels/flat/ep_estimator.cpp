@@ -7,10 +7,8 @@
 namespace fewbit {
 namespace {
 
-constexpr float PRIOR_PRECISION = 2; // of one real axis of a unit-power channel entry
-constexpr float SIZE_PRECISION = 4;
-constexpr float LOWEST_NOISE = 1e-3F; // 30 dB
-constexpr float HIGHEST_NOISE = 10;   // -10 dB
+using twin::ep_estimator::PRIOR_PRECISION, twin::ep_estimator::SIZE_PRECISION;
+using twin::full_ep::NOISE_RANGE, twin::full_ep::LONGEST_NOISE_STEP;
 
 // What one tile of antennas keeps between iterations.
 struct Belief {
@@ -24,9 +22,9 @@ struct Totals {
     Lanes score{}, information{}, variance{}, amplitude{};
 };
 
-class Propagation {
+class ModePropagation {
   public:
-    Propagation(const EpEstimator& estimator, const Codes& codes)
+    ModePropagation(const EpEstimator& estimator, const Codes& codes)
         : estimator_(estimator), codes_(codes), users_(estimator.modes.users), times_(codes.times),
           stride_(round_up(times_, GROUP)), modes_(times_, users_), basis_(users_, users_),
           squares_(users_ * stride_), words_(times_, codes.antennas), variance_(users_),
@@ -90,8 +88,9 @@ class Propagation {
         const float unit = noise_var / 4;
         const float move =
             unit * sum_of(totals_.score) / (unit * unit * sum_of(totals_.information) + 1);
-        return std::clamp(noise_var * std::exp(std::clamp(move, -0.9F, 0.9F)), LOWEST_NOISE,
-                          HIGHEST_NOISE);
+        return std::clamp(noise_var *
+                              std::exp(std::clamp(move, -LONGEST_NOISE_STEP, LONGEST_NOISE_STEP)),
+                          NOISE_RANGE[0], NOISE_RANGE[1]);
     }
 
     template <Index U> void set_variance(const Belief& belief) {
@@ -206,7 +205,7 @@ class Propagation {
 
 void EpEstimator::estimate(const Codes& codes, const float* noise_var, const float* step,
                            const Result& result) const {
-    Propagation propagation(*this, codes);
+    ModePropagation propagation(*this, codes);
     for (Index block = 0; block < codes.blocks; ++block) {
         propagation.estimate(block, noise_var[block], step[block], result);
     }

@@ -5,7 +5,7 @@
 namespace fewbit {
 
 void Equalizer::run() const {
-    constexpr float DAMPING = 0.6F;
+    using twin::equalize::DAMPING;
     Propagation propagation(users, DAMPING);
     for (Index block = 0; block < blocks; ++block) {
         for (Index i = 0; i < users * users; ++i) {

@@ -11,9 +11,9 @@ struct Setup {
     float step;
 };
 
-class Layers {
+class GradientLayers {
   public:
-    Layers(const Detector& shape, const std::vector<Setup>& setups)
+    GradientLayers(const Detector& shape, const std::vector<Setup>& setups)
         : setups_(setups), users_(shape.users), depth_(shape.depth),
           spacing_(level_spacing(shape.depth)),
           per_size_(1 / static_cast<float>(shape.antennas + shape.users)),
@@ -94,7 +94,7 @@ class Prepared final : public Detector {
     }
 
     void detect(const Codes& codes, const Outputs& out) const override {
-        Layers layers(*this, setups_);
+        GradientLayers layers(*this, setups_);
         walk(layers, codes, out);
     }
 

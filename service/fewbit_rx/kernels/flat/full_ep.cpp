@@ -9,14 +9,8 @@
 namespace fewbit {
 namespace {
 
-constexpr float PRIOR_PRECISION = 2;
-constexpr int ITERATIONS = 8;
-constexpr int NOISE_ITERATIONS = 16;
-constexpr float DAMPING = 0.8F;
-constexpr float LEAST_SHARE = 1e-4F;
-constexpr float LOWEST_NOISE = 1e-3F;
-constexpr float HIGHEST_NOISE = 10;
-constexpr float LONGEST_NOISE_STEP = 0.9F;
+using twin::full_ep::ITERATIONS, twin::full_ep::NOISE_ITERATIONS, twin::full_ep::DAMPING,
+    twin::full_ep::LEAST_SHARE, twin::full_ep::NOISE_RANGE, twin::full_ep::LONGEST_NOISE_STEP;
 
 constexpr Index RUN = 8;     // sums that are kept in registers together
 constexpr float FAR = 1e30F; // an open bound; infinity would not survive a subtraction
@@ -32,9 +26,9 @@ struct Scores {
     Lanes sum{}, squares{};
 };
 
-class Propagation {
+class SitePropagation {
   public:
-    explicit Propagation(const FullEp& problem)
+    explicit SitePropagation(const FullEp& problem)
         : problem_(problem), size_(problem.unknowns), stride_(round_up(size_, RUN)),
           length_(round_up(problem.samples, RUN)), by_sample_(length_ * stride_),
           by_unknown_(size_ * length_), root_(size_ * stride_), mean_(size_),
@@ -130,7 +124,7 @@ class Propagation {
                 }
                 std::ranges::copy(sums, &root(i, first));
             }
-            root(i, i) += PRIOR_PRECISION;
+            root(i, i) += twin::full_ep::PRIOR_PRECISION;
         }
     }
 
@@ -143,8 +137,9 @@ class Propagation {
                     rest -= root(i, k) * root(j, k);
                 }
                 // Only rounding can take a pivot below the prior's precision.
-                root(i, j) =
-                    j < i ? rest * root(j, j) : 1 / square_root(at_least(rest, PRIOR_PRECISION));
+                root(i, j) = j < i
+                                 ? rest * root(j, j)
+                                 : 1 / square_root(at_least(rest, twin::full_ep::PRIOR_PRECISION));
             }
         }
         for (Index i = 0; i < size_; ++i) {
@@ -214,7 +209,7 @@ class Propagation {
         const float unit = noise_var / 4;
         const float move = unit * sum_of(scores.sum) / (unit * unit * sum_of(scores.squares) + 1);
         const float factor = std::exp(std::clamp(move, -LONGEST_NOISE_STEP, LONGEST_NOISE_STEP));
-        return std::clamp(noise_var * factor, LOWEST_NOISE, HIGHEST_NOISE);
+        return std::clamp(noise_var * factor, NOISE_RANGE[0], NOISE_RANGE[1]);
     }
 
     const FullEp& problem_;
@@ -227,7 +222,7 @@ class Propagation {
 } // namespace
 
 void FullEp::estimate(const float* noise_var, const Result& result) const {
-    Propagation propagation(*this);
+    SitePropagation propagation(*this);
     for (Index block = 0; block < blocks; ++block) {
         propagation.estimate(block, noise_var[block], result);
     }

@@ -10,9 +10,11 @@
 namespace fewbit {
 
 struct PDetNet {
-    static constexpr Index RATIOS = 6;           // then the ADC's, and then one for each stage
-    static constexpr Index USER_FACTORS = 10;    // in each layer
-    static constexpr Index CLIPPING_FACTORS = 3; // more, in the network for any ADC
+    static constexpr Index RATIOS =
+        twin::p_detnet::RATIOS; // then the ADC's, and then one for each stage
+    static constexpr Index USER_FACTORS = twin::p_detnet::USER_FACTORS; // in each layer
+    static constexpr Index CLIPPING_FACTORS =
+        twin::p_detnet::CLIPPING_FACTORS; // more, in the network for any ADC
     struct Layer {
         Index stage;
         bool fresh; // it computes the likelihood's gradient from the samples
@@ -57,7 +59,7 @@ struct FbmCeNet {
 };
 
 struct Refiner {
-    static constexpr Index RATIOS = 9;
+    static constexpr Index RATIOS = twin::refiner::RATIOS;
     struct Evidence {
         Codes pilot_codes, data_codes;
         Pilot pilot;

@@ -5,8 +5,6 @@
 namespace fewbit {
 namespace {
 
-constexpr float PRIOR_PRECISION = 2; // of one real axis of a unit-power symbol
-
 class Planner {
   public:
     Planner(const PDetNet& net, Index antennas, Index users)
@@ -78,7 +76,7 @@ class Planner {
             float* priors = priors_[stage];
             for (Index k = 0; k < users_; ++k) {
                 const float stiffness = RIDGE + factors_[k][stage] * net_.stiffness[stage];
-                priors[k] = PRIOR_PRECISION + curvature_ * energy_[k] * stiffness;
+                priors[k] = twin::p_detnet::PRIOR_PRECISION + curvature_ * energy_[k] * stiffness;
             }
             inverse_.set_inverse(gram_, curvature_, priors);
             plan.inverses.emplace_back(users_, users_).set(inverse_);

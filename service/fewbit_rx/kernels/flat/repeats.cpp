@@ -1,4 +1,5 @@
-// The twin of `has_long_run` in phy/repeats.py. It runs on every call, so it reads few codes.
+// The twin of `has_long_run` in phy/statistics/repeats.py. It runs on every call, so it reads few
+// codes.
 #include <algorithm>
 
 #include "flat/steps.hpp"
@@ -6,7 +7,7 @@
 namespace fewbit {
 namespace {
 
-constexpr Index NEEDED = 5; // repeats in a row: one less than SHORTEST_RUN
+constexpr Index NEEDED = twin::repeats::SHORTEST_RUN - 1; // repeats in a row
 constexpr Index GLANCE = 4; // antennas that are compared before the first branch
 
 // The I and Q codes of one time, side by side.

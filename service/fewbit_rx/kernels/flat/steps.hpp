@@ -28,8 +28,8 @@ struct Equalizer {
 };
 
 struct Harmonics {
-    static constexpr Index SEGMENT = 16;
-    static constexpr float WIDEST_RING = 2;
+    static constexpr Index SEGMENT = twin::harmonics::SEGMENT;
+    static constexpr float WIDEST_RING = twin::harmonics::WIDEST_RING;
 
     Index users, rings;
     const Complex* h;       // [B, N, K]

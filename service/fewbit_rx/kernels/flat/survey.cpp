@@ -6,9 +6,11 @@
 namespace fewbit {
 namespace {
 
-constexpr Index WINDOW = 32;
-constexpr Index PROBES = 16;
-constexpr float TINY = 1e-6F;
+using twin::survey::WINDOW, twin::survey::PROBES, twin::survey::TINY;
+
+float limit(const std::array<float, 2>& terms, float deviation) {
+    return terms[0] + terms[1] * deviation;
+}
 
 // Sums over the times, still in lanes.
 struct AntennaSums {
@@ -195,16 +197,20 @@ class Survey {
             most_noise = std::max(most_noise, noise);
             power += (sum_of(sums.power) + posterior_var) / (count * static_cast<float>(users_));
             mean_posterior_var += posterior_var / (count * static_cast<float>(users_));
-            rotation = std::max({rotation, squared(moment) / moment_noise / 16,
-                                 squared(factor * sum_of(sums.turn)) / turn_noise / 22});
+            rotation = std::max(
+                {rotation, squared(moment) / moment_noise / twin::survey::OWN_SLOPE_LIMIT,
+                 squared(factor * sum_of(sums.turn)) / turn_noise / twin::survey::PHASE_LIMIT});
             common += moment * sinr[k];
             common_noise += moment_noise * squared(sinr[k]);
         }
-        alarms[USER_NOISE] = most_noise / (1.3F + 5 / std::sqrt(count));
+        alarms[USER_NOISE] =
+            most_noise / limit(twin::survey::USER_NOISE_LIMIT, 1 / std::sqrt(count));
         alarms[POWER] =
             std::abs(power - 1) /
-            (0.15F + 2.5F / std::sqrt(count * static_cast<float>(users_)) + mean_posterior_var);
-        alarms[ROTATION] = std::max(rotation, squared(common) / common_noise / 14);
+            (limit(twin::survey::POWER_LIMIT, 1 / std::sqrt(count * static_cast<float>(users_))) +
+             mean_posterior_var);
+        alarms[ROTATION] =
+            std::max(rotation, squared(common) / common_noise / twin::survey::COMMON_SLOPE_LIMIT);
         return mean_noise;
     }
 
@@ -227,13 +233,14 @@ class Survey {
         }
         float* sinr = alarms + Surveyor::ALARMS;
         const float user_noise = conclude_users(alarms, sinr, sinr + users_);
-        alarms[USER_NOISE] /= std::max(total / weight, 0.6F);
-        alarms[NOISE] = total / weight / (1.5F + 12 / std::sqrt(weight));
-        alarms[DC] = offsets / total / (3 + 10 / std::sqrt(antennas));
+        alarms[USER_NOISE] /= std::max(total / weight, twin::survey::LEAST_USUAL);
+        alarms[NOISE] = total / weight / limit(twin::survey::NOISE_LIMIT, 1 / std::sqrt(weight));
+        alarms[DC] = offsets / total / limit(twin::survey::DC_LIMIT, 1 / std::sqrt(antennas));
         alarms[COLOUR] =
             colour(std::min(user_noise * weight / total, 1.0F),
                    blur_ / noise_ * weight / (2 * antennas * static_cast<float>(count_)));
-        alarms[UNEVEN] = (squares / (squared(ratios) + TINY) - 1) / (0.3F + 12 * unsure);
+        alarms[UNEVEN] =
+            (squares / (squared(ratios) + TINY) - 1) / limit(twin::survey::UNEVEN_LIMIT, unsure);
     }
 
     [[nodiscard]] float colour(float left, float error_share) const {
@@ -252,7 +259,8 @@ class Survey {
             (share * left * left + 1 - share) / (squared(share * left + 1 - share) + TINY) +
             2 * squared(error_share) / share;
         const auto pairs = static_cast<float>(probe_count_ * count_);
-        return sum_of(alike_) / (sum_of(chance) + 1) / white / (1.04F + 4.8F / std::sqrt(pairs));
+        return sum_of(alike_) / (sum_of(chance) + 1) / white /
+               limit(twin::survey::COLOUR_LIMIT, 1 / std::sqrt(pairs));
     }
 
     enum Alarm : std::uint8_t { NOISE, USER_NOISE, POWER, DC, ROTATION, COLOUR, UNEVEN };

@@ -8,7 +8,7 @@
 namespace fewbit::ofdm {
 
 constexpr Index PER_VECTOR = LANES / 2;
-constexpr float TINY = 1e-12F; // see phy/arrays.py
+using twin::arrays::TINY;
 using Vectors = Buffer<Lanes>;
 
 constexpr Index vectors_for(Index values) { return round_up(values, PER_VECTOR) / PER_VECTOR; }

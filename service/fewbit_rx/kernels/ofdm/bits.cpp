@@ -7,8 +7,7 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr float MOST_SLOPE = 0.7F;
-constexpr float LEAST_LOG_LIKELIHOOD = -80;
+using twin::bits::MOST_SLOPE, twin::equalize::LEAST_LOG_LIKELIHOOD;
 
 template <Index DEPTH> using Bits = std::array<Pair, DEPTH>;
 

@@ -8,11 +8,8 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr float MOST_POWER = 10;
-constexpr Index FEWEST_DRIFT_SYMBOLS = 4;
-constexpr Index DRIFT_ANTENNAS = 8;
-constexpr float WORTH_A_DRIFT = 1.5F;
-constexpr double DRIFT_FALSE_ALARM = 1e-4;
+using twin::channel::MOST_POWER, twin::channel::FEWEST_DRIFT_SYMBOLS, twin::channel::DRIFT_ANTENNAS,
+    twin::channel::WORTH_A_DRIFT, twin::channel::DRIFT_FALSE_ALARM;
 
 // The gradient is x̂ᴴ(y - x̂·h) less the Onsager term, and so x̂ᴴy less one small matrix times h.
 // Until the next `match`, the state's `matched` holds the symbols x̂ over their noise, [2K, M, F],

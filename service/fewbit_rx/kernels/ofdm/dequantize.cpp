@@ -1,5 +1,6 @@
 // The codes again, with the rebuilt signal for a prior. The twin is `dequantize` of
-// ofdm/front_end.py. Between its two FFTs, the state's spectrum holds the prior's samples.
+// ofdm/reference/front_end.py. Between its two FFTs, the state's spectrum holds the prior's
+// samples.
 #include "core/dequantize.hpp"
 
 #include "ofdm/noise.hpp"
@@ -9,13 +10,9 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr Index FITTED_SAMPLES = 672;
-constexpr Index FEWEST_FITTED = 32;
-constexpr std::array FITTED_RANGE{0.3F, 5.0F};
-constexpr float FITTING_STEP = 1.3F;
-constexpr float LEAST_THERMAL = 0.1F;
-constexpr std::array PRIOR_VARIANCES{1e-5F, 1e3F};
-constexpr float LEAST_CURVATURE = 1e-3F;
+using twin::front_end::FITTED_SAMPLES, twin::front_end::FEWEST_FITTED,
+    twin::front_end::FITTED_RANGE, twin::front_end::FITTING_STEP, twin::front_end::LEAST_THERMAL,
+    twin::front_end::PRIOR_VARIANCES, twin::dequantize::LEAST_CURVATURE;
 constexpr Index STEP = 4; // samples that are scored in step
 
 // What the codes of one symbol say of its first samples, given their prior.

@@ -1,4 +1,4 @@
-// Each layer's symbols, with the other layers taken out. The twin is ofdm/equalizer.py.
+// Each layer's symbols, with the other layers taken out. The twin is ofdm/reference/equalizer.py.
 #include "ofdm/elements.hpp"
 #include "ofdm/interference.hpp"
 #include "ofdm/steps.hpp"
@@ -6,9 +6,8 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr float LARGEST_MISFIT = 8;
-constexpr float LEAST_INFORMATION = 0.25F;
-constexpr std::array CALIBRATION_RANGE{0.5F, 2.0F};
+using twin::equalizer::LARGEST_MISFIT, twin::equalizer::LEAST_INFORMATION,
+    twin::equalizer::CALIBRATION_RANGE;
 
 // [F], between two rows of h, of any terms.
 const Complex* gram_of(const State& state, Index row, Index column) {

@@ -4,8 +4,7 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr double INTERFERENCE_FALSE_ALARM = 1e-4;
-constexpr Index SURVEYED_ANTENNAS = 8;
+using twin::noise::INTERFERENCE_FALSE_ALARM, twin::noise::SURVEYED_ANTENNAS;
 
 // With W = floor⁻¹·V, the duals are W·(I + VᴴW)⁻¹.
 void set_duals(const State& state, Interference& each) {

@@ -5,9 +5,7 @@
 
 namespace fewbit::ofdm {
 
-constexpr Index SUB_BAND = 48;
-constexpr float FEWEST_SNAPSHOTS = 8;
-constexpr float LEAST_KEPT = 0.05F;
+using twin::noise::SUB_BAND, twin::noise::FEWEST_SNAPSHOTS, twin::noise::LEAST_KEPT;
 
 // One symbol of a residual, [F, N], and the freedom [F] that is left in its elements.
 struct Surveyed {

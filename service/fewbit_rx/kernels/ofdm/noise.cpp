@@ -4,16 +4,10 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr double TONE_FALSE_ALARM = 1e-6;
-constexpr Index SURVEYED_SYMBOLS = 14;
-constexpr Index SURVEYED_ROWS = 100;
-constexpr float BROADBAND = 3;
-constexpr float SURE_SHARE = 0.5F;
-constexpr float LEAST_DISTORTION = 0.5F;
-constexpr float QUIETEST_BIN = 0.3F;
-constexpr float POOLED_WEIGHT = 30;
-constexpr float PRIOR_WEIGHT = 4;
-constexpr float PRIOR_NOISE = 0.05F;
+using twin::noise::TONE_FALSE_ALARM, twin::noise::SURVEYED_SYMBOLS, twin::noise::SURVEYED_ROWS,
+    twin::noise::BROADBAND, twin::noise::SURE_SHARE, twin::noise::LEAST_DISTORTION,
+    twin::noise::QUIETEST_BIN, twin::noise::POOLED_WEIGHT, twin::noise::PRIOR_WEIGHT,
+    twin::noise::PRIOR_NOISE;
 
 float tone_threshold(float count) {
     static const float DEVIATIONS = normal_threshold(TONE_FALSE_ALARM);

@@ -1,4 +1,5 @@
-// From the caller's samples to the first spectrum. The twin is `observe` of ofdm/front_end.py.
+// From the caller's samples to the first spectrum. The twin is `observe` of
+// ofdm/reference/front_end.py.
 #include "ofdm/spectrum.hpp"
 #include "ofdm/steps.hpp"
 
@@ -7,11 +8,9 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr float ONE_BIT_NOISE = 0.3F;
-constexpr float OWN_POWER_SCATTER = 4;
-constexpr float FULL_RESOLUTION_ERROR = 1e-6F;
-constexpr double DC_FALSE_ALARM = 1e-3;
-constexpr double LEAST_LEAK = 3e-3;
+using twin::front_end::ONE_BIT_NOISE, twin::front_end::OWN_POWER_SCATTER,
+    twin::front_end::FULL_RESOLUTION_ERROR, twin::front_end::DC_FALSE_ALARM,
+    twin::front_end::LEAST_LEAK;
 
 // A word is one sample of one antenna.
 template <class Word> struct Words {

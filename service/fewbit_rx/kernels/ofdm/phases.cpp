@@ -6,19 +6,11 @@ namespace fewbit::ofdm {
 namespace {
 
 constexpr double TURN = 2 * std::numbers::pi;
-constexpr double WIDEST_OFFSET = 0.1;
-constexpr double USUAL_OFFSET = 0.003;
-constexpr Index MOST_OFFSETS = 400;
-constexpr double OFFSETS_PER_CYCLE = 64;
-constexpr Index STATES = 48;
-constexpr double JUMP = 0.04;
-constexpr double JUMP_NATS = 2;
-constexpr std::array WALKS{0.0, 3e-5, 3e-4, 3e-3, 3e-2, 3e-1};
-constexpr double WALK_NATS = 2;
-constexpr double WALK_FALSE_ALARM = 0.1;
-constexpr double FREE_PHASE = 10;
-constexpr Index STRETCH = 48;
-constexpr double MOST_INFORMATION = 1e8;
+using twin::phases::WIDEST_OFFSET, twin::phases::USUAL_OFFSET, twin::phases::MOST_OFFSETS,
+    twin::phases::OFFSETS_PER_CYCLE, twin::phases::STATES, twin::phases::JUMP,
+    twin::phases::JUMP_NATS, twin::phases::WALKS, twin::phases::WALK_NATS,
+    twin::phases::WALK_FALSE_ALARM, twin::phases::FREE_PHASE, twin::phases::STRETCH;
+constexpr double MOST_PHASE_INFORMATION = twin::phases::INFORMATION_RANGE[1];
 constexpr double SLOPE_VAR = TURN * EXPECTED_OFFSET * TURN * EXPECTED_OFFSET;
 
 constexpr double square(double value) { return value * value; }
@@ -146,7 +138,7 @@ void search_phases(const Evidence* first, const Evidence* fourth, std::span<cons
                    double* phases) {
     const Index symbols = std::ssize(times);
     const Doubles weights =
-        tabulate(symbols, [&](Index m) { return std::abs(first[m]) + LEAST_INFORMATION; });
+        tabulate(symbols, [&](Index m) { return std::abs(first[m]) + LEAST_PHASE_INFORMATION; });
     const double anchor = weighted_mean(times.data(), weights);
     OffsetSearch search(times.back() - times.front(), OFFSETS_PER_CYCLE);
     for (Index m = 0; m < symbols; ++m) {
@@ -187,7 +179,7 @@ void smooth_phases(double* phases, const double* information, std::span<const do
         return;
     }
     const Doubles weights = tabulate(size, [&](Index m) {
-        return std::clamp(information[m], LEAST_INFORMATION, MOST_INFORMATION);
+        return std::clamp(information[m], LEAST_PHASE_INFORMATION, MOST_PHASE_INFORMATION);
     });
     const auto weighted_sum = [&](const auto& term) {
         return sum_over(size, [&](Index m) { return weights[m] * term(m); });

@@ -6,8 +6,8 @@
 
 namespace fewbit::ofdm {
 
-constexpr double EXPECTED_OFFSET = 0.02;
-constexpr double LEAST_INFORMATION = 1e-3;
+using twin::phases::EXPECTED_OFFSET;
+constexpr double LEAST_PHASE_INFORMATION = twin::phases::INFORMATION_RANGE[0];
 
 using Evidence = std::complex<double>;
 using Doubles = Buffer<double>;

@@ -8,10 +8,8 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr Index MOST_ITERATIONS = 12;
-constexpr Index FEWEST_WITHOUT_DC = 24;
-constexpr float FEWEST_SPARE = 6;
-constexpr double PRESENCE_FALSE_ALARM = 1e-5;
+using twin::pilots::MOST_ITERATIONS, twin::pilot_plan::FEWEST_WITHOUT_DC,
+    twin::pilots::FEWEST_SPARE, twin::pilots::PRESENCE_FALSE_ALARM;
 // The terms of the state's gradient that hold the fit, and the residual's correlation with the
 // pilots.
 constexpr Index FIT = 1;

@@ -4,13 +4,9 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr float OVERSAMPLING = 2;
-constexpr float STRONGEST = 1e5F;
-constexpr float WEAKEST_TAP = 0.1F;
-constexpr std::array SHARPENING_RANGE{0.05F, 10.0F};
-constexpr float SLIGHT_ERROR = 0.1F;
-constexpr float CLOSE_EIGENVALUES = 0.3F;
-constexpr float LEAST_GAIN = 1e-4F;
+using twin::bands::OVERSAMPLING, twin::smoothing::STRONGEST, twin::smoothing::WEAKEST_TAP,
+    twin::smoothing::SHARPENING_RANGE, twin::smoothing::SLIGHT_ERROR,
+    twin::smoothing::CLOSE_EIGENVALUES, twin::smoothing::LEAST_GAIN;
 
 // [A, D]. A real matrix halves the multiplications, and serves both taps of each pair.
 Entries<float> tap_parts(const Basis& basis) {

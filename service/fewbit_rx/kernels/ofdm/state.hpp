@@ -58,7 +58,7 @@ struct Fit {
     float energy = 0, step_size = 1;
 };
 
-constexpr float LEAST_ENERGY = 1e-6F;
+using twin::channel::LEAST_ENERGY;
 constexpr Index MOST_TERMS = 2; // of h: its mean, and its drift
 
 struct State {

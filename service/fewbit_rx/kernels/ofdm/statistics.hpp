@@ -1,4 +1,4 @@
-// Means, and the thresholds of phy/false_alarms.py.
+// Means, and the thresholds of phy/statistics/false_alarms.py.
 #pragma once
 
 #include <algorithm>

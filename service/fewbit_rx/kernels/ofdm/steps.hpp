@@ -68,10 +68,10 @@ void follow_phases(State& state, const Complex* values, const float* noise_var,
                    const Complex* mean);
 void set_sent(State& state, const Complex* mean);
 
-// The size of a layer's table of ring weights; see phy/harmonics.py.
-constexpr Index LOWEST_TABLED_DB = -20;
-constexpr Index TABLED_SINRS = 61;
-constexpr Index RINGS = 64;
+// The size of a layer's table of ring weights; see phy/statistics/harmonics.py.
+constexpr Index LOWEST_TABLED_DB = twin::tracking::LOWEST_TABLED_DB;
+constexpr Index TABLED_SINRS = twin::tracking::HIGHEST_TABLED_DB - LOWEST_TABLED_DB + 1;
+using twin::harmonics::RINGS;
 
 // Some layers' data, which lie on the same elements. Their bits are [R, layers, width].
 struct Data {

@@ -5,12 +5,8 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr Index SYNC_ANTENNAS = 12;
-constexpr double PATH_FALSE_ALARM = 1e-4;
-constexpr double WORTH_MOVING = 3e-4;
-constexpr double MOST_NATS = 50;
-constexpr double OFFSETS_PER_CYCLE = 48;
-constexpr float OVERSAMPLING = 2;
+using twin::sync::SYNC_ANTENNAS, twin::sync::PATH_FALSE_ALARM, twin::sync::WORTH_MOVING,
+    twin::sync::MOST_NATS, twin::bands::OVERSAMPLING;
 
 // Of one layer's pilot with some antennas.
 struct Correlation {
@@ -170,7 +166,7 @@ void add_evidence(const Plan& plan, const Correlation& own, OffsetSearch& search
 double best_offset(const OffsetSearch& search) {
     Doubles nats = tabulate(search.size(), [&](Index i) { return search.nats(i); });
     const auto [least, most] = std::minmax_element(nats.data(), nats.data() + nats.size());
-    const double scale = MOST_NATS / std::max(*most - *least, MOST_NATS);
+    const double scale = MOST_NATS / std::max<double>(*most - *least, MOST_NATS);
     for (Index i = 0; i < nats.size(); ++i) {
         const double deviations = search.offset(i) / EXPECTED_OFFSET;
         nats[i] = nats[i] * scale - deviations * deviations / 2;
@@ -190,7 +186,7 @@ Index synchronize(State& state) {
         const Doubles times = group_times(plan, search);
         duration = std::max(duration, times[times.size() - 1] - times[0]);
     }
-    std::vector searches(plan.users, OffsetSearch(duration, OFFSETS_PER_CYCLE));
+    std::vector searches(plan.users, OffsetSearch(duration, twin::sync::OFFSETS_PER_CYCLE));
     for (Index l = 0; l < plan.layer_count(); ++l) {
         add_evidence(plan, all[l], searches[plan.layers[l].user]);
     }

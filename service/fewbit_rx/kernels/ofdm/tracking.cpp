@@ -6,7 +6,7 @@
 namespace fewbit::ofdm {
 namespace {
 
-constexpr float WIDEST_RING = 2;
+using twin::harmonics::WIDEST_RING;
 
 // The fourth harmonic of each unit-power symbol's phase, times its ring's weight.
 FEWBIT_INLINE inline Pair weighted_harmonics(const Pair& values, const float* weights) {
@@ -22,7 +22,7 @@ FEWBIT_INLINE inline Pair weighted_harmonics(const Pair& values, const float* we
     return twice * twice * own;
 }
 
-// Sets one layer's row of both tables [L, M]: see `search_phases` in ofdm/phases.py.
+// Sets one layer's row of both tables [L, M]: see `search_phases` in ofdm/reference/phases.py.
 void layer_evidence(const Plan& plan, Index l, const Complex* values, const float* noise_var,
                     Table<Evidence>& first, Table<Evidence>& fourth) {
     const auto [snr, weight, power] = data_means(plan, l, [&](Elements at) FEWBIT_INLINE {
@@ -100,7 +100,8 @@ void follow_phases(State& state, const Complex* values, const float* noise_var,
     information = sum_by_user(plan, information);
     for (Index u = 0; u < plan.users; ++u) {
         for (Index m = 0; m < plan.symbols; ++m) {
-            state.phases[u][m] += scores[u][m] / std::max(information[u][m], LEAST_INFORMATION);
+            state.phases[u][m] +=
+                scores[u][m] / std::max(information[u][m], LEAST_PHASE_INFORMATION);
         }
         smooth_phases(state.phases[u], information[u], times_of(plan));
     }

@@ -6,18 +6,17 @@ are the same but for their scrambling, so that nothing beyond this module need k
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fewbit_rx.nr import mcs
-from fewbit_rx.nr.coding import small_block
-from fewbit_rx.nr.coding.multiplexing import CONTROLS, place_controls, sent_bits
-from fewbit_rx.nr.coding.polar import PolarCode
-from fewbit_rx.nr.coding.small_block import SmallBlockCode
 from fewbit_rx.nr.coding.steps import CodingSteps
+from fewbit_rx.nr.coding.uci import small_block
+from fewbit_rx.nr.coding.uci.multiplexing import CONTROLS, place_controls, sent_bits
+from fewbit_rx.nr.coding.uci.polar import PolarCode
+from fewbit_rx.nr.coding.uci.small_block import SmallBlockCode
 from fewbit_rx.nr.coding.ulsch import Segmentation, Transmission
 from fewbit_rx.nr.grant import Grant
 from fewbit_rx.phy.arrays import Array
@@ -35,14 +34,39 @@ class Control(NamedTuple):
     places: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Codeword:
-    grant: Grant
-    elements: int
+class Multiplex(NamedTuple):
+    """What lies on which of a codeword's elements."""
+
     transmission: Transmission | None
     data_places: Array | slice
     controls: Mapping[str, Control]  # those that are sent
     punctured: Array  # the elements on which the HARQ-ACK overwrites something
+
+
+class Codeword:
+    """Of a grant that `rules.read_grant` has checked. It refuses what turns out not to fit.
+
+    Its sizes cost nothing to find, so a call can be refused before anything is laid out.
+    """
+
+    def __init__(self, grant: Grant) -> None:
+        self.grant, self.elements = grant, grant.data_elements
+        self.segmentation = None if grant.uci_only else _segmentation(grant, self.elements)
+
+    @cached_property
+    def multiplex(self) -> Multiplex:
+        grant, segmentation = self.grant, self.segmentation
+        data_places: Array | slice = slice(None)
+        data_elements, controls, punctured = self.elements, {}, np.zeros(0, int)
+        if any(grant.control_bits):
+            places = place_controls(grant, segmentation)
+            data_places, data_elements, punctured = places.data, len(places.data), places.punctured
+            for name, bits, own in zip(CONTROLS, sent_bits(grant), places.controls, strict=True):
+                if bits:
+                    controls[name] = _control(name, bits, own, grant)
+        sent = (data_elements, grant.layers, grant.scheme.order, grant.rv, grant.tb_size_lbrm)
+        transmission = Transmission(segmentation, *sent) if segmentation else None
+        return Multiplex(transmission, data_places, controls, punctured)
 
     @property
     def constellation(self) -> Constellation:
@@ -50,7 +74,7 @@ class Codeword:
 
     @property
     def tb_size(self) -> int:
-        return self.transmission.segmentation.size if self.transmission else 0
+        return self.segmentation.size if self.segmentation else 0
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
@@ -61,7 +85,7 @@ class Codeword:
         """uint8 [R, L, Q]: where a mapped bit is the opposite of its coded bit."""
         seed = (self.grant.rnti << RNTI_SHIFT) + self.grant.data_scrambling_id
         flips = steps.gold_sequence(seed, math.prod(self.shape)).reshape(self.shape)
-        for code, places in self.controls.values():
+        for code, places in self.multiplex.controls.values():
             own = flips[places]
             code.fix_scrambling(own)
             flips[places] = own
@@ -73,31 +97,14 @@ class Codeword:
     def encode(self, steps: CodingSteps, block: Array, controls: Mapping[str, Array]) -> Array:
         """The bits of the transport block and of each of CONTROLS to the mapped bits [R, L, Q]."""
         coded = np.zeros(self.shape, np.uint8)
-        if self.transmission:
-            data = self.transmission.encode(steps, block)
-            coded[self.data_places] = data.reshape(-1, *self.shape[1:])
-        for name, (code, places) in reversed([*self.controls.items()]):  # the HARQ-ACK overwrites
+        transmission, data_places, sent_controls, _ = self.multiplex
+        if transmission:
+            coded[data_places] = transmission.encode(steps, block).reshape(-1, *self.shape[1:])
+        for name, (code, places) in reversed([*sent_controls.items()]):  # the HARQ-ACK overwrites
             given = np.asarray(controls.get(name, ()), np.uint8)
             message = np.pad(given, (0, code.bits - len(given)))
             coded[places] = code.encode(steps, message).reshape(-1, *self.shape[1:])
         return np.asarray(coded ^ self.scrambling(steps))
-
-
-def plan_codeword(grant: Grant) -> Codeword:
-    """Of a grant that `rules.read_grant` has checked. It refuses what turns out not to fit."""
-    order, elements = grant.scheme.order, int(grant.data_mask().sum())
-    segmentation = None if grant.uci_only else _segmentation(grant, elements)
-    data_places: Array | slice = slice(None)
-    data_elements, controls, punctured = elements, {}, np.zeros(0, int)
-    if any(grant.control_bits):
-        places = place_controls(grant, segmentation)
-        data_places, data_elements, punctured = places.data, len(places.data), places.punctured
-        for name, bits, own in zip(CONTROLS, sent_bits(grant), places.controls, strict=True):
-            if bits:
-                controls[name] = _control(name, bits, own, grant)
-    sent = (data_elements, grant.layers, order, grant.rv, grant.tb_size_lbrm)
-    transmission = Transmission(segmentation, *sent) if segmentation else None
-    return Codeword(grant, elements, transmission, data_places, controls, punctured)
 
 
 def _control(name: str, bits: int, places: Array, grant: Grant) -> Control:

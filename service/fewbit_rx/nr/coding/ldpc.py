@@ -1,7 +1,6 @@
 """NR's LDPC codes: two base graphs, each lifted to 51 sizes (TS 38.212, 5.3.2).
 
-A word is int16 [columns · lifting]. It holds bits, or their LLRs in steps of 1 / LLR_STEPS. The
-kernels have the same constants.
+A word is int16 [columns · lifting]. It holds bits, or their LLRs in steps of 1 / LLR_STEPS.
 """
 
 from functools import cache, lru_cache

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr.coding.block_decoder import BlockDecoder
-from fewbit_rx.nr.coding.codeword import Codeword, plan_codeword
+from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.native import coding_steps
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.resources import Resources
@@ -46,7 +45,7 @@ class TransportCode:
         self._steps, self._codewords = coding_steps(), list[Codeword]()
         for user, grant in enumerate(coding.grants(pusch)):
             try:
-                self._codewords.append(plan_codeword(read_grant(grant, pusch)))
+                self._codewords.append(Codeword(read_grant(grant, pusch)))
             except InvalidInputError as error:
                 raise InvalidInputError(f"for user {user}, {error}", error.field) from None
         self.modulations = [each.constellation.name for each in self._codewords]
@@ -61,6 +60,16 @@ class TransportCode:
             bits[user, :, : own.shape[1]] = own
         return bits
 
+    def scrambled(self, llr: Array) -> Array:
+        """`/uplink`'s LLRs [K, most coded bits] to those of the mapped bits, [K, R, Q]."""
+        elements, _, order = max(each.shape for each in self._codewords)
+        found = np.zeros((len(llr), elements, order), np.float32)
+        for user, codeword in enumerate(self._codewords):
+            flips = codeword.scrambling(self._steps)[:, 0]
+            own = llr[user, : flips.size].reshape(flips.shape)
+            found[user, :, : flips.shape[1]] = np.where(flips, -own, own)
+        return found
+
     def decode(self, llr: Array) -> tuple[Array, Array]:
         """ln P(0)/P(1), [B, K, R, Q], to bits [B, K, largest size] and whether each CRC holds."""
         blocks = np.zeros((*llr.shape[:2], max(self.sizes)), np.uint8)
@@ -72,13 +81,11 @@ class TransportCode:
     def decode_user(self, llr: Array, user: int) -> tuple[Array, Array]:
         """The same for one of the users: [B, its size] and [B]."""
         codeword = self._codewords[user]
-        assert codeword.transmission is not None
+        transmission = codeword.multiplex.transmission
+        assert transmission is not None
         flips = codeword.scrambling(self._steps)[:, 0]
-        decoders = [BlockDecoder(self._steps, codeword.transmission) for _ in llr]
+        decoders = [BlockDecoder(self._steps, transmission) for _ in llr]
         for decoder, own in zip(decoders, llr[:, user, :, : flips.shape[1]], strict=True):
             decoder.decode(np.where(flips, -own, own).astype(np.float32).ravel())
         blocks = np.unpackbits([decoder.block for decoder in decoders], axis=1)
         return blocks, np.array([decoder.crc_ok for decoder in decoders])
-
-
-keep_functions(__name__, "block_size", "decoder_installed")

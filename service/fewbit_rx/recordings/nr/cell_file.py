@@ -18,7 +18,7 @@ from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.rules import read_carrier, read_pusch
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.recordings.nr.spelling import known_names, typed
-from fewbit_rx.recordings.readers.text import decode_text
+from fewbit_rx.recordings.readers.text import read_text
 from fewbit_rx.runtime.inputs.checks import integers, one_of, refuse
 
 CARRIER, GRID, GRANT = ([f.name for f in dataclasses.fields(k)] for k in (Carrier, Pusch, Grant))
@@ -44,7 +44,7 @@ class CellFile:
     @classmethod
     def read(cls, path: Path) -> "CellFile":
         try:
-            stated = tomllib.loads(decode_text(path.read_bytes()))
+            stated = tomllib.loads(read_text(path))
         except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
             raise UnreadableError(f"{path} is not valid TOML: {error}") from error
         with _naming(path):

@@ -15,6 +15,7 @@ TYPES |= {"snr_db": float, "new_data": bool} | dict.fromkeys(
     ("modulation", "encoding", "outputs"), str
 )
 LONGEST_NAME = 40  # longer than any field's; it bounds the time to compare names
+ALIKE = 0.75  # the share of their letters: one in four may be wrong, but `name` is no `frame`
 TRUTHS = {"yes": True, "no": False}  # beside those that every route takes
 WHOLE = re.compile(r"[+-]?\d{1,18}(?=([.,]00?)?$)")  # in "1.000" the point may group thousands
 HEXADECIMAL = re.compile(r"0x[0-9a-f]{1,15}", re.IGNORECASE)
@@ -26,19 +27,20 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\s-]+", "_", unquoted(name).lower())
 
 
-def nearest_name(name: str, known: Collection[str]) -> str | None:
-    """The known name that this one is, or seems to be a misspelling of."""
-    plain = plain_name(name)
-    close = [plain] if plain in known else difflib.get_close_matches(plain[:LONGEST_NAME], known, 1)
-    return close[0] if close else None
+def is_misspelling(name: str, field: str) -> bool:
+    """Whether it has the field's letters in another order, or nearly all of them."""
+    plain = plain_name(name)[:LONGEST_NAME]
+    return sorted(plain) == sorted(field) or bool(
+        difflib.get_close_matches(plain, [field], 1, ALIKE)
+    )
 
 
 def known_names(names: Iterable[str], known: Collection[str]) -> list[str]:
     found: list[str] = []
     for name in names:
         if (plain := plain_name(name)) not in known:
-            close = nearest_name(name, known)
-            advice = f"did you mean {close}?" if close else "see the manual, nr-recordings.md"
+            close = difflib.get_close_matches(plain[:LONGEST_NAME], known, 1)
+            advice = f"did you mean {close[0]}?" if close else "see the manual, nr-recordings.md"
             raise InvalidInputError(f"{quoted(name)} is not a field; {advice}", name)
         if plain in found:
             raise refuse(plain, "is there twice")

@@ -47,6 +47,8 @@ def _matlab(dataset: Any) -> Array:
     """Axes are stored in reverse, and text as UTF-16 codes."""
     if dataset.attrs.get("MATLAB_empty"):
         return np.empty(0)
+    if "MATLAB_object_decode" in dataset.attrs:
+        return np.array(None)  # see `variables.OBJECT`
     array = _plain(dataset).T
     if dataset.attrs["MATLAB_class"] in (b"char", "char"):
         return np.array("".join(map(chr, array.ravel())))

@@ -2,17 +2,16 @@
 
 import csv
 import re
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError, UnreadableError, quoted
 from fewbit_rx.phy.arrays import Array, from_pairs
-from fewbit_rx.recordings.arrays import load_variable
-from fewbit_rx.recordings.readers.text import decode_text
-from fewbit_rx.recordings.reading import is_array_file, is_sigmf
-from fewbit_rx.recordings.recording import Layout
+from fewbit_rx.recordings.readers.arrays import load_variable
+from fewbit_rx.recordings.readers.layout import Layout
+from fewbit_rx.recordings.readers.opening import is_array_file, is_sigmf, open_stretches
+from fewbit_rx.recordings.readers.text import read_text
 
 _COLUMN = re.compile(r"user[ _-]?(\d+)[ _-]?([iq])", re.I)
 _VALUE = re.compile(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?|#[^\s\d.+-]\S*", re.I)  # or #DIV/0!
@@ -24,14 +23,12 @@ def read_pilot_file(path: Path) -> Array:
     if is_array_file(path):
         return np.asarray(load_variable(path, "pilot"))
     if is_sigmf(path):
-        from fewbit_rx.recordings.sigmf_files import sigmf_streams
-
-        with tempfile.TemporaryDirectory() as scratch:
-            streams = sigmf_streams(path, Layout(), Path(scratch))
-            return from_pairs(np.concatenate([s.read(0, s.times) for s in streams], axis=1)).T
-    content = path.read_bytes()
-    if not content.startswith(b"\x93NUMPY"):
-        return parse_pilot_csv(decode_text(content), path)
+        with open_stretches([path], Layout()) as (whole, *later):
+            if later:
+                raise InvalidInputError(f"{path} has dropped samples; a pilot must be continuous")
+            return from_pairs(whole.read(0, whole.times)).T
+    if not path.read_bytes().startswith(b"\x93NUMPY"):
+        return parse_pilot_csv(read_text(path), path)
     try:
         return np.asarray(np.load(path, allow_pickle=False))
     except (ValueError, EOFError) as error:

@@ -1,6 +1,17 @@
 """Text as editors and spreadsheets save it."""
 
 import json
+from pathlib import Path
+
+from fewbit_rx.errors import UnreadableError
+
+WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # how .xlsx and .ods start, and how .xls does
+
+
+def read_text(path: Path) -> str:
+    if (content := path.read_bytes()).startswith(WORKBOOKS):
+        raise UnreadableError(f"{path} is a workbook or an archive; save its sheet as CSV")
+    return decode_text(content)
 
 
 def decode_text(content: bytes) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from fewbit_rx.recordings.readers.octave_text import is_octave_text, parse_octav
 Variables = dict[str, Callable[[], Array]]  # each is read only when it is wanted
 HDF5_MAGIC = b"\x89HDF"
 DEEPEST = 8
+OBJECT = np.array(None)  # stands for a MATLAB string or object, which only MATLAB can read
 
 
 @contextmanager
@@ -61,17 +62,23 @@ def _octave_variables(path: Path, start: bytes) -> Variables:
 
 
 def _matlab_variables(path: Path) -> Variables:
+    """Each variable is taken alone, so that one that SciPy cannot read costs only itself."""
     from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import varmats_from_mat
 
-    def load(name: str) -> Any:
-        return loadmat(path, variable_names=[name])[name]
+    def load(content: IO[bytes], name: str) -> Any:
+        return loadmat(content)[name]
 
     variables: Variables = {}
-    for name, _, kind in whosmat(path):
-        if kind == "struct":
-            variables |= _fields(load(name), name, DEEPEST)
-        else:
-            variables[name] = partial(load, name)
+    with path.open("rb") as file:
+        parts = varmats_from_mat(file)
+    for name, content in parts:
+        if name == "None":  # a string, table or other object, whose own name comes first in it
+            variables[load(content, name)[0][0].decode()] = OBJECT.view
+        elif name and whosmat(content)[0][2] == "struct":
+            variables |= _fields(load(content, name), name, DEEPEST)
+        elif name:
+            variables[name] = partial(load, content, name)
     return variables
 
 
@@ -81,6 +88,8 @@ def _fields(struct: Array, name: str, depth: int) -> Iterator[tuple[str, Callabl
         values = list(struct[field].ravel())
         if len(values) > 1:
             yield f"{name}.{field}", partial(_stacked, values)
+        elif type(values[0]).__name__ == "MatlabOpaque":
+            yield f"{name}.{field}", OBJECT.view
         elif isinstance(values[0], np.ndarray) and values[0].dtype.names:
             yield from _fields(values[0], f"{name}.{field}", depth - 1)
         else:

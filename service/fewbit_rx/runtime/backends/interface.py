@@ -13,8 +13,8 @@ from fewbit_rx.phy.arrays import Array, pairs_to_rows
 from fewbit_rx.phy.dequantize import Linearized
 from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.phy.full_ep import ChannelPosterior
-from fewbit_rx.phy.harmonics import Harmonics
-from fewbit_rx.phy.survey import Survey
+from fewbit_rx.phy.statistics.harmonics import Harmonics
+from fewbit_rx.phy.statistics.survey import Survey
 from fewbit_rx.phy.thresholds import bounds_at
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions

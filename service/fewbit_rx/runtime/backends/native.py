@@ -12,9 +12,9 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.dequantize import Linearized
 from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.phy.full_ep import ChannelPosterior
-from fewbit_rx.phy.harmonics import SEGMENT, Harmonics, ring_weights
 from fewbit_rx.phy.pilots import pilot_matrix
-from fewbit_rx.phy.survey import Alarm, Survey
+from fewbit_rx.phy.statistics.harmonics import SEGMENT, Harmonics, ring_weights
+from fewbit_rx.phy.statistics.survey import Alarm, Survey
 from fewbit_rx.runtime.backends.interface import (
     Backend,
     Detector,

@@ -15,10 +15,15 @@ from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.dequantize import Linearized, dequantize
 from fewbit_rx.phy.equalize import Equalized, equalize
 from fewbit_rx.phy.full_ep import ChannelPosterior, full_ep
-from fewbit_rx.phy.harmonics import Harmonics, fourth_harmonics, harmonics_of, ring_weights
 from fewbit_rx.phy.pilots import pilot_matrix, pilot_modes
-from fewbit_rx.phy.repeats import has_long_run
-from fewbit_rx.phy.survey import Survey, survey
+from fewbit_rx.phy.statistics.harmonics import (
+    Harmonics,
+    fourth_harmonics,
+    harmonics_of,
+    ring_weights,
+)
+from fewbit_rx.phy.statistics.repeats import has_long_run
+from fewbit_rx.phy.statistics.survey import Survey, survey
 from fewbit_rx.phy.thresholds import look_up, uniform_thresholds
 from fewbit_rx.runtime.backends.interface import (
     Detector,

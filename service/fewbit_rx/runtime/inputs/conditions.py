@@ -96,7 +96,9 @@ class Conditions:
 
     @cached_property
     def step(self) -> Array:
-        step = self.step_ratio * default_step(self.bits, self.users, self.snr_db)
+        """A sign has no gain, so at one bit it is the step that the networks were trained with."""
+        ratio = 1 if self.bits == 1 else self.step_ratio
+        step = ratio * default_step(self.bits, self.users, self.snr_db)
         return np.asarray(step, dtype=np.float32)
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from fewbit_rx.compat.paths import keep_functions
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.phy.arrays import Array, to_pairs
 from fewbit_rx.runtime.inputs.checks import choice, complex_array, refuse
@@ -122,6 +121,3 @@ def check_channel_power(h: Array, step_ratio: Array) -> None:
         f"{np.mean(step_ratio[picked] ** 2):.2g}. Does it {cause}? Scale it to mean power 1 per "
         "antenna and user",
     )
-
-
-keep_functions(__name__, "read_pilot")

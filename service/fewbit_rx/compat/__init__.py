@@ -1,1 +1,0 @@
-"""Import paths of earlier releases, and the functions that only their callers need."""

@@ -1,0 +1,139 @@
+"""The channel from all soft symbols, and the signal that they rebuild (algorithms.md, eq. 20)."""
+
+import numpy as np
+
+from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.reference import noise as noise_model
+from fewbit_rx.ofdm.reference.smoothing import smooth
+from fewbit_rx.ofdm.state import State
+from fewbit_rx.phy.arrays import TINY, Array, average, inner, products, scaled
+from fewbit_rx.phy.statistics.false_alarms import power_threshold
+from fewbit_rx.runtime.slicing import check_wanted
+
+LEAST_ENERGY = 1e-6  # of the symbols on a band; it keeps an empty one finite in float32
+MOST_SMOOTH_SHARE = 0.9  # of a band's dimensions; the basis of a very narrow one has them all
+MOST_POWER = 10.0  # of a layer, over its antennas' input. On a tiny frame a step can run away
+FEWEST_DRIFT_SYMBOLS = 4
+DRIFT_ANTENNAS = 8  # the first so many are searched for a drift
+WORTH_A_DRIFT = 1.5  # its power over its noise, from which fitting it gains more than it costs
+DRIFT_FALSE_ALARM = 1e-4
+
+
+def residual_of(plan: GridPlan, state: State) -> Array:
+    """What the soft symbols leave of the grid, [N, M, F]."""
+    residual = state.grid
+    for term, h in enumerate(state.h):
+        through = scaled(state.sent, plan.drift_ramp) if term else state.sent
+        residual = residual - products(h.swapaxes(0, 1), through)
+    return residual
+
+
+def update_channel(plan: GridPlan, state: State, onsager: Array) -> None:
+    """One gradient step on the soft symbols, and then smoothing.
+
+    The symbols were detected on this very grid, so the residual leans towards the present h.
+    onsager [K, K, F] is by how much, and is subtracted.
+    """
+    tuning, noise, sent = state.tuning, state.noise, state.sent
+    residual = residual_of(plan, state).swapaxes(0, 1)
+    weighted = sent * (1 / np.outer(noise.by_symbol, noise.by_bin))
+    ramped = scaled(weighted, plan.drift_ramp)
+    squares = (weighted * sent.conj()).real
+    energies = [squares.sum(axis=1), plan.drift_ramp**2 @ squares]
+    if len(state.h) == 1 and _shows_drift(plan, state, ramped, energies[1], residual):
+        state.h.append(np.zeros_like(state.h[0]))
+    onsager = onsager.conj() * (tuning.channel_onsager / noise.by_bin)
+    for term, h in enumerate(state.h):
+        gradient = products((ramped if term else weighted).conj(), residual) - products(onsager, h)
+        earlier = h.copy()
+        take_step(plan, state, term, gradient, energies[term])
+        # Where most symbols are unsure, a full step would amplify any error in the noise's level.
+        sure, unsure = plan.sum_by_layer(np.stack([energies[term], onsager.diagonal().real.T], 1)).T
+        size = tuning.channel_step * sure / (sure + tuning.channel_damping * unsure + TINY)
+        size = size * plan.may_drift if term else size
+        h += (earlier - h) * plan.onto_rows(1 - size[:, None].astype(np.float32))
+
+
+def take_step(plan: GridPlan, state: State, term: int, gradient: Array, energy: Array) -> None:
+    """Move one term of h by gradient [K, N, F] over energy [K, F], and smooth it.
+
+    The noise of that move is the grid's, over the energy.
+    """
+    h, private, root = state.h[term], state.private, np.sqrt(state.noise.by_antenna)
+    if term == 0:
+        private.fitted = np.zeros(plan.shape[2], np.float32)
+    if state.noise.interference:
+        shrink_along_interference(plan, state, term, gradient)
+    for number, band in enumerate(plan.bands):
+        check_wanted()
+        own = average(energy[band.rows, band.span], 1) + LEAST_ENERGY
+        move = scaled(band.project(gradient[band.rows], state.advance), 1 / own[:, None])
+        raw = scaled(band.project(h[band.rows], state.advance) + move, 1 / root)
+        learned = private.sharpening.get((term, number))
+        found = smooth(band.basis, raw, own / state.tuning.smoothing, learned, plan.shape[0])
+        private.sharpening[term, number] = found.sharpening
+        private.fitted[band.span] += found.fitted.sum() / (len(root) * len(band.basis.ramp))
+        coefficients = scaled(found.coefficients, root)
+        rows, most = coefficients.reshape(len(raw), -1), MOST_POWER * plan.fft_size * len(root)
+        bounded = np.sqrt(most / np.maximum(np.vecdot(rows, rows).real, most))
+        band.expand(scaled(coefficients, bounded[:, None]), state.advance, h[band.rows])
+
+
+def shrink_along_interference(plan: GridPlan, state: State, term: int, gradient: Array) -> None:
+    """Shrink one term's gradient along each interferer, as far as that explains it (eq. 24)."""
+    h = state.h[term]
+    smooth_part, shares = np.zeros_like(gradient), np.zeros(gradient.shape[::2], np.float32)
+    for band in plan.bands:
+        coefficients = band.project(gradient[band.rows], state.advance)
+        band.expand(coefficients, state.advance, smooth_part[band.rows])
+        shares[band.rows, band.span] = coefficients.shape[2] / len(band.basis.ramp)
+    for span, covariance in state.noise.interference:
+        root, own, filters = np.sqrt(covariance.floor), h[..., span], covariance.solve(h[..., span])
+        # A change in the gain of h itself is measured through the null, and passes whole.
+        gain = inner(filters, gradient[..., span], 1) / (inner(filters, own, 1).real + TINY)
+        whole, smooth = (
+            covariance.directions.conj().mT @ scaled(each, 1 / root)
+            for each in (gradient[..., span] - gain[:, None] * own, smooth_part[..., span])
+        )
+        # An interferer spreads over all delays, and a channel does not.
+        share = np.minimum(average(shares[:, span], 1)[:, None], MOST_SMOOTH_SHARE)
+        rough = covariance.directions.conj().mT @ scaled(gradient[..., span], 1 / root) - smooth
+        expected = np.vecdot(rough, rough).real * share / (1 - share)
+        # Its direction is one of N, and so is expected to hold 1/N of a real change.
+        change = np.maximum(np.vecdot(smooth, smooth).real - expected, 0) / root.size
+        dropped = np.minimum(expected / (expected + change + TINY), 1 - 1 / (1 + covariance.excess))
+        gradient[..., span] -= scaled(covariance.directions @ scaled(whole, dropped), root)
+
+
+def _shows_drift(
+    plan: GridPlan, state: State, ramped: Array, energy: Array, residual: Array
+) -> bool:
+    """Whether residual [M, N, F] follows some layer's symbols times the time."""
+    if len(plan.times) < FEWEST_DRIFT_SYMBOLS:
+        return False
+    if state.noise.interference:
+        residual = noise_model.suppress(state.noise, residual.copy())
+    gradient = products(ramped.conj(), residual[:, :DRIFT_ANTENNAS])
+    # Each band's power and count stand at its first subcarrier.
+    found = np.zeros((len(gradient), 2, gradient.shape[2]))
+    for band in plan.bands:
+        coefficients = band.project(gradient[band.rows], state.advance)
+        power = np.vecdot(coefficients, coefficients).real @ (
+            1 / state.noise.by_antenna[:DRIFT_ANTENNAS]
+        )
+        own = average(energy[band.rows, band.span], 1) + TINY
+        found[band.rows, 0, band.span.start] = power / own
+        found[band.rows, 1, band.span.start] = coefficients[0].size
+    power, count = plan.sum_by_layer(found).T
+    threshold = np.maximum(power_threshold(count, DRIFT_FALSE_ALARM), WORTH_A_DRIFT)
+    return bool((power > count * threshold)[plan.may_drift].any())
+
+
+def moments(plan: GridPlan, state: State) -> tuple[Array, Array]:
+    """See `GridSteps.channel_moments`."""
+    gaps, h = np.diff(plan.subcarriers), state.h[0]
+    turns = np.zeros((len(h), 1, h.shape[2]), complex)
+    turns[:, 0, 1:] = inner(h[..., 1:], h[..., :-1], 1) * (gaps == plan.closest_gap)
+    for _, rows, span in plan.allocations:
+        turns[rows, :, span.start] = 0
+    return plan.sum_by_layer(abs(h) ** 2) / plan.widths[:, None], plan.sum_by_layer(turns)[:, 0]

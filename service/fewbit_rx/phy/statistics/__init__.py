@@ -1,0 +1,1 @@
+"""What the samples show, and how likely that is by chance."""

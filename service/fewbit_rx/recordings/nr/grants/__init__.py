@@ -1,0 +1,1 @@
+"""The source of grants: a schedule file, or one allocation that repeats."""

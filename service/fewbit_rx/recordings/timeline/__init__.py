@@ -1,1 +1,0 @@
-"""Streams: where their samples are consecutive, and where their blocks start."""

@@ -1,1 +1,0 @@
-"""Finding NR slots in a run of samples, by their DMRS (algorithms.md, "Finding slots")."""

@@ -1,0 +1,1 @@
+"""From trained modules to a model folder's ONNX graphs and its weights for the kernels."""
