@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from support import ROOT, eventually, metric, system_tool
@@ -73,15 +74,23 @@ def test_torch_modules_and_baselines(capsys):
     assert 0 < ber["p-detnet"] < 1.3 * ber["ep"] < ber["mine"] < 0.05
 
 
-@pytest.mark.parametrize(
-    ("example", "arguments", "lines"),
-    [("real_adcs", ["2"], 7), ("site_channels", ["a.npy", "b.npy"], 2)],
-)
-def test_the_scripts_behind_the_tables(capsys, monkeypatch, tmp_path, example, arguments, lines):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [example, *arguments])
-    runpy.run_path(str(ROOT / f"examples/{example}.py"), run_name="__main__")
-    assert len(capsys.readouterr().out.splitlines()) == lines
+def run_example(monkeypatch, name, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+
+
+def test_behind_real_adcs_the_claimed_error_is_the_true_one(capsys, monkeypatch):
+    run_example(monkeypatch, "real_adcs", 8)
+    errors_db = np.array(re.findall(r"(\S+) dB \| (\S+) dB", capsys.readouterr().out), float)
+    assert len(errors_db) == 6
+    assert abs(np.diff(errors_db)).max() < 1
+
+
+def test_the_sites_channels_come_from_its_street(monkeypatch, tmp_path):
+    run_example(monkeypatch, "site_channels", tmp_path / "a.npy")
+    beams = abs(np.fft.fft(np.load(tmp_path / "a.npy"))) ** 2
+    in_street = abs(2 * np.fft.fftfreq(64)) < np.sin(np.radians(17))
+    assert beams[:, in_street].sum() > 0.9 * beams.sum()
 
 
 def test_quick_start_in_curl(server, tmp_path):

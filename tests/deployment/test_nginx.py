@@ -1,6 +1,7 @@
 """The compose file's own nginx configuration, before two real servers."""
 
 import grp
+import json
 import os
 import re
 import signal
@@ -10,6 +11,7 @@ import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from http.client import HTTPResponse
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -28,10 +30,12 @@ from support import (
     fields_of,
     metric,
     npz,
+    raw_post,
     receiver_of,
     system_tool,
     uplink,
 )
+from wideband import grant, scheduled
 
 pytestmark = pytest.mark.slow
 
@@ -160,3 +164,16 @@ def test_a_replica_at_a_new_address_is_found(server):
             eventually(lambda: not _ready(proxy))
             answer[0] = "127.0.0.1"
             eventually(lambda: _ready(proxy))
+
+
+def test_a_query_may_be_as_long_as_the_service_takes(server):
+    grants = [grant(1 + n, [n % 4], 0, first_prb=n // 4, prbs=1) for n in range(48)]
+    sent, fields = scheduled(grants, antennas=8)
+    with nginx_with(with_replicas(server)) as (proxy, _):
+        query = fields | {"grants": json.dumps(grants, indent=1), "rounds": 0}
+        reply = proxy.post("/uplink", content=npz(y=sent.y), params=query)
+        assert len(reply.request.url.query) > 8192  # nginx's own limit
+        assert len(fields_of(reply)["crc_ok"]) == 48
+        with raw_post(SimpleNamespace(port=proxy.base_url.port), "/?" + "x" * 66000, b"") as long:
+            (refusal := HTTPResponse(long)).begin()
+            assert (refusal.status, json.load(refusal)["status"]) == (414, 414)

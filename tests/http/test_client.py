@@ -17,6 +17,7 @@ from fewbit_rx.errors import SetupError, UnreachableError
 from fewbit_rx.formats import npz_format
 from fewbit_rx.serving.local import free_port, local_server
 from support import cli, npz, system_tool, uplink
+from wideband import lan, wideband
 
 Y = uplink().y_pilot
 REPLY = npz(model="k4-b1", version="first", h=np.ones((1, 32, 4), "c8"), h_error_var=0.1)
@@ -151,3 +152,13 @@ def test_an_own_authority_comes_from_the_variable_or_the_flag(models, tmp_path, 
             assert client.pilot().model == "k4-b1"
     with pytest.raises(SetupError, match="cannot read the certificates in"):
         Client(server.url, ca_file=str(key))
+
+
+@pytest.mark.parametrize("blocks_at_a_time", [1, 2])
+def test_after_a_split_a_warning_names_the_block_of_the_whole_batch(server, blocks_at_a_time):
+    sent, fields = lan()
+    y = np.concatenate([sent.y[None]] * 3 + [sent.y[None, ..., ::-1]])
+    wanted = wideband().ofdm(y, **fields).warnings
+    assert any("block 3" in text for text in wanted)
+    with Client(server.url, max_request_bytes=blocks_at_a_time * y.nbytes // 4 + 1) as client:
+        assert client.ofdm(y, **fields).warnings == wanted

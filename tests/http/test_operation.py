@@ -1,5 +1,6 @@
 """Signals, workers, reloading, keys, TLS, metrics and logs, on real processes."""
 
+import runpy
 import shutil
 import signal
 import subprocess
@@ -7,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPResponse
 from threading import Event
 
+import httpx
 import numpy as np
 import psutil
 import pytest
@@ -53,14 +55,16 @@ def _at_least(count, items):
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_sigterm_turns_readiness_off(models, workers):
+def test_sigterm_turns_readiness_off_and_no_worker_outlives_its_supervisor(models, workers):
     with local_server(models=models, workers=workers, drain_seconds=600) as server:
         with connect(server) as http:
             assert http.get("/readyz").status_code == 200
             server.process.terminate()
             eventually(lambda: http.get("/readyz").status_code == 503)
             assert http.post("/estimate", content=BODY).status_code == 200
+        draining = psutil.Process(server.process.pid).children()
         server.process.kill()
+        eventually(lambda: all(map(_ended, draining)))
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -241,6 +245,16 @@ def test_defaults_bind_loopback_and_nothing_connects_out(server):
 )
 def test_bad_settings_stop_the_server_with_a_reason(flags, words):
     assert words in cli("serve", "--port", free_port(), *flags, status=1).stderr
+
+
+def test_the_variable_that_kubernetes_sets_for_a_service_is_no_port(monkeypatch):
+    monkeypatch.setenv("FEWBIT_PORT", "tcp://10.0.0.7:80")
+    assert Settings().port == 8000
+    asked = []
+    monkeypatch.setattr(httpx, "get", lambda url, **_: asked.append(url) or httpx.Response(200))
+    with pytest.raises(SystemExit, match="False"):
+        runpy.run_path(str(ROOT / "deploy/healthcheck.py"))
+    assert asked == ["http://127.0.0.1:8000/readyz"]
 
 
 def test_the_client_reports_a_dead_address():

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import struct
 import zipfile
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from scipy.io import savemat
 from commands import sigmf
 from fewbit_rx.errors import FewbitError, InvalidInputError, UnreadableError
 from fewbit_rx.recordings.flat.array_files import as_recording, read_arrays
+from fewbit_rx.recordings.flat.options import settle
 from fewbit_rx.recordings.readers.arrays import load_named, load_variable
 from fewbit_rx.recordings.readers.layout import Layout
 from fewbit_rx.recordings.readers.opening import is_array_file, open_stretches
@@ -45,8 +47,8 @@ def save_hdf5(path, tree):
 def test_a_nested_struct_takes_what_it_lacks_from_around_it(name, save):
     save(path := Path(name), NESTED)
     assert is_array_file(path)
-    for struct, y, snr_db in (("run.a", Y, 2), ("/run/b", -Y, 3)):
-        fields, _ = load_named(path, ("y", "snr_db", "model", "pilot"), struct)
+    for group, y, snr_db in (("run.a", Y, 2), ("/run/b", -Y, 3)):
+        fields, _ = load_named(path, ("y", "snr_db", "model", "pilot"), group)
         assert np.array_equal(fields.pop("y"), y)
         assert fields == {"snr_db": snr_db, "model": "k4-b1"}
     with pytest.raises(InvalidInputError, match=r"has y in 'run.a', 'run.b'; choose"):
@@ -145,3 +147,42 @@ def test_only_an_extension_that_is_needed_is_refused(extensions, needed):
             streamed("a")
     else:
         assert np.array_equal(streamed("a"), STREAM)
+
+
+@pytest.mark.parametrize("cut", [0, 3, 8])
+def test_a_captures_header_takes_no_time(cut):
+    """The file may end in the last header, or before it."""
+    captures = [{"sample_start": start, "header_bytes": 5} for start in (0, 7, 20)]
+    meta = Path(sigmf("a", STREAM, captures=captures))
+    data = b"HEAD!".join([b"", STREAM[:7].tobytes(), STREAM[7:].tobytes(), b""])
+    Path("a.sigmf-data").write_bytes(data[: len(data) - min(cut, 5)])
+    with open_stretches([meta], Layout()) as (stretch,):
+        assert np.array_equal(stretch.read(3, 17), STREAM[3:])
+
+
+def matlab_string(name):
+    """A string, as MATLAB saves every object of its newer classes: opaque, and without a shape."""
+
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    ids = element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1))
+    reference = matrix(13, element(5, struct.pack("<ii", 6, 1)), element(1, b""), ids)
+    return matrix(17, *(element(1, text) for text in (name, b"MCOS", b"string")), reference)
+
+
+@pytest.mark.parametrize("is_compressed", [False, True])
+def test_a_matlab_string_costs_only_itself(is_compressed):
+    savemat(path := Path("a.mat"), {"y": Y}, do_compression=is_compressed)
+    head, rest = path.read_bytes()[:128], path.read_bytes()[128:]
+    path.write_bytes(head + matlab_string(b"note") + rest + matlab_string(b"model"))
+    assert np.array_equal(load_variable(path, "y"), Y)
+    stated = load_named(path, ("y", "model"))[0]
+    with pytest.raises(InvalidInputError, match=r"model is a MATLAB string.*--model"):
+        settle(stated, {"modulation": "qpsk"}, again=False)
+    assert settle(stated, {"modulation": "qpsk", "model": "k4-b1"}, again=False)["model"] == "k4-b1"
+    with pytest.raises(InvalidInputError, match="note is a MATLAB object"):
+        load_variable(path, "note")

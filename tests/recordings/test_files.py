@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import resource
 from pathlib import Path
 
 import h5py
@@ -15,7 +16,7 @@ from fewbit_rx import pack_codes
 from fewbit_rx.errors import FewbitError
 from fewbit_rx.phy.adc import default_step, quantize
 from fewbit_rx.phy.arrays import complex_normal, from_pairs, to_pairs
-from support import ber, receiver_of, uplink
+from support import ber, cli, receiver_of, uplink
 
 OCTAVE = Path(__file__).with_name("octave")
 SENT = uplink("k4-b2", 5, blocks=6, antennas=16, symbols=30)
@@ -200,3 +201,25 @@ def test_a_bad_cell_in_a_pilot_is_named(row, named):
     np.savez("in.npz", **ARRAYS)
     with pytest.raises(FewbitError, match=named):
         receive(f"in.npz {MODEL} --pilot p.csv")
+
+
+@pytest.mark.parametrize("flag", ["--out", "--plot"])
+def test_no_result_overwrites_an_input(flag):
+    np.savez("in.npz", **ARRAYS)
+    Path("in.png").symlink_to("in.npz")
+    target = {"--out": "in.npz", "--plot": "in.png --out out.npz"}[flag]
+    with pytest.raises(FewbitError, match=f"{flag} would overwrite the input in.npz"):
+        run(f"receive in.npz {MODEL} {flag} {target}")
+
+
+@pytest.mark.parametrize("name", ["out.npz", "out.mat"])
+def test_a_full_disk_names_the_file_and_leaves_the_earlier_one(name):
+    def little_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+
+    np.savez("in.npz", **ARRAYS)
+    Path(name).write_text("earlier")
+    done = cli("receive", "in.npz", *MODEL.split(), "--out", name, status=1, preexec_fn=little_room)
+    assert f"cannot write {name}" in done.stderr
+    assert Path(name).read_text() == "earlier"
+    assert {path.name for path in Path().iterdir()} == {"in.npz", name}

@@ -21,9 +21,9 @@ from cells import (
 )
 from commands import run, sigmf
 from fewbit_rx import FewbitError
-from fewbit_rx.recordings.nr.cell_file import CellFile, read_cell
-from fewbit_rx.recordings.nr.grants.schedule_file import read_schedule_file
+from fewbit_rx.recordings import result_file
 from fewbit_rx.sim.multipath import digitize
+from support import distance
 from wideband import grant
 
 TDD = {
@@ -132,92 +132,50 @@ def test_depths_are_compared_beside_the_conventional_receiver():
             pusch(f"{codes} {flags}")
 
 
-PLAIN = "frame,slot_number,rnti,mcs,dmrs_ports,beta_csi1\n7,4,17921,9,0 1,6.25\n8,9,5,0,2,\n"
-OBJECTS = [
-    {"frame": 7, "slot_number": 4, "RNTI": "0x4601", "mcs": 9, "dmrs_ports": [0, 1]},
-    {"frame": 8, "slot_number": "9", "rnti": 5, "mcs": 0, "dmrs_ports": 2, "prbs": None},
-]
+def test_the_rate_counts_only_the_scheduled_time():
+    sent = record({4: [grant(1, [0], 9)], 7: [grant(1, [0], 9)]}, last=30)
+    write_cell()
+    found, done = pusch(f"{sent.write()} --requantize {write_schedule(sent.rows)}")
+    rate = found["tb_size"].sum() / (4 * 0.5e-3) / 1e6
+    assert float(table(done.stdout)[0][4]) == pytest.approx(rate, abs=2e-3)
 
 
-def read(text, encoding="utf-8", first_frame=None, **cell):
-    write_cell(**cell)
-    Path("grants").write_bytes(text.encode(encoding))
-    return read_schedule_file(Path("grants"), CellFile.read(Path("cell.toml")), first_frame, print)
+@pytest.mark.parametrize("flags", ["", "--grants grants.csv", "--adc-bits 2,3"])
+def test_a_cell_files_options_hold_in_every_mode(flags):
+    users = [grant(1, [0], 4), grant(2, [2], 4)]
+    sent = record({4: users})
+    write_schedule(sent.rows)
+
+    def result(**options):
+        write_allocation(users, outputs="llr", **options)
+        return pusch(f"{sent.write()} --requantize {flags}")[0]
+
+    usual = result()
+    assert "equalized" not in usual
+    assert np.array_equal(result(llr_positive=1)["llr"], -result(llr_positive=0)["llr"])
+    assert abs(result(snr_db=3)["llr"]).mean() < abs(usual["llr"]).mean() / 2
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        PLAIN.replace(",", ";").replace("6.25", "6,25"),
-        PLAIN.replace(",", "\t").replace("\n", "\r\n"),
-        "Uplink grants, cell 9\n\n" + PLAIN + ",,,,,\n# the end\n",
-        PLAIN.upper().replace("SLOT_NUMBER", "Slot Number").replace("17921", "0x4601"),
-        '"' + PLAIN.replace(",", '", "').replace("\n", '"\n"')[:-1],
-        ",".join(["", *PLAIN.replace("\n7", "\n0,7").replace("\n8", "\n1,8").split(",")]),
-        "\n".join(PLAIN.splitlines()[i] for i in (0, 2, 1)).replace(",9,0 1", ",9.0,0 1"),
-        "\n".join(map(json.dumps, OBJECTS)),
-        json.dumps(OBJECTS, indent=1),
-    ],
-)
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_schedule_as_people_save_it(text, encoding):
-    schedule = read(text, encoding)
-    assert schedule == read(PLAIN)
-    assert [*schedule] == [4, 29]
-    assert (schedule[4][0].grant.rnti, schedule[4][0].grant.dmrs_ports) == (17921, (0, 1))
+def test_an_allocation_gives_the_same_measurements_with_its_coding_as_without():
+    users = [grant(1, [0], 4), grant(2, [2], 4)]
+    line = f"{record({4: users}, cfo_hz=200, late_us=[0, 1]).write()} --requantize"
+    outputs = "bits,llr8,symbols,h,cfo,delay,snr_db"
+    write_allocation(users, outputs=outputs)
+    coded = pusch(line)[0]
+    write_allocation(users, outputs=outputs, mcs=None, rnti=None, modulation="qpsk")
+    plain = pusch(line)[0]
+    assert np.array_equal(coded["bits"], plain["bits"])
+    assert coded["llr8"].shape == plain["llr8"].shape
+    for name, most in {"symbols": 0.05, "h": 0.2, "cfo": 0.2, "delay": 0.2, "snr_db": 0.1}.items():
+        assert distance(coded[name], plain[name]) < most, name
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        (PLAIN.replace("mcs", "msc"), "line 2, 'msc' is not a field; did you mean mcs"),
-        (PLAIN.replace("17921", "46a1"), "line 2, rnti is '46a1'; expected a whole number"),
-        (PLAIN.replace("17921", "17.000"), "line 2, rnti is '17.000'"),
-        (PLAIN.replace("5,0,2,", "5,0,9,"), "line 3, dmrs_ports has 9"),
-        (PLAIN.replace("5,0,2,", "5,0"), "line 3, there are 4 cells, for 6 columns"),
-        (PLAIN.replace("0 1", "0,1"), "line 2, there are 7 cells"),
-        (PLAIN.replace("8,9", "8,20"), "line 3, slot_number is 20"),
-        (PLAIN.replace("8,9,5", "7,4,17921"), "line 3, rnti 17921 has this harq_id twice"),
-        (PLAIN.replace(",9,0 1", ",29,0 1"), "line 2, mcs is 29"),
-        (PLAIN.partition("\n")[2], "no line names the columns"),
-        (PLAIN.partition("\n")[0], "lists no grant"),
-        ('{"rnti": 1, "slot_number": 1}\n{"rnti": ', "Expecting value: line 2"),
-    ],
-)
-def test_a_wrong_schedule_names_its_line(text, words):
-    with pytest.raises(FewbitError, match=words):
-        read(text)
-
-
-def test_a_logs_other_columns_are_ignored_with_one_warning(capsys):
-    logged = PLAIN.replace("\n", ",x\n").replace("csi1,x", "csi1,Remarks")
-    assert read(logged) == read(PLAIN)
-    assert capsys.readouterr().out == "in grants, the column 'Remarks' was ignored\n"
-
-
-def test_a_retransmission_inherits_its_size_or_is_left_out():
-    head = "slot_number,rnti,mcs,dmrs_ports,rv,prbs\n"
-    schedule = read(head + "1,1,29,0,2,\n2,1,9,0,0,\n3,1,29,0,2,4\n")
-    assert schedule[1][0].grant is None
-    assert (schedule[3][0].grant.tb_size, schedule[3][0].is_new) == (2472, False)
-
-
-def test_the_cell_files_fields_are_defaults_and_its_lists_go_by_rnti():
-    cell = {"rnti": [5, 6], "mcs": [3, 4], "dmrs_ports": [0, 2], "prbs": 7}
-    found = read("slot_number,rnti,prbs\n1,6,\n1,5,2\n", **cell)[1]
-    assert [(t.grant.mcs, t.grant.dmrs_ports, t.grant.prbs) for t in found] == [
-        (4, (2,), 7),
-        (3, (0,), 2),
-    ]
-    with pytest.raises(FewbitError, match="slot_number is 4, which is not among uplink_slots"):
-        read(PLAIN, uplink_slots=[9])
-
-
-def test_a_cell_file_as_people_type_it():
-    Path("typed.toml").write_text(
-        'Carrier_PRBs = "12"\nFFT-size = 256.0\ncarrier_hz = "3,5e9"\ncell_id = "9"\n'
-        'ADC_BITS = "3"\n'
-        'dmrs_ports = "0 2"\nRNTI = ["0x4601", 0x11]\nmcs = "14"\nmapping_type = "a"\n'
-    )
-    write_cell(dmrs_ports=[0, 2], rnti=[17921, 17], mcs=14)
-    assert read_cell(Path("typed.toml")) == read_cell(Path("cell.toml"))
+def test_a_mat_files_limit_counts_every_run_of_a_comparison(monkeypatch):
+    users = [grant(1, [0], 4)]
+    write_allocation(users, outputs="llr")
+    line = f"pusch {record({4: users, 5: users}).write()} --cell cell.toml --out a.mat --adc-bits"
+    run(f"{line} 1,2")
+    size = loadmat("a.mat")["llr"].nbytes
+    monkeypatch.setattr(result_file, "MAT_VARIABLE_BYTES", size)
+    with pytest.raises(FewbitError, match=r"\.npz"):
+        run(f"{line} 1,2")

@@ -6,10 +6,20 @@ import numpy as np
 import pytest
 from scipy.signal import resample_poly
 
-from cells import LEAD, LENGTH, RATE, good_blocks, pusch, record, write_allocation, write_schedule
+from cells import (
+    LEAD,
+    LENGTH,
+    RATE,
+    good_blocks,
+    pusch,
+    record,
+    write_allocation,
+    write_cell,
+    write_schedule,
+)
 from commands import sigmf
 from fewbit_rx import FewbitError
-from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.recordings.nr.finding.match import Patterns, Products, pilot_products
 from fewbit_rx.sim.multipath import digitize
 from wideband import grant
@@ -36,7 +46,8 @@ def test_without_the_dmrs_a_score_is_no_likelier_to_be_high_than_a_normal_is(dir
     )
     spectra = complex_normal(rng, 500, 12 * prbs, directions) @ complex_normal(rng, directions, 16)
     patterns = Patterns.of(pilot_products(pilots))
-    scores = Products.of(spectra, patterns.lags).scores(patterns)
+    products = Products.of(spectra, patterns.lags)
+    scores = products.scores(patterns, products.matches(patterns))
     assert 0.9 < scores.std() < 1.4
     assert 1e-4 < np.mean(scores > 3.09) < 2e-3
 
@@ -171,3 +182,30 @@ def test_downlink_slots_are_neither_received_nor_lost():
     assert found["slot_numbers"].tolist() == [4, 9]
     assert "lost" not in found
     assert "2 of 2 CRCs hold" in done.stdout
+
+
+@pytest.mark.parametrize(("busy", "hertz"), [((4, 9, 14, 19), 0), ((4, 24, 44), -9000)])
+def test_a_few_grants_of_one_prb_are_found_and_only_a_crc_vouches_for_them(busy, hertz):
+    narrow = grant(1, [0], 4, first_prb=9, prbs=1, dmrs_additional_position=0)
+    sent = record(dict.fromkeys(busy, (narrow,)), snr_db=25, antennas=4).turned(hertz)
+    write_cell()
+    assert decoded(sent, write_schedule(sent.rows)) == sent.blocks
+    with pytest.raises(FewbitError, match="no whole slot has the DMRS"):
+        decoded(sent, write_schedule([row | {"rnti": 2} for row in sent.rows]))
+
+
+@pytest.mark.parametrize("bits", [3, 4])
+def test_quiet_integers_with_few_grants_are_not_taken_for_codes(bits):
+    sent = record({4: PAIR, 60: PAIR}, antennas=4, snr_db=22)
+    write_cell(adc_bits=bits)
+    name = sigmf("a", np.rint(20 * to_pairs(sent.analog.T)), "ci16_le")
+    assert good_blocks(pusch(f"{name} --requantize {write_schedule(sent.rows)}")[0]) == sent.blocks
+
+
+def test_a_waveform_without_noise_has_exact_zeros_between_its_grants():
+    short = {"mapping_type": "B", "symbol_count": 4}
+    grants = [grant(1, [0], **short), grant(2, [0], **short, first_symbol=8)]
+    sent = record({4: grants, 9: grants}, antennas=4, snr_db=100)
+    sent.analog[:, abs(sent.analog).max(axis=0) < 1e-3] = 0
+    write_cell()
+    assert decoded(sent, write_schedule(sent.rows)) == sent.blocks

@@ -42,3 +42,34 @@ def test_another_variable_of_that_name_is_ignored_with_a_warning():
     np.savez("a.npz", **FIELDS, thresholds=OFFSETS[:5])
     with pytest.raises(InvalidInputError, match=r"thresholds has shape \[5, 2, 1\]"):
         receive("a.npz")
+
+
+LEVELS = np.array([-1.9, 0.3, 1.2])
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        LEVELS[:, None],
+        np.tile(LEVELS, (12, 1)).T,
+        np.tile(LEVELS, (2, 1)),
+        np.r_[-np.inf, LEVELS, np.inf],
+    ],
+)
+def test_thresholds_in_any_shape_that_fits_are_used(saved):
+    sent = uplink("k4-b2", 15, antennas=12, symbols=40, thresholds=LEVELS)
+    arrays = {"y_pilot": sent.y_pilot, "y_data": sent.y_data}
+    scipy.io.savemat("a.mat", FIELDS | arrays | {"model": "k4-b2", "thresholds": saved})
+    wanted = receiver_of("k4-b2").receive(**arrays, thresholds=LEVELS, outputs="llr")
+    found, warnings = receive("a.mat")
+    assert (np.allclose(found["llr"], wanted.llr, atol=1e-3), warnings) == (True, "")
+
+
+@pytest.mark.parametrize("step", [0.3, 4])
+def test_signs_are_the_same_at_any_step(step):
+    sent = uplink("k4-b1", 5, symbols=40)
+    arrays = {"y_pilot": sent.y_pilot, "y_data": sent.y_data}
+    np.savez("a.npz", **FIELDS | arrays, step=step)
+    found, warnings = receive("a.npz")
+    wanted = receiver_of("k4-b1").receive(**arrays, outputs="llr")
+    assert (np.allclose(found["llr"], wanted.llr, atol=1e-3), warnings) == (True, "")

@@ -15,7 +15,7 @@ from fewbit_rx.runtime.slicing import Supervision, supervision
 from fewbit_rx.serving.local import local_server
 from fewbit_rx.serving.settings import Settings
 from fewbit_rx.uplink.slot_decoder import admit_schedule
-from support import as_json, assert_problem, connect, fields_of, metric, npz
+from support import as_json, assert_problem, connect, distance, fields_of, metric, npz
 from wideband import blocks_of, grant, scheduled, wideband
 
 GRANTS = [grant(1, [0, 1], harq_ack_bits=2), grant(2, [2], 4, prbs=3)]
@@ -157,3 +157,24 @@ def test_the_fullest_100_mhz_slot_of_8_users_on_64_antennas_fits_the_default_lim
     finally:
         supervision.reset(token)
     assert limits.max_work / 2 < watcher.work < limits.max_work
+
+
+@pytest.mark.parametrize("slots_at_a_time", [1, 2])
+def test_after_a_split_a_warning_names_the_slot_of_the_whole_batch(server, slots_at_a_time):
+    y, fields, _ = batch(4)
+    y[3] = y[3, :, :, ::-1].copy()
+    wanted = wideband().uplink(y, **fields).warnings
+    assert any("slot 3" in text for text in wanted)
+    with Client(server.url, max_request_bytes=slots_at_a_time * y.nbytes // 4 + 1) as client:
+        assert client.uplink(y, **fields).warnings == wanted
+
+
+def test_a_grant_has_the_outputs_of_an_allocation():
+    own = grant(1, [0], 4, first_prb=2, prbs=6)
+    sent, fields = scheduled([own], snr_db=12, adc_bits=4)
+    found = wideband().uplink(sent.y, **fields, outputs="h,symbols,snr_db", rounds=0)
+    del fields["grants"], own["rnti"], own["mcs"]
+    plain = wideband().pusch(sent.y, **fields, **own, outputs="h,symbols,snr_db", rounds=0)
+    assert distance(found.h[0], plain.h) < 0.01
+    assert np.array_equal(found.symbols, plain.symbols)
+    assert found.snr_db[0] == pytest.approx(plain.snr_db, abs=0.01)

@@ -25,6 +25,7 @@ class Slot:
     is_sent: Array  # bool [S]: the samples of the symbols that are in use
     is_heard: bool  # whether its DMRS showed
     is_cut: bool  # whether samples seem to have been dropped in it
+    is_guessed: bool  # whether its place may be chance
 
 
 class Transmission(NamedTuple):
@@ -78,6 +79,7 @@ def receive_slots(
 ) -> list[str]:
     """It gives the receiver's warnings. An error or a signal ends it, as `stop`'s cause."""
     warnings: list[str] = []
+    has_result = False
 
     def miss(missed: Iterable[Transmission]) -> None:
         for each in missed:
@@ -90,9 +92,10 @@ def receive_slots(
             miss(grants.passed(slot.index - 1))
             sent = [each for each in grants.at(slot.index) if each.grant]
             replies = [chain.receive(slot, sent) for chain in chains]
-            if loss := _loss(slot, grants, replies):
+            if loss := _loss(slot, grants, replies, has_result):
                 slots.settle(loss)
                 continue
+            has_result = True
             with stop.deferred():
                 sink.write(slot, sent, replies)
                 miss(each for each in grants.at(slot.index) if not each.grant)
@@ -105,9 +108,12 @@ def receive_slots(
     return warnings
 
 
-def _loss(slot: Slot, grants: GrantSource, replies: Sequence[Reply]) -> str:
-    """Only a CRC can vouch for a slot that is cut."""
-    if slot.is_cut and not any(reply["crc_ok"].any() for reply in replies):
-        return DROPPED
+def _loss(slot: Slot, grants: GrantSource, replies: Sequence[Reply], has_result: bool) -> str:
+    """Only a CRC can vouch for a slot that is cut, or for the first on a guessed grid."""
+    if not any(reply["crc_ok"].any() for reply in replies):
+        if slot.is_cut:
+            return DROPPED
+        if slot.is_guessed and not has_result:
+            return NOT_HEARD
     is_heard = slot.is_heard or any(reply["present"].any() for reply in replies)
     return NOT_HEARD if grants.is_standing and not is_heard else ""

@@ -73,9 +73,13 @@ def _matlab_variables(path: Path) -> Variables:
     with path.open("rb") as file:
         parts = varmats_from_mat(file)
     for name, content in parts:
-        if name == "None":  # a string, table or other object, whose own name comes first in it
-            variables[load(content, name)[0][0].decode()] = OBJECT.view
-        elif name and whosmat(content)[0][2] == "struct":
+        try:
+            ((_, _, kind),) = whosmat(content)
+        except TypeError:  # a string, table or other object has no shape
+            # Before SciPy 1.18, its name is its first field.
+            variables[load(content, name)[0][0].decode() if name == "None" else name] = OBJECT.view
+            continue
+        if name and kind == "struct":
             variables |= _fields(load(content, name), name, DEEPEST)
         elif name:
             variables[name] = partial(load, content, name)

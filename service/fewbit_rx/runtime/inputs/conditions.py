@@ -52,7 +52,8 @@ class Conditions:
         ratio = np.ones(blocks)
         if step is not None:
             controlled = _controlled_step(bits, users, snr)
-            ratio *= read_step(step, blocks, controlled) / controlled
+            stated = read_step(step, blocks, controlled)
+            ratio *= 1 if bits == 1 else stated / controlled  # a sign has no gain to be off
         clipped = np.minimum(np.maximum(snr, LOWEST_SNR_DB), SNR_GRID_DB[-1])
         return cls(bits, users, np.full(blocks, clipped, np.float32), ratio)
 
@@ -83,8 +84,8 @@ class Conditions:
 
     @cached_property
     def any_adc(self) -> Array:
-        """[B]: whether a block needs the networks for any ADC. A sign has no gain to be off."""
-        return ~self.near_gain_control(np.inf if self.bits == 1 else CONTROLLED_RATIO)
+        """[B]: whether a block needs the networks for any ADC."""
+        return ~self.near_gain_control(CONTROLLED_RATIO)
 
     @cached_property
     def needs_any_adc(self) -> bool:
@@ -96,9 +97,7 @@ class Conditions:
 
     @cached_property
     def step(self) -> Array:
-        """A sign has no gain, so at one bit it is the step that the networks were trained with."""
-        ratio = 1 if self.bits == 1 else self.step_ratio
-        step = ratio * default_step(self.bits, self.users, self.snr_db)
+        step = self.step_ratio * default_step(self.bits, self.users, self.snr_db)
         return np.asarray(step, dtype=np.float32)
 
 

@@ -72,15 +72,18 @@ class Products:
         band = slice(first, first + patterns.products.shape[1])
         return np.asarray((self.values[..., band] @ patterns.products).T)
 
-    def scores(self, patterns: Patterns, first: int = 0) -> Array:
-        """[P, W·HOP], standard normal where the pilot is absent (eq. 41 and 42)."""
+    def matches(self, patterns: Patterns, first: int = 0) -> Array:
+        """[P, W, HOP]: a plain matched filter's output, which grows with any signal's power."""
+        return by_delay(self.correlate(patterns, first), patterns.lags)
+
+    def scores(self, patterns: Patterns, matches: Array, first: int = 0) -> Array:
+        """[P, W·HOP] of `matches`, standard normal where the pilot is absent (eq. 41 and 42)."""
         band = slice(first, first + patterns.products.shape[1])
         chance = np.sum(self.powers[..., band] @ patterns.powers, axis=0).T + TINY
         # Antennas that hear the same signal count as one.
         antennas = (self.energies[:, band] @ patterns.powers.sum(axis=0)).T / chance
         root = np.sqrt(antennas.clip(1, self.antennas) * patterns.pieces[:, None])[..., None]
-        matches = by_delay(self.correlate(patterns, first), patterns.lags)
-        matches /= np.sqrt(chance / 2)[..., None]
+        matches = matches / np.sqrt(chance / 2)[..., None]
         # A match is a centred sum of root² squares, and the cube root of that is nearly normal.
         scores = 3 * root * (np.cbrt(1 + matches / root) - 1) + 1 / (3 * root)
         return np.asarray((scores * (matches != 0)).reshape(len(scores), -1))

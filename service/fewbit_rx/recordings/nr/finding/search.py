@@ -2,6 +2,10 @@
 
 The samples are scanned a segment at a time. Each hypothesis sums the scores of every DMRS symbol
 that it expects, so slots that are each too faint to be heard are found together.
+
+A few grants of one PRB have so few pilots that chance could score as well, however strong they
+are. For these the search also keeps a guess, which only a CRC can confirm: the hypothesis with the
+largest plain match.
 """
 
 from collections import deque
@@ -23,6 +27,7 @@ ANTENNAS = 64  # at most
 EARLY_SLOTS = 2  # by which the samples may start before the frame that they are said to start in
 # A hypothesis that is less likely must lead by these factors, since aliases can score as well.
 EARLY_PENALTY, OFFSET_PENALTY = 0.9, 0.96
+SCORES, MATCHES = 0, 1  # the two kinds of sum
 
 
 @dataclass(frozen=True)
@@ -62,9 +67,11 @@ class SlotSearch:
             np.where(self._origins > latest, EARLY_PENALTY, 1) * self._allowed(slot_start),
         ).astype(np.float32)
         self._threshold = normal_threshold(FALSE_LOCK / np.count_nonzero(self._prior))
-        # Running sums of the scores, with their count as a last row.
-        zeros = np.zeros((len(offsets) + 1, len(self._origins)))
+        # Running sums of the scores, with their count as a last row, and of the plain matches.
+        zeros = np.zeros((2, len(offsets) + 1, len(self._origins)))
         self._sums = deque([zeros], maxlen=max(MEMORIES) + 2)
+        self.guess: Lock | None = None
+        self._guess_match = 0.0
 
     @property
     def segment(self) -> int:
@@ -75,12 +82,19 @@ class SlotSearch:
         self._scan(feed)
         peaks = [self._scores(memory).max() for memory in MEMORIES]
         if max(peaks) < self._threshold:
+            matches = self._recent(max(MEMORIES))[MATCHES, :-1] * self._prior
+            if matches.max() > self._guess_match:
+                # The slot of the last DMRS may end in the next segment.
+                self.guess = self._best(matches, max(MEMORIES), self.cursor + self.segment)
+                self._guess_match = matches.max()
             return None
         memory = MEMORIES[int(np.argmax(peaks))] + 1
         self._scan(feed)
-        scores = self._scores(memory)
+        return self._best(self._scores(memory), memory, self.cursor)
+
+    def _best(self, scores: Array, memory: int, stop: int) -> Lock:
         row, column = np.unravel_index(scores.argmax(), scores.shape)
-        evidence = range(self.cursor - memory * self.segment, self.cursor)
+        evidence = range(self.cursor - memory * self.segment, stop)
         return Lock(int(self._origins[column]), float(self._offsets[row]), evidence)
 
     def _allowed(self, slot_start: int | None) -> Array:
@@ -91,8 +105,11 @@ class SlotSearch:
         starts = np.array([timetable.start(n) for n in range(timetable.carrier.slots_per_frame)])
         return np.asarray(since - starts[np.searchsorted(starts, since, "right") - 1] <= 2 * reach)
 
+    def _recent(self, memory: int) -> Array:
+        return np.asarray(self._sums[-1] - self._sums[max(0, len(self._sums) - 1 - memory)])
+
     def _scores(self, memory: int) -> Array:
-        sums = self._sums[-1] - self._sums[max(0, len(self._sums) - 1 - memory)]
+        sums = self._recent(memory)[SCORES]
         return np.asarray(sums[:-1] / np.sqrt(np.maximum(sums[-1], 1)) * self._prior)
 
     def _scan(self, feed: Feed) -> None:
@@ -104,9 +121,9 @@ class SlotSearch:
                 first = (self.cursor - start - int(self._origins[0])) // unit + FIRST_DELAY
                 inside = slice(*np.clip([first, first + WINDOWS * HOP], 0, len(self._origins)))
                 if inside.start < inside.stop:
-                    own = scores[:, symbol, inside.start - first : inside.stop - first]
-                    sums[:-1, inside] += own
-                    sums[-1, inside] += own[0] != 0
+                    own = scores[:, :, symbol, inside.start - first : inside.stop - first]
+                    sums[:, :-1, inside] += own
+                    sums[SCORES, -1, inside] += own[SCORES, 0] != 0
         self._sums.append(sums)
         self.cursor += self.segment
 
@@ -128,16 +145,19 @@ class SlotSearch:
         return starts, Patterns.of(np.concatenate(products)), np.arange(lowest, highest + 1)
 
     def _score_segment(self, feed: Feed, patterns: Patterns, subcarriers: Array) -> Array:
-        """[offsets, symbols, starts]. Offsets whole spacings apart share their transforms."""
+        """[2, offsets, symbols, starts]. Offsets whole spacings apart share their transforms."""
         size, hop = self._timetable.carrier.fft_size, HOP * self._timetable.unit
         samples = centred_samples(feed, self.cursor, self.segment - hop + size, ANTENNAS)
         # Otherwise a strong signal from elsewhere would hide a faint user.
         samples = whitened(samples / (abs(samples).max() or 1))
-        scores = np.zeros((len(self._offsets), len(patterns.pieces), WINDOWS * HOP), np.float32)
+        scores = np.zeros((2, len(self._offsets), len(patterns.pieces), WINDOWS * HOP), np.float32)
         for half in range(min(2, len(self._offsets))):
             shifts = range(len(self._offsets[half::2]))
             band = np.arange(subcarriers[0], subcarriers[-1] + len(shifts))
             turned = derotated(samples, 0, self._offsets[half], size)
             products = Products.of(window_spectra(turned, hop, size, band), patterns.lags)
-            scores[half::2] = [products.scores(patterns, shift) for shift in shifts]
+            for shift in shifts:
+                matches = products.matches(patterns, shift)
+                scores[SCORES, half + 2 * shift] = products.scores(patterns, matches, shift)
+                scores[MATCHES, half + 2 * shift] = matches.reshape(len(matches), -1)
         return scores

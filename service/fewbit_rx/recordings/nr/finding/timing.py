@@ -80,7 +80,7 @@ def listen(feed: Feed, start: int, dmrs: SlotDmrs, offset: float) -> Hearing:
         samples = derotated(samples, 0, offset, size)
         spectra = window_spectra(samples, HOP * unit, size, dmrs.grid.subcarriers)
         products = Products.of(spectra, patterns.lags)
-        by_symbol.append(products.scores(patterns))
+        by_symbol.append(products.scores(patterns, products.matches(patterns)))
         alignment += _match_of_any_cover(products, patterns, dmrs.repeat)
         expected.append(spectra[SIDE_WINDOWS].T)
     has_pilot = dmrs.pilots.any(axis=2)

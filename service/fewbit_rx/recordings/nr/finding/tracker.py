@@ -1,5 +1,6 @@
 """Following the grid of slots through a feed: across faint and idle slots, drift and slips."""
 
+import sys
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -31,6 +32,7 @@ class GridSlot:
     offset: float  # the common carrier offset, in subcarrier spacings
     is_heard: bool  # whether its DMRS showed; a stated grid is taken on trust
     is_cut: bool = False  # it lacks a DMRS symbol or the next came too soon, as after a drop
+    is_guessed: bool = False  # the search could not tell its grid from chance
 
 
 class SlotTracker:
@@ -43,6 +45,7 @@ class SlotTracker:
         self._timetable, self._passed = timetable, passed
         self._known_offset = self._offset = 0.0
         self.has_locked = False
+        self._guess: Lock | None = None  # of the search that found nothing
         self._origin = 0  # the sample of the present feed at which index 0 starts
         self._next = timetable.first  # the index to give next
         self._held: GridSlot | None = (
@@ -90,6 +93,7 @@ class SlotTracker:
         else:
             search = SlotSearch(timetable, 0, self._origin, self._offsets)
             if (lock := self._search(feed, search, None)) is None:
+                self._guess = search.guess
                 return
             self._adopt(feed, lock, feed.oldest)
             searched, search = search.cursor, None
@@ -118,6 +122,13 @@ class SlotTracker:
             elif self._next == index and not timetable.senders(index):
                 yield from self._give(feed, index + 1)
             index += 1
+
+    def guess(self, feed: Feed) -> Iterator[GridSlot]:
+        """Every slot of the likeliest grid, after `follow` has found none."""
+        if self._guess:
+            self._adopt(feed, self._guess, feed.oldest)
+            last = self._timetable.index_at(feed.available(sys.maxsize) - self._origin)
+            yield from (replace(each, is_guessed=True) for each in self._give(feed, last + 1))
 
     @property
     def _offsets(self) -> Array:

@@ -1,6 +1,6 @@
 """A recording's slots, one at a time, with an account of everything between them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings import damage
 from fewbit_rx.recordings.nr.finding.timetable import Timetable
 from fewbit_rx.recordings.nr.finding.tracker import GridSlot, SlotTracker
-from fewbit_rx.recordings.nr.pipeline import Slot
+from fewbit_rx.recordings.nr.pipeline import NOT_HEARD, Slot
 from fewbit_rx.recordings.nr.slots.front_end import FrontEnd, shortest_fill
 from fewbit_rx.recordings.nr.slots.losses import Losses
 from fewbit_rx.recordings.nr.slots.missing import why_no_slot
@@ -77,9 +77,9 @@ class SampledSlots:
             start = None if offset is None else feed.tuned_sample(offset)
             for place in tracker.follow(feed) if start is None else tracker.on_grid(feed, start):
                 yield from self._take(feed, place)
-            # A file that was cut to one slot is taken at its word if its DMRS is not found.
-            if len(self._feeds) == 1 and self._is_one_slot(feed) and not tracker.has_locked:
-                yield from self._take(feed, next(tracker.on_grid(feed, 0)))
+            if len(self._feeds) == 1 and not tracker.has_locked:
+                for place in self._last_resort(tracker, feed):
+                    yield from self._take(feed, place)
             previous = feed.raw
             self._account_for_gap(feed, feed.raw.position + feed.raw.times)
 
@@ -89,6 +89,12 @@ class SampledSlots:
 
     def _is_one_slot(self, feed: TunedFeed) -> bool:
         return self._timetable.is_slot_length(feed.tuned_sample(feed.raw.times))
+
+    def _last_resort(self, tracker: SlotTracker, feed: TunedFeed) -> Iterable[GridSlot]:
+        """A file that was cut to one slot is taken at its word. A stream cannot be read again."""
+        if self._is_one_slot(feed):
+            return [next(tracker.on_grid(feed, 0))]
+        return () if feed.is_live else tracker.guess(feed)
 
     def _take(self, feed: TunedFeed, place: GridSlot) -> Iterator[Slot]:
         """That slot, if it is in use, whole and undamaged."""
@@ -103,13 +109,15 @@ class SampledSlots:
         self._account_for_gap(feed, position := _position(feed, max(start, 0)))
         self._slot_end = _position(feed, feed.available(start + len(is_sent)))
         if cause or not used:
-            self.settle(cause)
+            # What looks like damage on a guessed grid may be the silence between true slots.
+            self.settle(cause and (NOT_HEARD if place.is_guessed else cause))
             return
         hertz = place.offset * self._spacing_hz
         carrier = replace(timetable.slot(place.index), carrier_offset_hz=hertz)
         stated = {each.name: getattr(carrier, each.name) for each in fields(Carrier)}
         values = self._read(feed, range(start, start + len(is_sent)), used)
-        yield Slot(place.index, position, stated, values, is_sent, place.is_heard, place.is_cut)
+        doubts = place.is_heard, place.is_cut, place.is_guessed
+        yield Slot(place.index, position, stated, values, is_sent, *doubts)
 
     def _fitted(self, feed: TunedFeed, start: int, length: int) -> int:
         """A recording that was cut on a slot's boundary may seem to lack a path's delay."""
