@@ -149,14 +149,15 @@ def test_only_an_extension_that_is_needed_is_refused(extensions, needed):
         assert np.array_equal(streamed("a"), STREAM)
 
 
-@pytest.mark.parametrize("cut", [0, 3, 8])
+@pytest.mark.parametrize("cut", [0, 3, 5])
 def test_a_captures_header_takes_no_time(cut):
     """The file may end in the last header, or before it."""
     captures = [{"sample_start": start, "header_bytes": 5} for start in (0, 7, 20)]
     meta = Path(sigmf("a", STREAM, captures=captures))
     data = b"HEAD!".join([b"", STREAM[:7].tobytes(), STREAM[7:].tobytes(), b""])
-    Path("a.sigmf-data").write_bytes(data[: len(data) - min(cut, 5)])
+    Path("a.sigmf-data").write_bytes(data[: len(data) - cut])
     with open_stretches([meta], Layout()) as (stretch,):
+        assert stretch.times == len(STREAM)
         assert np.array_equal(stretch.read(3, 17), STREAM[3:])
 
 

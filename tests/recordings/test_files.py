@@ -213,7 +213,9 @@ def test_no_result_overwrites_an_input(flag):
 
 
 @pytest.mark.parametrize("name", ["out.npz", "out.mat"])
-def test_a_full_disk_names_the_file_and_leaves_the_earlier_one(name):
+def test_a_full_disk_names_the_file_and_leaves_the_earlier_one(monkeypatch, name):
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # Python would keep a cut .pyc
+
     def little_room():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 
