@@ -48,7 +48,7 @@ lint: .venv/developing
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(HEADERS)
 	$(CONFIGURE) -B build/tidy -DCMAKE_EXPORT_COMPILE_COMMANDS=ON
-	ls build/tidy/UnifiedSource-*.cpp service/fewbit_rx/kernels/cpu/*.cpp \
+	ls -S build/tidy/UnifiedSource-*.cpp service/fewbit_rx/kernels/cpu/*.cpp \
 		| xargs -n 1 -P 2 $(BIN)/clang-tidy --quiet -p build/tidy
 
 # Python itself is not instrumented, so the sanitizer's library must be loaded ahead of it.

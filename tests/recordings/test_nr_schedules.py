@@ -21,9 +21,11 @@ from cells import (
 )
 from commands import run, sigmf
 from fewbit_rx import FewbitError
+from fewbit_rx.nr.coding.transport import TransportCode
 from fewbit_rx.recordings import result_file
+from fewbit_rx.recordings.nr.cell_file import read_cell
 from fewbit_rx.sim.multipath import digitize
-from support import distance
+from support import distance, llr_scale
 from wideband import grant
 
 TDD = {
@@ -179,3 +181,15 @@ def test_a_mat_files_limit_counts_every_run_of_a_comparison(monkeypatch):
     monkeypatch.setattr(result_file, "MAT_VARIABLE_BYTES", size)
     with pytest.raises(FewbitError, match=r"\.npz"):
         run(f"{line} 1,2")
+
+
+def test_an_allocations_llrs_are_true_and_no_worse_with_its_coding_than_without():
+    users = [grant(1 + port, [port], 10) for port in range(4)]
+    line = f"{record({4: users, 5: users}, antennas=32, snr_db=10).write()} --requantize"
+    write_allocation(users, adc_bits=1)
+    coded, cell = pusch(line)[0], read_cell(Path("cell.toml"))
+    code = TransportCode(cell.pusch, cell.coding)
+    bits = np.stack([code.encode(blocks) for blocks in coded["transport_blocks"]])
+    write_allocation(users, adc_bits=1, mcs=None, rnti=None, modulation="16qam")
+    assert 0 < np.mean(coded["bits"] != bits) <= np.mean(pusch(line)[0]["bits"] != bits)
+    assert 0.75 < llr_scale(coded["llr"], bits) < 1.35

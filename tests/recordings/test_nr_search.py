@@ -196,7 +196,7 @@ def test_a_few_grants_of_one_prb_are_found_and_only_a_crc_vouches_for_them(busy,
 
 @pytest.mark.parametrize("bits", [None, 3, 4])
 def test_quiet_integers_with_few_grants_are_not_taken_for_codes(bits):
-    sent = record({8: PAIR, 61: PAIR}, last=99, antennas=4, snr_db=25)
+    sent = record({7: PAIR, 57: PAIR}, last=99, antennas=4, snr_db=25)
     write_cell(adc_bits=bits)
     name = sigmf("a", np.rint(20 * to_pairs(sent.analog.T)), "ci16_le")
     assert good_blocks(pusch(f"{name} --requantize {write_schedule(sent.rows)}")[0]) == sent.blocks

@@ -178,3 +178,12 @@ def test_a_grant_has_the_outputs_of_an_allocation():
     assert distance(found.h[0], plain.h) < 0.01
     assert np.array_equal(found.symbols, plain.symbols)
     assert found.snr_db[0] == pytest.approx(plain.snr_db, abs=0.01)
+
+
+def test_without_the_early_stop_the_symbols_go_on_improving(server):
+    grants = [grant(1 + port, [port], 10) for port in range(4)]
+    sent, fields = scheduled(grants, antennas=32, adc_bits=1, snr_db=10)
+    with Client(server.url) as client:
+        early, late = (client.uplink(sent.y, **fields, early_stop=each) for each in (True, False))
+    assert blocks_of(early) == blocks_of(late) == [each.block for each in sent.grants]
+    assert (late.sinr_db - early.sinr_db).min() > 3

@@ -165,7 +165,8 @@ def _chains(
         options |= {"outputs": {*outputs.names, *shown, "sinr_db"}}
         options |= {"modulation": cell.options["modulation"], "llr_positive": outputs.llr_positive}
         return [Demodulator(adcs[0], receiver, options, allocation=grants.cell.pusch)]
-    options["outputs"] = outputs.of_uplink(shown)
+    # An allocation's result is its symbols too, which go on improving after the blocks decode.
+    options |= {"outputs": outputs.of_uplink(shown), "early_stop": is_by_grant}
     if len(adcs) == 1:
         return [Decoder(adcs[0], receiver, options)]
     pair = ((options | {"rounds": 0}, True), (options, False))

@@ -222,6 +222,7 @@ class ScheduleRequest(WaveformRequest):
     soft_buffers: Annotated[Any, WithJsonSchema(nested(2, "integer"))] = Field(
         None, description="[G, W]: rows of earlier replies, to combine with; zeros for new data."
     )
+    early_stop: bool = Field(True, description="Whether the rounds stop once every CRC holds.")
     outputs: Annotated[str, BeforeValidator(_joined)] = Field(
         "", description=f"Further arrays, comma-separated, of {', '.join(UPLINK_OUTPUTS)}."
     )

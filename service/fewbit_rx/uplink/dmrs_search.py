@@ -13,7 +13,7 @@ from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.sequences import GROUPS
 from fewbit_rx.phy.arrays import Array, inner
 from fewbit_rx.phy.frame import Frame
-from fewbit_rx.recordings.nr.finding.match import TINY
+from fewbit_rx.phy.statistics.correlation import TINY
 
 REPEAT = {1: 4, 2: 6}  # subcarriers, by configuration type
 

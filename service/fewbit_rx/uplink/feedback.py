@@ -36,10 +36,14 @@ class DecoderFeedback:
         tuning: DecoderTuning,
         runner: Runner = ALONE,
         snr_db: float | None = None,
+        early_stop: bool = True,
     ) -> None:
-        """With `snr_db`, the decoders get no surer LLRs than that SNR allows."""
+        """With `snr_db`, the decoders get no surer LLRs than that SNR allows.
+
+        Without `early_stop`, a user that has decoded is still demapped, and still holds the loop.
+        """
         self._steps, self._decoders, self._tuning = steps, decoders, tuning
-        self._runner, self._snr_db = runner, snr_db
+        self._runner, self._snr_db, self._early_stop = runner, snr_db, early_stop
         # For each user, as its decoder last met them: the SINR, and all layers' symbols.
         self.sinr = np.zeros(len(decoders))
         self.symbols: dict[int, Symbols] = {}
@@ -51,10 +55,10 @@ class DecoderFeedback:
         if self._snr_db is not None:
             symbols = measurements.limit_to_snr(self._steps, plan, state, symbols, self._snr_db)
         earlier_sinr, earlier_parts = self.sinr.copy(), self._decoded_parts()
-        users = [user for user, decoder in enumerate(self._decoders) if not decoder.is_done]
+        users = self._open_users()
         self.sinr[users] = measurements.user_sinr(plan, symbols)[users]
         self._runner.run(partial(self._decode, plan, state, symbols), users)
-        if all(decoder.is_done for decoder in self._decoders):
+        if not self._open_users():
             return True
         if state.rounds < ROUGH_ROUNDS or self._decoded_parts() > earlier_parts:
             return False
@@ -64,7 +68,10 @@ class DecoderFeedback:
     def is_nearly_done(self, plan: GridPlan) -> bool:
         """Cancelling those that have decoded gains the others on their PRBs about 1 dB."""
         share = sum(decoder.is_done for decoder in self._decoders) / len(self._decoders)
-        return plan.shape[0] > 1 and share >= NEARLY_ALL
+        return self._early_stop and plan.shape[0] > 1 and share >= NEARLY_ALL
+
+    def _open_users(self) -> list[int]:
+        return [n for n, own in enumerate(self._decoders) if not (own.is_done and self._early_stop)]
 
     def _decoded_parts(self) -> int:
         return sum(decoder.decoded_parts for decoder in self._decoders)

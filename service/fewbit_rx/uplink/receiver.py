@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fewbit_rx import work
 from fewbit_rx.errors import VersionConflictError, quoted
 from fewbit_rx.nr.coding.native import coding_steps
+from fewbit_rx.nr.fields import truth
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.rules import read_carrier, read_pusch
 from fewbit_rx.nr.schedule import read_schedule
@@ -137,6 +138,7 @@ class OfdmReceiver:
         encoding: str = "offset",
         soft_buffers: ArrayLike | None = None,
         rounds: int | None = None,
+        early_stop: bool = True,
         snr_db: ArrayLike | None = None,
         outputs: str | Iterable[str] | None = None,
         version: str | None = None,
@@ -152,13 +154,14 @@ class OfdmReceiver:
         waveform = Waveform.of_slots(y, adc_bits, encoding, first)
         schedule = read_schedule(grants, first, blocks := waveform.samples.blocks)
         rounds, stated = _read_rounds(rounds), inputs.read_snrs(snr_db, blocks)
+        early_stop = truth("early_stop", early_stop)
         wanted = choices("outputs", outputs, UPLINK_OUTPUTS) if outputs else set()
         admit_schedule(first, schedule, waveform.samples.antennas, rounds, wanted)
         histories, samples_of = read_histories(soft_buffers, schedule), waveform.decode()
         tuning = self._tunings.for_decoder(waveform.bits)
         across, within = self._runners(waveform, len(schedule))
         slots = SlotDecoder(
-            self._steps, self._coding, tuning, waveform.bits, rounds, wanted, within
+            self._steps, self._coding, tuning, waveform.bits, rounds, wanted, within, early_stop
         )
         rows: dict[int, GrantResult] = {}
         warnings: dict[int, list[str]] = {}

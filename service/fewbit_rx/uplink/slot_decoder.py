@@ -35,6 +35,7 @@ class SlotDecoder:
     rounds: int | None
     outputs: Collection[str] = ()
     runner: Runner = ALONE  # its threads share the one slot
+    early_stop: bool = True
 
     def decode(
         self,
@@ -53,7 +54,9 @@ class SlotDecoder:
             )
             for row, codeword in scheduled
         ]
-        feedback = DecoderFeedback(self.steps, decoders, self.tuning, self.runner, snr_db)
+        feedback = DecoderFeedback(
+            self.steps, decoders, self.tuning, self.runner, snr_db, self.early_stop
+        )
         state = engine.acquire(
             self.steps, plan, samples, self.adc_bits, self.tuning, self.runner.threads
         )

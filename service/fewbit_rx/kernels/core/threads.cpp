@@ -15,6 +15,7 @@ constexpr std::chrono::microseconds LINGER{500};
 
 } // namespace
 
+// NOLINTNEXTLINE(misc-use-internal-linkage): Team::Helpers, which holds it, is not internal.
 class Helper {
   public:
     Helper() = default;

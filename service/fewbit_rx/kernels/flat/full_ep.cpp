@@ -44,8 +44,8 @@ class SitePropagation {
     void estimate(Index block, float noise_var, const FullEp::Result& result) {
         const Index antennas = problem_.antennas;
         read_bounds(block);
-        const int iterations = problem_.learn_noise ? NOISE_ITERATIONS : ITERATIONS;
-        for (int iteration = 0; iteration < iterations; ++iteration) {
+        const Index iterations = problem_.learn_noise ? NOISE_ITERATIONS : ITERATIONS;
+        for (Index iteration = 0; iteration < iterations; ++iteration) {
             Scores scores;
             for (Index lane = 0; lane < antennas; lane += LANES) {
                 set_posterior(of_lane(lane));

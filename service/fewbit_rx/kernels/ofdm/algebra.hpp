@@ -21,6 +21,7 @@ struct Rows {
     Lanes* first = nullptr;
     Index step = 0;
 
+    // NOLINTNEXTLINE(clang-analyzer-core.NullPointerArithm): only a `base` may be null.
     Lanes* operator[](Index row) const { return first + row * step; }
 };
 

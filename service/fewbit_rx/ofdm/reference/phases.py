@@ -27,7 +27,7 @@ STRETCH = 48  # symbols that are smoothed together; the work grows as their cube
 INFORMATION_RANGE = (1e-3, 1e8)  # of one symbol's phase: what float64 can invert
 
 
-def offset_grid(duration: float, per_cycle: int) -> Array:
+def offset_grid(duration: float, per_cycle: float) -> Array:
     """The offsets to try, with 0 in the middle."""
     count = min(int(WIDEST_OFFSET * duration * per_cycle) + 1, MOST_OFFSETS)
     return np.arange(-count, count + 1) * (WIDEST_OFFSET / count)

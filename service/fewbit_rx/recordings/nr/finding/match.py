@@ -11,13 +11,13 @@ import numpy as np
 
 from fewbit_rx.nr.numerology import FFT_UNIT
 from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.statistics.correlation import TINY
 
 COHERENT = 22  # subcarriers: the products' weights fall to zero at this lag
 # Times are in units of fft_size / 128, of which a cyclic prefix has 9.
 HOP = 16  # between windows, each of which stands for so many delays
 LEAD = 4  # by which a window opens early, so that it starts in the middle of the prefix
 FIRST_DELAY = LEAD - HOP // 2
-TINY = 1e-30  # keeps a divisor from zero where a window is silent
 
 
 @dataclass(frozen=True)
