@@ -1,4 +1,4 @@
-"""What users of the second release's OFDM receiver hold: ofdm.json, a cell file and an example."""
+"""What users of the OFDM receiver's releases hold: ofdm.json, a cell file and an example."""
 
 import json
 import subprocess
@@ -10,7 +10,7 @@ import pytest
 from commands import run
 from fewbit_rx import OfdmReceiver
 from fewbit_rx.ofdm.tuning import FORMAT_1_NAMES, read_tunings
-from releases import SECOND_RELEASE, unpack
+from releases import LAST_RELEASE, SECOND_RELEASE, unpack
 from wideband import slot, wideband
 
 RELEASED_VERSION = "ad71c3d1a317"
@@ -34,8 +34,10 @@ def test_the_shipped_file_serves_callers_of_the_version_that_it_replaces():
 
 
 @pytest.mark.slow
-def test_the_released_example_and_cell_file_still_decode(tmp_path):
-    unpack(SECOND_RELEASE, "examples", tmp_path)
+@pytest.mark.parametrize("release", [SECOND_RELEASE, LAST_RELEASE])
+def test_the_last_releases_example_and_every_cell_file_still_decode(tmp_path, release):
+    unpack(LAST_RELEASE, "examples", tmp_path)
+    unpack(release, "examples/cell.toml", tmp_path)
     cell, capture = tmp_path / "examples/cell.toml", tmp_path / "capture.sigmf-meta"
     subprocess.run(
         [sys.executable, tmp_path / "examples/nr_recording.py", cell, capture], check=True

@@ -177,12 +177,14 @@ def test_the_decoder_is_within_015_db_of_sionnas_belief_propagation(size, elemen
         mean = 2 * 10 ** (db / 10)
         return (mean * signs + np.sqrt(2 * mean) * noise).astype(np.float32)
 
-    theirs = nr.TBDecoder(encoder, num_bp_iter=20, device="cpu")(torch.from_numpy(-llr(snr_db)))
-    assert 0.3 < theirs[1].numpy().mean() < 0.95
+    peer = nr.TBDecoder(encoder, num_bp_iter=20, device="cpu")
+    # Small batches stay in the cache, which makes Sionna several times as fast.
+    theirs = np.mean([peer(part)[1].numpy() for part in torch.from_numpy(-llr(snr_db)).split(30)])
+    assert 0.3 < theirs < 0.95
     decoders = [BlockDecoder(STEPS, ours) for _ in range(blocks)]
     for decoder, own in zip(decoders, llr(snr_db + 0.15), strict=True):
         decoder.decode(own)
-    assert np.mean([decoder.crc_ok for decoder in decoders]) >= theirs[1].numpy().mean()
+    assert np.mean([decoder.crc_ok for decoder in decoders]) >= theirs
 
 
 def test_code_blocks_that_pass_are_kept_and_are_certain():

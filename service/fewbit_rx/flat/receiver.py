@@ -250,8 +250,7 @@ class Receiver:
         if snr_db is not None:
             known = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
         elif step is not None:
-            stated = read_step(step, blocks, default_step(self.bits, users, 0))
-            steps[:] = 0 if self.bits == 1 else stated  # a sign has no gain to be off
+            steps[:] = read_step(step, blocks, default_step(self.bits, users, 0))
         usual_db = np.full(blocks, USUAL_SNR_DB)
         likely = known or Conditions.estimated(self.bits, users, usual_db, steps, edges)
         times = training.times + data.times

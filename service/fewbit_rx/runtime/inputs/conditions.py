@@ -52,8 +52,7 @@ class Conditions:
         ratio = np.ones(blocks)
         if step is not None:
             controlled = _controlled_step(bits, users, snr)
-            stated = read_step(step, blocks, controlled)
-            ratio *= 1 if bits == 1 else stated / controlled  # a sign has no gain to be off
+            ratio *= read_step(step, blocks, controlled) / controlled
         clipped = np.minimum(np.maximum(snr, LOWEST_SNR_DB), SNR_GRID_DB[-1])
         return cls(bits, users, np.full(blocks, clipped, np.float32), ratio)
 
@@ -78,8 +77,8 @@ class Conditions:
 
     def near_gain_control(self, ratio: float) -> Array:
         """[B]: whether the ADC is uniform, with a step within this ratio of gain control's."""
-        if self.thresholds is not None:
-            return np.zeros(len(self.snr_db), bool)
+        if self.thresholds is not None or self.bits == 1:  # a sign has no gain to be off
+            return np.full(len(self.snr_db), self.thresholds is None)
         return np.asarray((self.step_ratio <= ratio) & (self.step_ratio >= 1 / ratio))
 
     @cached_property
@@ -97,7 +96,9 @@ class Conditions:
 
     @cached_property
     def step(self) -> Array:
-        step = self.step_ratio * default_step(self.bits, self.users, self.snr_db)
+        """A sign has no gain, so at one bit it is the step that the networks were trained with."""
+        ratio = 1 if self.bits == 1 else self.step_ratio
+        step = ratio * default_step(self.bits, self.users, self.snr_db)
         return np.asarray(step, dtype=np.float32)
 
 
