@@ -36,9 +36,10 @@ test-deployment: .venv/developing build/wheel
 
 # The main jobs, on the oldest version of each serving dependency that pyproject.toml allows.
 lowest: build/wheel
-	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) -m venv --clear --without-pip build/lowest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\)[^;"]*\(.*\)",.*/\1==\2\3/p' pyproject.toml > build/lowest/pins.txt
-	build/lowest/bin/pip install --quiet --no-compile --requirement build/lowest/pins.txt build/wheel/*.whl
+	$(BIN)/python -m pip --python build/lowest install --quiet --no-compile \
+		--requirement build/lowest/pins.txt build/wheel/*.whl
 	$(PYTHON) tests/deployment/main_jobs.py build/lowest/bin/fewbit-rx
 
 lint: .venv/developing
