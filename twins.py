@@ -13,9 +13,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent
 KERNELS = ROOT / "service/fewbit_rx/kernels"
-PACKAGES = [ROOT / "service/fewbit_rx" / name for name in ("phy", "ofdm", "nr")]
+PACKAGES = [ROOT / "service/fewbit_rx" / name for name in ("phy", "flat", "ofdm", "nr")]
 PACKAGES += [ROOT / "training/fewbit_training/networks"]
 REFERENCE = re.compile(r"\btwin::(\w+)::(\w+)")
+ALIAS = re.compile(r"\bnamespace (\w+) = twin::(\w+);")
 
 
 def assignments(path: Path) -> Iterator[tuple[str, ast.expr]]:
@@ -42,8 +43,16 @@ def definition(module: str, name: str) -> str:
     return f"constexpr float {name} = {value}F;"
 
 
+def without_aliases(path: Path) -> str:
+    """A kernel's text, with `namespace x = twin::y;` written out."""
+    text = path.read_text("utf-8")
+    for alias, module in ALIAS.findall(text):
+        text = re.sub(rf"(?<![:\w]){alias}::", f"twin::{module}::", text)
+    return text
+
+
 def header() -> str:
-    sources = "".join(path.read_text("utf-8") for path in KERNELS.glob("*/*.[ch]pp"))
+    sources = "".join(map(without_aliases, KERNELS.glob("*/*.[ch]pp")))
     definitions = defaultdict(list)
     for module, name in sorted({*REFERENCE.findall(sources)}):
         definitions[module].append(definition(module, name))

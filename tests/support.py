@@ -25,6 +25,7 @@ from fewbit_rx.phy.adc import default_step, quantize
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.inputs.codes import Codes
+from fewbit_rx.sim import troubles
 from fewbit_rx.sim.flat import transmit
 
 ROOT = Path(__file__).parent.parent
@@ -85,6 +86,16 @@ def impaired(
         analog += np.exp(2j * np.pi * rng.random(each)) * np.sqrt(users * 10 ** (dc_dbc / 10))
     codes = quantize(to_pairs(analog), rx.bits, default_step(rx.bits, users, snr_db))
     return replace(sent, y_pilot=codes[:, :, :length], y_data=codes[:, :, length:])
+
+
+def troubled(model, snr_db, modulation, antennas=32, symbols=168, blocks=16, like=0, **sizes):
+    """An uplink with `Troubles`. `like` is the correlation of the first two users' channels."""
+    rx, rng = receiver_of(model), np.random.default_rng(0)
+    h = complex_normal(rng, blocks, antennas, rx.users)
+    h[..., 1] = like * h[..., 0] + (1 - like**2) ** 0.5 * h[..., 1]
+    link = {"adc_bits": rx.bits, "snr_db": snr_db, "modulation": modulation}
+    by = troubles.Troubles(**sizes)
+    return troubles.transmit(rng, h, rx.pilot().pilot, by, data_symbols=symbols, **link)
 
 
 def llr_scale(llr, bits):

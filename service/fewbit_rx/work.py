@@ -26,9 +26,9 @@ from fewbit_rx.runtime.slicing import Supervision
 
 # Passes over a flat block's samples.
 ANY_GAIN_PASSES = 3
-THRESHOLDS_PASSES = 15  # half of what ONNX Runtime takes, so that the default limit holds 64 blocks
+THRESHOLDS_PASSES = 5
 ROUND_PASSES = 1.5  # a detection, and the refiner
-FAULT_PASSES = 15  # in each round of the adaptive loop
+TRACKING_PASSES = 4  # in each round of the tracking loop
 ACQUISITION_ROUNDS = 2  # before its first round, either loop costs as much as so many
 FIRST_ATTEMPTS = 2  # the decoders may try again at once, with the decoded users cancelled
 ANTENNAS_IN_A_VECTOR = 8  # at most
@@ -104,6 +104,13 @@ def block_cost(antennas: int, users: int, times: int, first: float, each_round: 
     """Of a flat block, in so many passes. Its channel counts as four times for each user."""
     samples = 2 * antennas * (times + 4 * users)
     return Cost(first * samples, each_round * samples)
+
+
+def tracking_cost(antennas: int, users: int, times: int, rounds: int) -> float:
+    """Of a flat block that does not hold still, on top of its cost if it did."""
+    return block_cost(
+        antennas, users, times, ACQUISITION_ROUNDS * TRACKING_PASSES, TRACKING_PASSES
+    ).work(rounds)
 
 
 def frame_cost(

@@ -35,6 +35,7 @@ def test_the_wheel_serves_from_any_folder_on_its_kernels_without_torch(tmp_path)
         *SHIPPED,
         "any-adc",
         "ofdm.json",
+        "tracking.json",
     }
     if platform.machine() == "x86_64":
         built = {path.name.partition(".")[0] for path in package.glob("kernels/*.so")}

@@ -89,8 +89,7 @@ def test_the_detector_is_near_ep_with_calibrated_llrs(link):
     options = {"modulation": modulation, "h_error_var": estimate.h_error_var, **adc}
     found = rx.detect(sent.y_data, estimate.h, outputs="bits,llr", **options)
     _, reference = baselines.detect("ep", sent.y_data, estimate.h, adc_bits=rx.bits, **options)
-    most = 2.2 if link == "high gain" else 1.5  # heavy clipping on a small array is its weak spot
-    assert 0 < ber(found.bits, sent) < most * ber(reference, sent)
+    assert 0 < ber(found.bits, sent) < 1.5 * ber(reference, sent)
     assert 0.7 < llr_scale(found.llr, sent.bits) < 1.45
     assert (found.method, found.warnings) == ("p-detnet", [])
 
@@ -102,7 +101,7 @@ def test_joint_reception_gains_and_needs_no_snr(link):
     first = rx.receive(sent.y_pilot, sent.y_data, modulation=modulation, rounds=0, **adc)
     found = rx.receive(sent.y_pilot, sent.y_data, modulation=modulation, **unstated)
     assert nmse_db(found.h, sent) < nmse_db(first.h, sent) - 0.5
-    assert ber(found.bits, sent) < 1.1 * ber(first.bits, sent)
+    assert ber(found.bits, sent) < 1.2 * ber(first.bits, sent)
     assert np.median(found.snr_db) == pytest.approx(adc["snr_db"], abs=3)
     assert found.warnings == []
 
@@ -121,7 +120,7 @@ def test_the_papers_detectors_honour_the_thresholds(link, method):
 def test_fbm_cenet_runs_on_request_and_reports_its_true_error(link):
     rx, sent, adc, _ = scene(link)
     found = rx.estimate(sent.y_pilot, method="fbm-cenet", **adc)
-    untold = rx.estimate(sent.y_pilot, snr_db=adc["snr_db"])
+    untold = rx.estimate(sent.y_pilot, snr_db=adc["snr_db"], method="fbm-cenet")
     assert nmse_db(found.h, sent) < nmse_db(untold.h, sent) - 1
     assert nmse_db(found.h, sent) == pytest.approx(10 * np.log10(found.h_error_var), abs=0.8)
     assert found.method == untold.method == "fbm-cenet"
@@ -163,34 +162,24 @@ def test_the_thresholds_of_gain_control_change_nothing(model):
     assert distance(found, wanted) < 1e-3
 
 
-@pytest.mark.parametrize("gain_db", [-10, -5, 5, 9])
-def test_a_step_that_the_codes_contradict_is_named_with_the_true_one(gain_db):
+@pytest.mark.parametrize("gain_db", [-10, -5, 5, 12])
+@pytest.mark.parametrize("snr_db", [10, None])
+def test_a_gain_that_is_off_is_measured_and_used(gain_db, snr_db):
     rx, step = receiver_of("k4-b3"), step_at("k4-b3", 10, gain_db)
-    sent = uplink("k4-b3", blocks=8, symbols=64, thresholds=uniform_thresholds(3, step))
-    results = [
-        rx.estimate(sent.y_pilot, snr_db=10),
-        rx.detect(sent.y_data, sent.h, snr_db=10),
-        rx.receive(sent.y_pilot, sent.y_data),
-    ]
-    # Without a stated SNR, clipping passes for noise, and the step is told less exactly.
-    for result, tolerance in zip(results, (0.12, 0.12, 0.35), strict=True):
-        (warning,) = result.warnings
-        assert warning.startswith("step: ")
-        assert float(warning.split("about ")[1].split(",")[0]) == pytest.approx(step, rel=tolerance)
-    wrong = rx.estimate(sent.y_pilot, snr_db=10, step=step * 10 ** (-gain_db / 20))
-    assert wrong.warnings[0].startswith("step: ")
+    sent = uplink("k4-b3", 10, "16qam", 40, 12, 100, thresholds=uniform_thresholds(3, step))
+
+    def errors(**adc):
+        h, data = rx.estimate(sent.y_pilot, **adc).h, {"modulation": "16qam", **adc}
+        found = rx.detect(sent.y_data, h, **data), rx.receive(sent.y_pilot, sent.y_data, **data)
+        return np.array([ber(each.bits, sent) for each in found])
+
+    assert max(errors(snr_db=snr_db) / errors(snr_db=10, step=step)) < 1.4
 
 
 def test_thresholds_in_other_units_are_named():
     rx, sent, adc, _ = scene("offsets")
     (warning,) = rx.estimate(sent.y_pilot, snr_db=12, thresholds=3 * adc["thresholds"]).warnings
     assert float(warning.split("about ")[1].split(",")[0]) == pytest.approx(3, rel=0.12)
-
-
-def test_idle_users_behind_a_fixed_gain_are_no_wrong_step():
-    h = complex_normal(np.random.default_rng(0), 16, 32, 4) * np.float32([1, 0, 0, 0])
-    warnings = receiver_of("k4-b3").estimate(uplink("k4-b3", 20, h=h).y_pilot, snr_db=20).warnings
-    assert not any(warning.startswith("step") for warning in warnings)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,8 @@ def test_detect_uses_each_blocks_step(backend, method):
         for each in (step, step[0], None)
     )
     assert 0 < stated < 0.04
-    assert min(first, none) > 0.08
+    # The default method measures the gain where the codes belie the step.
+    assert max(first, none) < 1.5 * stated if method == "p-detnet" else min(first, none) > 0.08
 
 
 @BACKENDS
@@ -60,7 +61,7 @@ def test_a_stated_channel_error_calibrates_each_blocks_llrs(backend):
     share = error_var[:, None, None]
     h = (1 - share) * sent.h + np.sqrt(share * (1 - share)) * noise
     rx = receiver_of("k4-b3", backend=backend)
-    options = {"snr_db": 8, "modulation": "16qam", "outputs": "llr"}
+    options = {"snr_db": 8, "modulation": "16qam", "outputs": "llr", "impairments": "none"}
     stated, default = (
         rx.detect(sent.y_data, h, h_error_var=v, **options).llr for v in (error_var, None)
     )
@@ -131,7 +132,7 @@ def test_the_stated_snr_is_used(call):
         assert right < wrong - 0.5
         return
     arrays = (sent.y_data, sent.h) if call == "detect" else (sent.y_pilot, sent.y_data)
-    options = {"h_error_var": 0} if call == "detect" else {"impairments": "none"}
+    options = {"impairments": "none"} | ({"h_error_var": 0} if call == "detect" else {})
     right, wrong = (
         getattr(rx, call)(*arrays, snr_db=s, outputs="llr", **options).llr for s in (-5, 15)
     )

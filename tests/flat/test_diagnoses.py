@@ -5,7 +5,7 @@ import pytest
 import tritonclient.http as triton
 
 from fewbit_rx import Client, pack_codes
-from fewbit_rx.flat.diagnoses import channels, examine, pilots
+from fewbit_rx.flat.diagnoses import channels, pilots
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.diagnoses.modulation import better_modulation, diagnose_modulation
@@ -19,7 +19,7 @@ each_link = pytest.mark.parametrize(("model", "snr_db", "modulation", "antennas"
 
 
 def assert_warns(result, kind, *words):
-    (warning,) = result.warnings
+    (warning,) = (w for w in result.warnings if not w.startswith("lost: "))
     assert warning.startswith(f"{kind}: ")
     assert warning.isascii()
     for word in words:
@@ -63,8 +63,8 @@ def test_an_unknown_pilot_or_none():
     silence = digitize(rng, np.zeros((8, 32, 120), np.complex64), 4, 2, -6)
     sent = uplink("k4-b2", 15, blocks=8, symbols=100, pilot=complex_normal(rng, 4, 20))
     for y_pilot, y_data in ((sent.y_pilot, sent.y_data), (silence[:, :, :20], silence[:, :, 20:])):
-        for told in (None, 15):
-            assert_warns(rx.receive(y_pilot, y_data, snr_db=told), "pilot", "does not show")
+        assert_warns(rx.receive(y_pilot, y_data, snr_db=15), "pilot", "does not show")
+        assert rx.receive(y_pilot, y_data).warnings[-1].startswith("lost: ")
 
 
 @pytest.mark.parametrize(("shift", "words"), [(1, "1 symbol times after"), (-9, "9 times before")])
@@ -95,25 +95,25 @@ def test_another_modulation(model, sent_as, taken_as):
 
 @each_link
 @pytest.mark.parametrize("gain", [0.05, 0.4, 2.5, 20])
-def test_h_at_the_wrong_scale(model, snr_db, modulation, antennas, gain):
+def test_h_at_the_wrong_scale_is_scaled_back(model, snr_db, modulation, antennas, gain):
     sent = uplink(model, snr_db, modulation, antennas=antennas, symbols=100)
     options = {"snr_db": snr_db, "modulation": modulation}
-    found = receiver_of(model).detect(sent.y_data, gain * sent.h, **options)
-    assert_warns(found, "scale")
-    factor = float(found.warnings[0].partition("by about ")[2].partition(":")[0])
-    assert factor * gain == pytest.approx(1, abs=0.15)
-    assert float(found.warnings[0].split()[7]) == pytest.approx(gain, rel=0.2)
+    right, found = (
+        receiver_of(model).detect(sent.y_data, g * sent.h, **options) for g in (1, gain)
+    )
+    assert np.sum(found.bits != sent.bits) < 2 * np.sum(right.bits != sent.bits) + 10
+    assert found.warnings == []
 
 
 def test_the_scale_is_judged_on_each_blocks_own_power_and_a_slight_error_passes():
     h = complex_normal(np.random.default_rng(0), 3, 32, 4) * [[[0.4]], [[0.6]], [[1.3]]]
     rx, sent = receiver_of("k4-b3"), uplink("k4-b3", 25, "16qam", symbols=100, h=h)
     weak, near, strong = (
-        rx.detect(sent.y_data, gain * sent.h, snr_db=25, modulation="16qam")
+        rx.detect(sent.y_data, gain * sent.h, snr_db=25, modulation="16qam", method="fbm-detnet")
         for gain in (1 / 1.5, 1.2, 1.5)
     )
     assert_warns(weak, "scale", "by about 1.5:")
-    assert near.warnings == []
+    assert [warning[:4] for warning in near.warnings] == ["fit:"]
     assert_warns(strong, "scale", "1.5 times")
 
 
@@ -193,17 +193,6 @@ def test_a_pilot_under_a_strong_interferer_is_not_called_absent():
     assert receiver_of("k4-b3").estimate(sent.y_pilot, snr_db=20).warnings == []
 
 
-@pytest.mark.parametrize("name", ["16qam", "64qam"])
-def test_only_symbols_without_inner_levels_shun_the_middle(name):
-    levels = CONSTELLATIONS[name].levels
-    x = np.resize(levels, (8, 32))
-    assert not examine.shuns_the_middle(x, name)
-    hollow = np.where(abs(x) < 1.5 * abs(levels).min(), 3 * x, x)
-    assert examine.shuns_the_middle(hollow, name)
-    assert not examine.shuns_the_middle(hollow[:1], name)
-    assert not examine.shuns_the_middle(hollow, "qpsk")
-
-
 def test_the_modulation_is_judged_on_each_users_own_gain_noise_and_data():
     rng, qam = np.random.default_rng(0), CONSTELLATIONS["16qam"]
     symbols = qam.modulate(rng.integers(2, size=(3, 400, 4)))
@@ -248,12 +237,15 @@ def test_clean_requests_get_no_warning():
         told = snr_db if seed % 2 else None
         joint = rx.receive(sent.y_pilot, sent.y_data, snr_db=told, modulation=modulation)
         warnings += estimate.warnings + found.warnings + joint.warnings
-    assert warnings == []
+    # Where a weak user's constellation does not show, nothing can prove that it was followed.
+    assert {warning[:5] for warning in warnings} <= {"lost:"}
+    assert len(warnings) < 0.02 * 3 * 400
 
 
 def test_a_warning_reaches_every_kind_of_caller(http, server):
     sent = uplink(blocks=4, symbols=40)
     fields = {"y_pilot": sent.y_pilot[..., ::-1].copy(), "y_data": sent.y_data[..., ::-1].copy()}
+    fields["impairments"] = "none"
     (wanted,), before = (
         receiver_of("k4-b1").receive(**fields).warnings,
         metric(http, "fewbit_warnings_total", kind="iq-swap"),
@@ -269,9 +261,12 @@ def test_a_warning_reaches_every_kind_of_caller(http, server):
     inputs = [
         triton.InferInput(name, list(y.shape), "UINT8").set_data_from_numpy(y)
         for name, y in fields.items()
+        if name != "impairments"
     ]
     with triton.InferenceServerClient(f"127.0.0.1:{server.port}") as client:
-        reply = client.infer("k4-b1-receive", inputs).get_response()
+        reply = client.infer(
+            "k4-b1-receive", inputs, parameters={"impairments": "none"}
+        ).get_response()
     assert reply["parameters"] == {"warnings": wanted}
 
 

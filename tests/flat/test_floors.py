@@ -34,21 +34,21 @@ LINKS = {
 }
 # The usual information in a coded bit, and the usual NMSE of h in dB.
 USUAL = {
-    "plain, 1 bit": (0.46, -10.82),
-    "plain, long": (0.673, -19.58),
-    "dc, 1 bit": (0.934, -12.18),
-    "dc, weak": (0.95, -23.73),
-    "offsets, 1 bit": (0.72, -12.53),
-    "offsets, noisy": (0.799, -15.6),
-    "offsets, dense": (0.932, -29.27),
+    "plain, 1 bit": (0.457, -10.47),
+    "plain, long": (0.675, -19.47),
+    "dc, 1 bit": (0.930, -12.24),
+    "dc, weak": (0.952, -24.89),
+    "offsets, 1 bit": (0.893, -12.42),
+    "offsets, noisy": (0.822, -15.18),
+    "offsets, dense": (0.936, -27.96),
     "offsets, slight": (0.865, -19.84),
-    "offsets, long pilot": (0.936, -25.05),
-    "offsets, long": (0.947, -34.83),
-    "interference": (0.951, -18.78),
-    "interference, short": (0.912, -9.77),
-    "uneven noise": (0.722, -13.62),
-    "all, few antennas": (0.856, -21.19),
-    "all, long": (0.84, -28.25),
+    "offsets, long pilot": (0.944, -23.61),
+    "offsets, long": (0.951, -31.75),
+    "interference": (0.953, -19.31),
+    "interference, short": (0.927, -11.39),
+    "uneven noise": (0.733, -12.11),
+    "all, few antennas": (0.938, -21.38),
+    "all, long": (0.820, -25.18),
 }
 
 

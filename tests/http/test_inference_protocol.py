@@ -36,7 +36,7 @@ def test_health_and_metadata(client):
     assert not client.is_model_ready("k4-b2")
     metadata = client.get_model_metadata("k4-b2-detect")
     assert metadata["versions"] == [RX.version]
-    assert [tensor["name"] for tensor in metadata["inputs"]] == ["y", "h", "snr_db"]
+    assert [tensor["name"] for tensor in metadata["inputs"]] == ["y", "h"]
 
 
 @pytest.mark.parametrize("binary", [True, False])
@@ -158,6 +158,7 @@ def test_without_outputs_a_method_gives_all_that_it_has(client):
         reply = client.infer("k4-b2-detect", tensors, parameters={**OPTIONS, **parameters})
         return [output["name"] for output in reply.get_response()["outputs"]]
 
-    assert given() == ["symbols", "bits", "llr", "packed_bits", "llr8"]
-    assert given(method="fbm-detnet") == ["symbols", "bits", "packed_bits"]
+    figures = ["sinr_db", "cfo", "present"]
+    assert given() == ["symbols", "bits", "llr", "packed_bits", "llr8", *figures]
+    assert given(method="fbm-detnet") == ["symbols", "bits", "packed_bits", *figures]
     assert given(outputs="llr") == ["llr"]

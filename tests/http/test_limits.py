@@ -115,7 +115,7 @@ def test_configured_limits(strict):
         assert_problem(http.post("/detect", content=b'{"y":[[[[1]]]]}'), 400, "limit of 4")
 
 
-def test_the_work_limit_counts_the_removal_of_radio_faults():
+def test_the_work_limit_counts_the_blocks_that_are_tracked():
     clean, faulty = (impaired("k4-b1", 5, "qpsk", **fault) for fault in ({}, {"dc_dbc": -6}))
     with local_server(models=MODEL, max_work=2e6) as server, Client(server.url) as client:
         with connect(server) as http:
@@ -124,7 +124,7 @@ def test_the_work_limit_counts_the_removal_of_radio_faults():
                 for sent in (clean, faulty)
             )
         assert clean_reply.status_code == 200
-        assert_problem(faulty_reply, 413, "radio faults")
+        assert_problem(faulty_reply, 413, "do not hold still")
         assert ber(client.receive(faulty.y_pilot, faulty.y_data).bits, faulty) < 0.002
 
 

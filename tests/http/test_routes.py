@@ -86,7 +86,7 @@ REFUSALS = {
     "misspelt": (changed(as_json, modulaton="16qam"), 422, "did you mean modulation?"),
     "long name": (changed(as_json, **{"\ud800é" * 9000: 1}), 422, "not a field"),
     "twice": (TEXT[:-1] + b', "snr_db": 3}', 422, "twice"),
-    "missing": (as_json(y=SENT.y_data, h=SENT.h), 422, "snr_db is missing"),
+    "missing": (as_json(y=SENT.y_data, snr_db=10), 422, "h is missing"),
     "not a number": (changed(as_json, snr_db="ten"), 422, "expected a number"),
     "array as option": (changed(npz, method=SENT.h), 422, "method is an array"),
     "path": (changed(as_json, model="../models/k4-b1"), 404, "no model"),

@@ -59,6 +59,7 @@ def test_p_detnet(instruction_set, model, modulation):
     for (antennas, times), users in zip(SIZES, (most, 1, most - 1, 2, most), strict=True):
         sent = send(model, antennas, times, modulation, own_pilot(users, users))
         options = {"snr_db": SNR_DB, "modulation": modulation, "h_error_var": [0.3, 0.05, 0]}
+        options["impairments"] = "none"
         found, wanted = both(
             model,
             instruction_set,
@@ -170,7 +171,11 @@ def test_degenerate_input(instruction_set, model, modulation):
             lambda rx, o=options: rx.receive(sent.y_pilot, sent.y_data, impairments="none", **o)
         ]
         if snr_db is not None:
-            calls.append(lambda rx, o=options: rx.detect(sent.y_data, h, h_error_var=0, **o))
+            calls.append(
+                lambda rx, o=options: rx.detect(
+                    sent.y_data, h, h_error_var=0, impairments="none", **o
+                )
+            )
         for call in calls:
             found, wanted = both(model, instruction_set, call)
             assert np.isfinite(found.llr).all()
@@ -178,7 +183,7 @@ def test_degenerate_input(instruction_set, model, modulation):
             # At high SNR these blocks have no one answer, and roundings choose among the ties.
             ties = snr_db in (120, None)
             assert distance(found.llr[:2], wanted.llr[:2]) < (10 if ties else 2) * FIXED
-            assert ties or distance(found.llr, wanted.llr) < 15 * FIXED
+            assert ties or distance(found.llr[4:], wanted.llr[4:]) < 15 * FIXED
 
 
 @pytest.mark.parametrize("model", ["k4-b1", "k8-b4"])
@@ -186,7 +191,7 @@ def test_degenerate_input(instruction_set, model, modulation):
 def test_fixed_point_follows_the_scale_of_the_channel(instruction_set, model, gain, step_ratio):
     sent, rx = send(model, 40, 20), load(model, None)
     step = step_ratio * default_step(rx.bits, rx.users, SNR_DB)
-    options = {"snr_db": SNR_DB, "step": step, "outputs": "llr"}
+    options = {"snr_db": SNR_DB, "step": step, "outputs": "llr", "impairments": "none"}
     found, wanted = both(
         model, instruction_set, lambda rx: rx.detect(sent.y_data, gain * sent.h, **options)
     )
@@ -244,7 +249,7 @@ def test_a_symbol_time_is_not_touched_by_its_neighbours(instruction_set):
 
 @pytest.mark.parametrize("model", ["k4-b1", "k8-b2", "k8-b4"])
 @pytest.mark.parametrize(("antennas", "times"), [*SIZES, (20, 35), (20, 66)])
-def test_the_loops_steps(instruction_set, model, antennas, times):
+def test_the_survey_and_the_codes_power(instruction_set, model, antennas, times):
     users = 1 + times % 4
     sent = send(model, antennas, times, "16qam", own_pilot(users, users))
     rng, rx = np.random.default_rng(0), load(model, None)
@@ -252,38 +257,43 @@ def test_the_loops_steps(instruction_set, model, antennas, times):
     data = Observed(Codes.of(sent.y_data, rx.bits), at)
     h, error_var = sent.h + 0.1 * complex_normal(rng, *sent.h.shape), np.full(3, 0.01, "f4")
     soft = rx.model.backend.detector("p-detnet", "16qam", h, at, error_var).soft(data)
-    variance = rng.uniform(0.1, 2, (3, antennas)).astype("f4")
-    turns = np.exp(2j * np.pi * rng.random((3, users, times))).astype("c8")
-    gram, matched = h.conj().mT @ h, h.conj().mT @ (sent.h @ (turns * sent.symbols))
 
     def run(rx):
-        backend = rx.model.backend
-        survey = backend.survey(data, h, soft, error_var, 2)
-        return (
-            *backend.dequantize(data.codes, at.step, h @ sent.symbols, variance),
-            *backend.equalize(gram, matched, turns, "64qam", 4),
-            *backend.harmonics(data, h, "qpsk"),
-            *survey.alarms.T + 0.01,
-            survey.sinr,
-            survey.cfo,
-            np.array(survey.highest),
-        )
+        survey = rx.model.backend.survey(data, h, soft, error_var)
+        squares = rx.model.backend.mean_squares(data.codes)
+        return *survey.alarms.T + 0.01, survey.sinr, survey.cfo, squares
 
     for found, wanted in zip(*both(model, instruction_set, run), strict=True):
         assert distance(found, wanted) < 5 * FLOAT
 
 
-def test_equalizing_32_users_with_twins_among_them(instruction_set):
-    h = complex_normal(np.random.default_rng(0), 1, 48, 32)
-    h[..., 1] = h[..., 0]
-    sent = send("k8-b4", 48, 19, pilot=own_pilot(32, 32), h=h, snr_db=np.zeros(1))
-    inputs = (
-        h.conj().mT @ h,
-        h.conj().mT @ h @ sent.symbols,
-        np.ones((1, 32, 19), "c8"),
-        "qpsk",
-        5,
+@pytest.mark.parametrize("model", ["k4-b1", "k8-b2", "k16-b3"])
+@pytest.mark.parametrize(("antennas", "times"), [(37, 17), (71, 100)])
+def test_every_network_behind_thresholds(instruction_set, model, antennas, times):
+    rx, rng = load(model, None), np.random.default_rng(0)
+    thresholds = np.sort(rng.normal(0, rx.users**0.5 / 2, (antennas, 2, 2**rx.bits - 1)))
+    thresholds[0, 0, -1] = np.inf
+    link = {"snr_db": SNR_DB, "modulation": "16qam", "thresholds": thresholds}
+    h = complex_normal(rng, 3, antennas, rx.users)
+    sent = transmit(rng, h, rx.pilot().pilot, adc_bits=rx.bits, data_symbols=times, **link)
+    options = {**link, "outputs": "llr,sinr_db", "impairments": "none"}
+    found, wanted = both(
+        model, instruction_set, lambda rx: rx.receive(sent.y_pilot, sent.y_data, **options)
     )
-    found, wanted = both("k8-b4", instruction_set, lambda rx: rx.model.backend.equalize(*inputs))
-    assert distance(found.values[:, 2:], wanted.values[:, 2:]) < FLOAT
-    assert distance(found.mean[:, 2:], sent.symbols[:, 2:]) < FLOAT
+    for name in ("h", "llr", "sinr_db"):
+        assert_blocks_close(getattr(found, name), getattr(wanted, name), 3 * FIXED)
+
+
+@pytest.mark.parametrize(("snr_db", "step_ratio"), [(30, 1), (20, 0.25)])
+def test_the_second_opinion(instruction_set, snr_db, step_ratio):
+    rng, step = np.random.default_rng(0), step_ratio * default_step(4, 8, snr_db)
+    link = {"snr_db": snr_db, "modulation": "64qam", "thresholds": step * np.arange(-7, 8)}
+    sent = transmit(
+        rng, complex_normal(rng, 3, 13, 8), own_pilot(8, 8), adc_bits=4, data_symbols=37, **link
+    )
+    options = {**link, "h_error_var": 0, "outputs": "llr", "impairments": "none"}
+    found, wanted = both(
+        "k8-b4", instruction_set, lambda rx: rx.detect(sent.y_data, sent.h, **options)
+    )
+    # A vector at the edge of being unsure may get it on one back end alone.
+    assert np.mean(abs(found.llr - wanted.llr) < 0.1 + 5 * FIXED * abs(wanted.llr)) > 0.95

@@ -5,7 +5,8 @@ It calls the fast way: batches of packed codes in, and packed bits out, as npz o
 locust -f tests/load/locustfile.py --host http://127.0.0.1:8000 --model k4-b1 --blocks 16
 
 Each task is tagged with its route, so `--tags detect` loads only /detect. The tags `flat` and
-`wideband` choose the two groups. With `--cycles N`, each user calls its routes N times and stops.
+`wideband` choose the two groups, and `troubled` sends /receive blocks that must be tracked. With
+`--cycles N`, each user calls its routes N times and stops.
 """
 
 import io
@@ -21,12 +22,14 @@ from locust.exception import StopUser
 from fewbit_rx import pack_codes
 from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.phy.arrays import complex_normal
-from fewbit_rx.sim import multipath
+from fewbit_rx.sim import multipath, troubles
 from fewbit_rx.sim.flat import transmit
 from fewbit_rx.sim.schedule import simulate_slot
 
 SNR_DB, ANTENNAS, SYMBOLS = 10.0, 32, 168
 WORST_BER, WORST_NMSE = 0.02, 0.25
+MOVING = troubles.Troubles(cfo=0.004, phase_noise=0.5, doppler=1e-4)
+TROUBLED = "/receive?impairments=auto"  # the default, which gives it a row of its own
 CARRIER = {"carrier_prbs": 24, "fft_size": 512}
 CELL = {**CARRIER, "dmrs_ports": [0, 1, 2, 3]}
 GRANTS = [{"rnti": 1 + port, "mcs": 10, "dmrs_ports": [port]} for port in range(4)]
@@ -66,15 +69,11 @@ class Testbed(FastHttpUser):
         (model,) = (m for m in listing.json()["models"] if m["name"] == options.model)
         rng = np.random.default_rng(random.getrandbits(32))
         antennas = max(ANTENNAS, (8 if model["bits"] == 1 else 2) * model["users"])
-        self.sent = sent = transmit(
-            rng,
-            complex_normal(rng, options.blocks, antennas, model["users"]),
-            np.load(io.BytesIO(reply.content))["pilot"],
-            adc_bits=model["bits"],
-            snr_db=SNR_DB,
-            modulation="qpsk",
-            data_symbols=SYMBOLS,
-        )
+        h = complex_normal(rng, options.blocks, antennas, model["users"])
+        pilot = np.load(io.BytesIO(reply.content))["pilot"]
+        flat = {"adc_bits": model["bits"], "snr_db": SNR_DB, "modulation": "qpsk"}
+        self.sent = sent = transmit(rng, h, pilot, data_symbols=SYMBOLS, **flat)
+        moved = troubles.transmit(rng, h, pilot, MOVING, data_symbols=SYMBOLS, **flat)
         bits, compact = model["bits"], {"encoding": "packed", "outputs": "packed_bits"}
         y_pilot, y_data = (pack_codes(y, bits) for y in (sent.y_pilot, sent.y_data))
         common = {"model": options.model, "version": model["version"], "snr_db": SNR_DB}
@@ -84,6 +83,9 @@ class Testbed(FastHttpUser):
             "/receive": npz(y_pilot=y_pilot, y_data=y_data, **compact, **common),
         }
         self.bits = dict.fromkeys(("/detect", "/receive"), sent.bits)
+        y_pilot, y_data = (pack_codes(y, bits) for y in (moved.y_pilot, moved.y_data))
+        self.bodies[TROUBLED] = npz(y_pilot=y_pilot, y_data=y_data, **compact, **common)
+        self.bits[TROUBLED] = moved.bits
 
         frame = read_pusch(**CELL).frame()
         paths = multipath.scattered_paths(rng, frame.users, ANTENNAS, delay_spread=3)
@@ -160,6 +162,11 @@ class Testbed(FastHttpUser):
     @task(3)
     def receive(self):
         self.post("/receive")
+
+    @tag("troubled")
+    @task(1)
+    def troubled(self):
+        self.post(TROUBLED)
 
     @tag("ofdm", "wideband")
     @task(1)

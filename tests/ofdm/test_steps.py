@@ -11,10 +11,10 @@ from fewbit_rx.ofdm.inputs import read_frame
 from fewbit_rx.ofdm.plan import plan_frame
 from fewbit_rx.ofdm.reference import bits, phases, pilots, smoothing, sync, tracking
 from fewbit_rx.phy.arrays import complex_normal
-from fewbit_rx.phy.carrier_offset import harmonic_weights
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.phy.demap import demap
 from fewbit_rx.phy.equalize import Equalized
+from fewbit_rx.phy.statistics.harmonics import harmonic_weights
 from fewbit_rx.sim.multipath import Paths, scattered_paths, transmit
 from support import distance
 from wideband import CELL, lan_layout, state_on

@@ -1,18 +1,18 @@
 """The adaptive loop's steps, against Monte Carlo and brute force."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pytest
 from scipy.stats import beta, truncnorm
 
-from fewbit_rx.phy import carrier_offset
 from fewbit_rx.phy.adc import UNIT_STEP, bin_bounds, quantize
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.dequantize import bin_scores, dequantize, innovation
-from fewbit_rx.phy.equalize import equalize
-from fewbit_rx.phy.statistics import correlation
+from fewbit_rx.phy.equalize import denoise, propagate
+from fewbit_rx.phy.statistics import correlation, harmonics
 from fewbit_rx.phy.statistics.covariance import learn_covariance
 from support import distance
 
@@ -65,7 +65,8 @@ def test_equalizing_is_near_the_exact_posterior_and_starts_as_lmmse():
     weights = np.exp(-np.sum(abs(misses) ** 2, axis=2, keepdims=True))
     exact = np.sum(weights * every[:, None, :, None], axis=0) / weights.sum(axis=0)
     gram, matched = h.conj().mT @ h, h.conj().mT @ y
-    linear, found = (equalize(gram, matched, turns, qpsk, count) for count in (1, 5))
+    decide = partial(denoise, constellation=qpsk)
+    linear, found = (propagate(gram[:, None], matched, turns, decide, count) for count in (1, 5))
     assert distance(found.mean, exact) < 0.17 < 0.23 < distance(linear.mean, exact)
     lmmse = np.linalg.solve(gram + np.eye(3), matched) * turns.conj()
     assert np.allclose(linear.values / (1 + linear.noise_var), lmmse, atol=1e-4)
@@ -89,22 +90,6 @@ def test_covariance_finds_what_is_there_and_nothing_else(antennas, times):
     assert np.mean(abs(filters @ h) ** 2 / noise[:, None] / best) > 0.93
     assert np.mean(found.through(filters) / noise) == pytest.approx(1, abs=0.15)
     assert np.allclose(found.precisions, np.einsum("bnn->bn", found.solve(np.eye(antennas))).real)
-
-
-@pytest.mark.parametrize(
-    ("modulation", "noise"), [("qpsk", 0.2), ("16qam", 0.03), ("64qam", 0.005)]
-)
-def test_the_search_finds_each_users_offset(modulation, noise):
-    rng, constellation = np.random.default_rng(0), CONSTELLATIONS[modulation]
-    cfo, lags = np.array([[1e-3, -6e-4, 0]]), np.arange(10.0, 200)
-    bits = rng.integers(2, size=(1, 3, len(lags), constellation.bits_per_symbol))
-    values = constellation.modulate(bits) * carrier_offset.phasors(cfo, lags)
-    values += complex_normal(rng, *values.shape) * noise**0.5
-    spread = np.full((1, 3), carrier_offset.EXPECTED)
-    found = carrier_offset.search_data(
-        values, np.full((1, 3), noise, "f4"), lags, spread, constellation
-    )
-    assert abs(found - cfo).max() < 1.1e-4
 
 
 @pytest.mark.parametrize("length", [7, 300])
@@ -156,34 +141,5 @@ def test_harmonic_weights_are_the_mean_of_cos_4_phase_at_each_size(name, noise_v
     values = constellation.modulate(rng.integers(2, size=(200_000, constellation.bits_per_symbol)))
     values = values + complex_normal(rng, len(values)) * noise_var**0.5
     values = values[np.argsort(abs(values))].reshape(20, -1)
-    weights = carrier_offset.harmonic_weights(abs(values), np.float32(noise_var), constellation)
+    weights = harmonics.harmonic_weights(abs(values), np.float32(noise_var), constellation)
     assert np.allclose(weights.mean(axis=1), np.cos(4 * np.angle(values)).mean(axis=1), atol=0.05)
-
-
-@pytest.mark.parametrize("length", [30, 200])
-def test_refined_offsets_miss_by_the_errors_that_they_state(length):
-    """Offsets come from the prior, which counts for much with the short pilot."""
-    rng, times = np.random.default_rng(0), np.arange(length)
-    true, h = rng.normal(0, carrier_offset.EXPECTED, (400, 3)), complex_normal(rng, 400, 6, 3)
-    pilot, cfo = complex_normal(rng, 3, length), true * 0.8
-    y = h @ (pilot * carrier_offset.phasors(true, times)) + complex_normal(rng, 400, 6, length)
-    for _ in range(3):
-        turned = pilot * carrier_offset.phasors(cfo, times)
-        fitted = y @ np.linalg.pinv(turned)
-        gram, errors = fitted.conj().mT @ fitted, fitted.conj().mT @ (y - fitted @ turned)
-        cfo, error = carrier_offset.refine_offsets(cfo, turned, times, gram, errors)
-    assert np.std((cfo - true) / error) == pytest.approx(1, abs=0.08)
-
-
-def test_the_search_keeps_to_no_offset_or_a_common_one_on_weak_evidence():
-    rng, qpsk, lags = np.random.default_rng(0), CONSTELLATIONS["qpsk"], np.arange(10, 130)
-    values = qpsk.modulate(rng.integers(2, size=(200, 6, 120, 2)))
-    noise, noise_var = complex_normal(rng, *values.shape) * 0.5**0.5, np.full((200, 6), 0.5, "f4")
-
-    def found(cfo, spread):
-        seen = values * carrier_offset.phasors(np.array(cfo), lags) + noise
-        return carrier_offset.search_data(seen, noise_var, lags, np.full((200, 6), spread), qpsk)
-
-    assert np.mean(found(0, 1e-3) == 0) > 0.97
-    assert np.mean(abs(found(1e-3, 1e-3) - 1e-3) < 2.5e-4) > 0.85
-    assert not found(1e-3, 2e-5).any()

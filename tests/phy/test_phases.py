@@ -4,10 +4,7 @@ import numpy as np
 import pytest
 
 from fewbit_rx.ofdm.reference import phases
-from fewbit_rx.phy import carrier_offset
 from fewbit_rx.phy.arrays import complex_normal
-from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.statistics import harmonics
 
 TIMES = (np.arange(14) - 6.5) * 1.07
 
@@ -43,43 +40,3 @@ def test_a_plain_ramp_is_the_weighted_line_under_its_prior():
     prior = np.diag([0, (2 * np.pi * phases.EXPECTED_OFFSET) ** -2])
     best = np.linalg.solve(line.T * information @ line + prior, line.T * information @ measured)
     assert np.allclose(phases.smooth_phases(measured[None], information[None], TIMES), line @ best)
-
-
-@pytest.mark.parametrize("noise_var", [0.05, 30.0])
-def test_refined_offsets_have_the_errors_that_they_state(noise_var):
-    rng, times = np.random.default_rng(0), np.arange(60.0)
-    cfo = rng.normal(0, carrier_offset.EXPECTED if noise_var > 1 else 1e-4, (600, 2))
-    h, symbols = complex_normal(rng, 600, 8, 2), complex_normal(rng, 600, 2, 60)
-    y = h @ (symbols * carrier_offset.phasors(cfo, times - times.mean()))
-    y += complex_normal(rng, *y.shape) * noise_var**0.5
-    errors, gram = h.conj().mT @ (y - h @ symbols) / noise_var, h.conj().mT @ h / noise_var
-    found, stated = carrier_offset.refine_offsets(np.zeros_like(cfo), symbols, times, gram, errors)
-    assert np.std((found - cfo) / stated) == pytest.approx(1, abs=0.08)
-
-
-def test_the_pilot_gives_each_users_large_offset():
-    rng, cfo = np.random.default_rng(0), np.array([1.2e-3, -6e-4, 0])
-    pilot = CONSTELLATIONS["qpsk"].modulate(rng.integers(2, size=(3, 1000, 2)))
-    samples = complex_normal(rng, 2, 8, 3) @ (pilot * carrier_offset.phasors(cfo, np.arange(1000)))
-    assert np.allclose(carrier_offset.search_pilot(samples, pilot), cfo, atol=1e-4)
-
-
-def test_a_weak_user_takes_the_common_offset_and_a_strong_one_keeps_its_own():
-    rng, qam = np.random.default_rng(0), CONSTELLATIONS["16qam"]
-    cfo, lags = np.tile([8e-4, 8e-4, 8e-4, -5e-4], (20, 1)), np.arange(10.0, 200)
-    noise_var = np.tile(np.float32([0.02, 0.02, 0.6, 0.02]), (20, 1))
-    values = qam.modulate(rng.integers(2, size=(20, 4, 190, 4))) * carrier_offset.phasors(cfo, lags)
-    values += complex_normal(rng, *values.shape) * noise_var[..., None] ** 0.5
-    found = carrier_offset.search_data(
-        values, noise_var, lags, np.full((20, 4), carrier_offset.EXPECTED), qam
-    )
-    assert abs(found - cfo).max() < 1.1e-4
-
-
-def test_a_rotation_too_faint_in_each_user_shows_in_all_together():
-    def alarm(offsets):
-        sums = carrier_offset.phasors(4 * np.array([offsets]), harmonics.SEGMENT * np.arange(16))
-        return harmonics.rotation_alarm(harmonics.Harmonics(sums, np.full((1, 8), 64.0)))[0]
-
-    assert alarm([0] * 8) == 0
-    assert alarm([1e-3] + [0] * 7) < 1 < alarm([1e-3] * 8)

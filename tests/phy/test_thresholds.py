@@ -3,7 +3,6 @@ import pytest
 
 from fewbit_rx.phy.arrays import complex_normal, pairs_to_rows, real_matrix, to_pairs, to_rows
 from fewbit_rx.phy.bussgang import linearize_at
-from fewbit_rx.phy.statistics.covariance import learn_full_covariance
 from fewbit_rx.phy.thresholds import bin_centroids, bin_chances, bounds_at, look_up, quantize_at
 
 THRESHOLDS = np.array([[[[-1.0, 0.2, 0.9], [-np.inf, -0.4, np.inf]], [[0, 0.1, 2], [-2, -1, 0]]]])
@@ -29,12 +28,3 @@ def test_bussgangs_model_behind_thresholds_agrees_with_monte_carlo():
     error = y - effective @ to_rows(x)
     assert abs(error @ to_rows(x).mT / 200_000).max() < 0.005
     assert np.mean(error**2, axis=2) == pytest.approx(covariance, rel=0.02)
-
-
-def test_a_long_block_shows_noise_whose_eigenvalues_fall_without_a_floor():
-    rng, antennas, times = np.random.default_rng(0), 32, 2000
-    root = np.linalg.qr(complex_normal(rng, antennas, antennas))[0] * np.geomspace(1, 0.1, antennas)
-    residual = (root @ complex_normal(rng, antennas, times))[None].astype("c8")
-    learned = learn_full_covariance(residual, times, np.full((1, antennas), 0.01, "f4"))
-    whitened = np.linalg.eigvalsh(root.conj().T @ learned.solve(root[None])[0])
-    assert 0.6 < whitened.min() < whitened.max() < 1.6

@@ -11,7 +11,7 @@ from commands import as_stream, receive, sigmf
 from fewbit_rx.errors import FewbitError
 from fewbit_rx.recordings.flat import finding
 from fewbit_rx.sim.flat import digitize
-from support import impaired, receiver_of, uplink
+from support import impaired, receiver_of, troubled, uplink
 
 LENGTH = 80
 SENT = uplink("k4-b2", 10, blocks=12, antennas=16, symbols=60)
@@ -182,3 +182,21 @@ def test_blocks_are_kept_where_antennas_are_too_few_to_judge_their_ends():
     sent = uplink("k4-b2", 20, blocks=12, antennas=7, symbols=60)
     found, _ = receive(f"{sigmf('in', as_stream(sent))} {FLAGS}")
     assert found["positions"].tolist() == STARTS.tolist()
+
+
+@pytest.mark.parametrize(
+    ("model", "troubles", "flag"),
+    [
+        ("k16-b3", {"cfo": -0.02}, ""),
+        ("k4-b1", {"cfo": 0.017, "phase_noise": 1}, ""),
+        ("k4-b2", {"doppler": 0.0015}, ""),
+        ("k8-b2", {"cfo": 0.3}, "--carrier-offset 0.29"),
+    ],
+    ids=str,
+)
+def test_blocks_that_do_not_hold_still_are_found_and_followed(model, troubles, flag):
+    rx, sent = receiver_of(model), troubled(model, 8, "qpsk", 48, 200, 5, **troubles)
+    noise = idle(333, 48, rx.bits)
+    flags = f"--model {model} --modulation qpsk --data-symbols 200 {flag}"
+    found, _ = receive(f"{sigmf('in', np.concatenate([noise, as_stream(sent), noise]))} {flags}")
+    assert_blocks(found, np.s_[:], 333 + (5 * rx.users + 200) * np.arange(5), sent)

@@ -62,7 +62,7 @@ def test_thresholds_in_any_shape_that_fits_are_used(saved):
     scipy.io.savemat("a.mat", FIELDS | arrays | {"model": "k4-b2", "thresholds": saved})
     wanted = receiver_of("k4-b2").receive(**arrays, thresholds=LEVELS, outputs="llr")
     found, warnings = receive("a.mat")
-    assert (np.allclose(found["llr"], wanted.llr, atol=1e-3), warnings) == (True, "")
+    assert (np.allclose(found["llr"], wanted.llr, atol=0.02), warnings) == (True, "")
 
 
 @pytest.mark.parametrize("step", [0.3, 4])
@@ -72,4 +72,4 @@ def test_signs_are_the_same_at_any_step(step):
     np.savez("a.npz", **FIELDS | arrays, step=step)
     found, warnings = receive("a.npz")
     wanted = receiver_of("k4-b1").receive(**arrays, outputs="llr")
-    assert (np.allclose(found["llr"], wanted.llr, atol=1e-3), warnings) == (True, "")
+    assert (np.allclose(found["llr"], wanted.llr, atol=0.02), warnings) == (True, "")

@@ -9,7 +9,7 @@ from support import rows_of
 def test_the_benchmark_of_adcs_times_each_route_against_gain_control(tmp_path):
     run(["bench", "--quick", "--parts", "adcs", "--out", tmp_path])
     rows = rows_of(tmp_path / "adcs.csv")
-    assert len({(row["route"], row["adc"]) for row in rows}) == 3 * 3
+    assert len({(row["route"], row["adc"]) for row in rows}) == 3 * 3 + 2  # two are tracked
     assert {float(row["times_as_long"]) for row in rows if row["adc"] == "gain control"} == {1}
 
 

@@ -5,8 +5,9 @@ import pytest
 
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.arrays import complex_normal
+from fewbit_rx.sim import troubles
 from fewbit_training import channels
-from fewbit_training.evaluation import faults, points
+from fewbit_training.evaluation import points
 from fewbit_training.evaluation.accuracy import _coding_gains, crossing_db
 from fewbit_training.evaluation.coding import calibrated
 from fewbit_training.evaluation.figures import RETRAINED, Panel, Study
@@ -65,7 +66,8 @@ def test_each_kind_of_channel_is_what_its_panel_says():
 )
 def test_each_fault_adds_the_power_that_its_label_says(monkeypatch, fault, power):
     """Offsets within ±1e-3 leave 4·(2π·t)²/3 · 1e-6, on average over these times."""
-    monkeypatch.setattr(faults, "digitize", lambda _, signal, *link: signal)
+    monkeypatch.setattr(troubles, "quantize", lambda pairs, *adc: pairs @ [1, 1j])
+    monkeypatch.setattr(troubles, "noise_variance", lambda snr_db: 0.0)
     sent = trial(blocks=200, fault=fault, data_symbols=108).sent
     pilot = receiver_of("k4-b3").pilot().pilot
     added = np.concatenate([sent.y_pilot - sent.h @ pilot, sent.y_data - sent.h @ sent.symbols], 2)
@@ -98,7 +100,7 @@ def test_every_estimator_is_scored_on_the_same_channel():
 
 def test_each_label_of_receive_gets_the_call_that_it_names():
     run = trial(10, 2, fault="dc")
-    sent, clean = run.sent, trial(10, 2).sent
+    sent, clean = run.sent, run._troubled(troubles.Troubles())
     for label, given, options in (
         ("", sent, {"snr_db": 10}),
         (", SNR unknown", sent, {}),

@@ -4,6 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
+from rich.progress import Progress
 from typer import BadParameter, Option
 
 from fewbit_rx.cli import common
@@ -52,6 +53,9 @@ def train(
     any_adc: Annotated[
         bool, Option("--any-adc", help="Train the networks that all models share for any ADC.")
     ] = False,
+    tracking: Annotated[
+        bool, Option("--tracking", help="Train the tracking loop's constants, for every model.")
+    ] = False,
 ) -> None:
     """Train and export one complete model. Run it again to resume."""
     from threadpoolctl import threadpool_limits
@@ -59,15 +63,12 @@ def train(
     if out is None:
         raise BadParameter("it is required", param_hint="--out")
     of_a_model = any((users, bits, keep, channels, pilot, pilot_length, layers, detectors_from))
-    if ofdm:
-        if of_a_model or checkpoints or any_adc:
-            raise BadParameter("it takes only --out, --seed and --quick", param_hint="--ofdm")
-        from fewbit_training.wideband import train as wideband
-        from fewbit_training.wideband.search import Settings as Search
-
-        chosen = Search.quick(seed) if quick else Search(seed)
+    if ofdm or tracking:
+        if of_a_model or checkpoints or any_adc or (ofdm and tracking):
+            flag = "--ofdm" if ofdm else "--tracking"
+            raise BadParameter("it takes only --out, --seed and --quick", param_hint=flag)
         with threadpool_limits(1), common.progress_bar() as progress:
-            written = wideband.train_ofdm(chosen, out, progress)
+            written = (_train_ofdm if ofdm else _train_tracking)(seed, quick, out, progress)
         print(f"wrote {written}")
         return
     if any_adc and of_a_model:
@@ -96,6 +97,19 @@ def train(
             )
             folder = run(settings, out, progress, checkpoints, keep, problem)
     print(f"wrote {folder}")
+
+
+def _train_ofdm(seed: int, quick: bool, out: Path, progress: Progress) -> Path:
+    from fewbit_training.wideband.search import Settings
+    from fewbit_training.wideband.train import train_ofdm
+
+    return train_ofdm(Settings.quick(seed) if quick else Settings(seed), out, progress)
+
+
+def _train_tracking(seed: int, quick: bool, out: Path, progress: Progress) -> Path:
+    from fewbit_training.tracking import Settings, train_tracking
+
+    return train_tracking(Settings.quick(seed) if quick else Settings(seed), out, progress)
 
 
 def evaluate(

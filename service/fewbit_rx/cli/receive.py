@@ -32,7 +32,7 @@ from fewbit_rx.recordings.flat.options import (
     unpacked,
 )
 from fewbit_rx.recordings.flat.recording import Recording
-from fewbit_rx.recordings.readers.arrays import load_variable
+from fewbit_rx.recordings.readers.arrays import BY_BLOCK, load_variable
 from fewbit_rx.recordings.readers.layout import Layout
 from fewbit_rx.recordings.readers.opening import is_array_file, open_stretches
 from fewbit_rx.recordings.readers.pilots import read_pilot_file
@@ -72,7 +72,7 @@ def receive(
     ] = None,
     rounds: Annotated[int, Option(help="Rounds of data-aided refinement.")] = 2,
     outputs: Annotated[
-        str, Option(help="Of symbols, bits, llr, packed_bits, llr8, sinr_db and cfo.")
+        str, Option(help="Of symbols, bits, llr, packed_bits, llr8, sinr_db, cfo and present.")
     ] = "symbols,bits,llr",
     llr_positive: Annotated[int, Option(help="The bit that a positive LLR favours.")] = 0,
     truth: Annotated[Path | None, Option(help="A file of true `bits`, to print the BER.")] = None,
@@ -84,7 +84,10 @@ def receive(
     axes: Annotated[str | None, Option(help="An array file's order of axes, such as NTB.")] = None,
     struct: Annotated[str | None, Option(help="The struct or group with the samples.")] = None,
     impairments: Annotated[
-        str | None, Option(help="none leaves coloured noise, DC and carrier offsets in.")
+        str | None, Option(help="none never tracks a block, and removes no interference.")
+    ] = None,
+    carrier_offset: Annotated[
+        float | None, Option(min=-0.5, max=0.5, help="A known offset, in cycles a symbol.")
     ] = None,
     ca_file: common.CaFile = None,
 ) -> None:
@@ -97,7 +100,8 @@ def receive(
     true_bits = load_variable(truth, "bits") if truth else stated.get("bits")
     flags: dict[str, Any] = {"model": model, "modulation": modulation, "snr_db": snr_db}
     flags |= {"encoding": encoding, "step": step, "pilot": _read_pilot(pilot) if pilot else None}
-    options = settle(stated, {**flags, "impairments": impairments}, requantize)
+    flags |= {"impairments": impairments, "carrier_offset": carrier_offset}
+    options = settle(stated, flags, requantize)
     options |= {"rounds": rounds, "outputs": outputs, "llr_positive": llr_positive}
 
     with ExitStack() as stack:
@@ -113,7 +117,9 @@ def receive(
                 stretches = stack.enter_context(open_stretches(files, layout, len(sent)))
                 task = progress.add_task("search", total=sum(part.times for part in stretches))
                 advance = partial(progress.advance, task)
-                recording = locate_blocks(stretches, sent, data_symbols, offset, advance)
+                recording = locate_blocks(
+                    stretches, sent, data_symbols, offset, advance, carrier_offset or 0
+                )
             doubts = settle_thresholds(options, bits, recording.read(slice(0, 1))[0].shape[1])
             recording = replace(recording, warnings=(*recording.warnings, *doubts))
             recording, true_bits = _undamaged(recording, options, true_bits, bits, requantize)
@@ -164,7 +170,7 @@ def _undamaged(
     in_range = range_check(sound_values(recording, bits), bits, options.get("encoding"), requantize)
     sound, kept = without_damage(recording, in_range)
     if sound is not recording:
-        for name in options.keys() & {"snr_db", "step"}:
+        for name in options.keys() & set(BY_BLOCK):
             if np.shape(options[name]) == (recording.blocks,):
                 options[name] = options[name][kept]
         if np.shape(true_bits)[:1] == (recording.blocks,):

@@ -21,7 +21,7 @@ from fewbit_rx.runtime.inputs.samples import Samples
 from fewbit_rx.runtime.slicing import even_slices
 
 BLOCK_ARRAYS = ("y", "y_pilot", "y_data", "h")
-PER_BLOCK_NUMBERS = ("snr_db", "step", "h_error_var")
+PER_BLOCK_NUMBERS = ("snr_db", "step", "h_error_var", "carrier_offset")
 WIDEBAND = {"ofdm": "block", "pusch": "block", "uplink": "slot"}  # and what their warnings count
 GRANT_ROW = re.compile(r"(?<=grants\[)\d+|(?<=soft_buffers\[)\d+")
 Fields = dict[str, Any]

@@ -10,7 +10,7 @@ from fewbit_rx.client import batches
 from fewbit_rx.client.connection import Connection
 from fewbit_rx.nr.schedule import listed_grants
 from fewbit_rx.runtime.inputs.checks import choices, numeric_array
-from fewbit_rx.runtime.outputs import ALL_OUTPUTS, OFDM_OUTPUTS, RECEIVE_OUTPUTS, UPLINK_OUTPUTS
+from fewbit_rx.runtime.outputs import FLAT_OUTPUTS, OFDM_OUTPUTS, UPLINK_OUTPUTS
 from fewbit_rx.runtime.results import (
     Detection,
     Estimate,
@@ -21,7 +21,6 @@ from fewbit_rx.runtime.results import (
 )
 
 OUTPUTS = {
-    "receive": RECEIVE_OUTPUTS,
     "ofdm": OFDM_OUTPUTS,
     "pusch": OFDM_OUTPUTS,
     "uplink": UPLINK_OUTPUTS,
@@ -81,13 +80,13 @@ class Client:
             self._default_name = result.model
         return result
 
-    def estimate(self, y: ArrayLike, *, snr_db: ArrayLike, **options: Any) -> Estimate:
+    def estimate(self, y: ArrayLike, **options: Any) -> Estimate:
         """See Receiver.estimate."""
-        return Estimate(**self._call("estimate", {"y": y, "snr_db": snr_db, **options}))
+        return Estimate(**self._call("estimate", {"y": y, **options}))
 
-    def detect(self, y: ArrayLike, h: ArrayLike, *, snr_db: ArrayLike, **options: Any) -> Detection:
+    def detect(self, y: ArrayLike, h: ArrayLike, **options: Any) -> Detection:
         """See Receiver.detect."""
-        return Detection(**self._call("detect", {"y": y, "h": h, "snr_db": snr_db, **options}))
+        return Detection(**self._call("detect", {"y": y, "h": h, **options}))
 
     def receive(self, y_pilot: ArrayLike, y_data: ArrayLike, **options: Any) -> Reception:
         """See Receiver.receive."""
@@ -114,7 +113,7 @@ class Client:
             if name == "grants":
                 fields[name] = listed_grants(value)
             elif name == "outputs":
-                fields[name] = ",".join(choices(name, value, OUTPUTS.get(operation, ALL_OUTPUTS)))
+                fields[name] = ",".join(choices(name, value, OUTPUTS.get(operation, FLAT_OUTPUTS)))
             elif name == "modulation" and isinstance(value, list | tuple | np.ndarray):
                 fields[name] = ",".join(map(str, value))
             elif name == "thresholds":

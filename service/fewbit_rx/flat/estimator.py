@@ -32,6 +32,7 @@ class Estimator:
                 "train a model for this pilot with `fewbit-rx train --pilot`",
             )
         self.model, self.kind, self.pilot, self.method = model, kind, pilot, method
+        self.pilot_power = 1.0 if kind else float(np.mean(abs(pilot) ** 2))
 
     def methods(self, at: Conditions) -> str:
         """What `channel` runs for these blocks: fbm-cenet, ep, or both with a comma between."""
@@ -69,12 +70,6 @@ class Estimator:
                 found = self.model.backend.full_ep(self.pilot, training, learn_noise=True)
                 noise_var[at.any_adc] = found.noise_var
         return np.asarray(-10 * np.log10(noise_var))
-
-    def without(self, lost: Array) -> "Estimator":
-        """For the pilot's other times; lost is bool [T]."""
-        if not lost.any():
-            return self
-        return Estimator(self.model, None, np.ascontiguousarray(self.pilot[:, ~lost]))
 
     def _suits_network(self, at: Conditions) -> Array:
         wanted = self.kind is not None and self.method != EP

@@ -1,10 +1,9 @@
 """Symbol times that a recorder filled with constant samples, and so hold no signal."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from fewbit_rx.flat.estimator import Estimator
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.statistics.repeats import SHORTEST_RUN, constant_runs
 from fewbit_rx.runtime.backends.interface import Backend
@@ -24,33 +23,20 @@ def find_gaps(
     backend: Backend,
     fields: Sequence[Codes],
     pilot: Array | None,
-    conditions_of: Callable[[int], Conditions],
+    at: Conditions,
 ) -> Gaps:
-    """In fields that follow each other in time, the first of which may be that of a pilot [K, T].
-
-    conditions_of(block) is asked only for a block with a run.
-    """
+    """In fields that follow each other in time. The first may be that of a pilot [K, T]."""
     suspects = {block for codes in fields for block in backend.blocks_with_runs(codes)}
     gaps: Gaps = {}
     for block in sorted(suspects):
         check_wanted()
         codes = np.concatenate([part[block : block + 1].unpacked()[0] for part in fields], axis=1)
-        lost = _lost_times(codes, pilot, conditions_of(block))
+        lost = _lost_times(codes, pilot, at[block : block + 1])
         if lost.any():
             gaps[block] = lost
             if watcher := supervision.get():
                 watcher.admit_work(BLOCK_WORK, " or more, with its runs of constant samples")
     return gaps
-
-
-def estimate_around(
-    estimator: Estimator, training: Codes, at: Conditions, lost: Array
-) -> tuple[Array, Array]:
-    """h [B, N, K] and its error power [B], from the pilot's times that are not `lost`."""
-    if lost.all():
-        shape = (*training.rows.shape[:2], at.users)
-        return np.zeros(shape, np.complex64), np.ones(len(training), np.float32)
-    return estimator.without(lost).channel(training.without(lost), at)
 
 
 def describe_gaps(gaps: Gaps, pilot_length: int = 0, field: str = "y") -> list[str]:

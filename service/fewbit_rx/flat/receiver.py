@@ -12,26 +12,25 @@ from numpy.typing import ArrayLike
 from fewbit_rx import work
 from fewbit_rx.errors import VersionConflictError, quoted
 from fewbit_rx.flat.detection import Detecting
-from fewbit_rx.flat.diagnoses import examine
-from fewbit_rx.flat.estimator import Estimator
-from fewbit_rx.flat.gaps import describe_gaps, estimate_around, find_gaps
-from fewbit_rx.flat.reception import IMPAIRMENTS, Receiving
+from fewbit_rx.flat.estimation import Estimating
+from fewbit_rx.flat.estimator import FBM_CENET, Estimator
+from fewbit_rx.flat.gain import USUAL_SNR_DB, Stated, claimed_snr_db, settle_on_pilot
+from fewbit_rx.flat.reception import Receiving
+from fewbit_rx.flat.tracking.tracker import Tracker
 from fewbit_rx.ofdm.native import grid_steps
 from fewbit_rx.ofdm.tuning import read_tunings, tuning_file
-from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.inputs import matrices, packed
 from fewbit_rx.runtime.inputs.checks import choice, per_block, refuse, whole_number
 from fewbit_rx.runtime.inputs.codes import Codes
-from fewbit_rx.runtime.inputs.conditions import Conditions, read_step, stated_step
+from fewbit_rx.runtime.inputs.conditions import Conditions, stated_step
 from fewbit_rx.runtime.inputs.samples import Samples
 from fewbit_rx.runtime.inputs.thresholds import read_adc, read_codes
 from fewbit_rx.runtime.manifest import ESTIMATORS, MANIFEST_FILE, PILOT_KINDS
 from fewbit_rx.runtime.model import DEFAULT_MODEL, Model, find_models, unknown_model
 from fewbit_rx.runtime.outputs import (
     MAX_ROUNDS,
-    RECEIVE_OUTPUTS,
     SOFT_METHOD,
     Outputs,
     allocate,
@@ -55,7 +54,7 @@ from fewbit_rx.runtime.slicing import (
 )
 from fewbit_rx.uplink.receiver import OfdmReceiver
 
-USUAL_SNR_DB = 10.0  # it stands in, to weigh the work, until the SNR has been estimated
+IMPAIRMENTS = ("auto", "none")
 ESTIMATORS_THAT_RAN = ("fbm-cenet", "ep", "fbm-cenet,ep")
 
 
@@ -65,13 +64,17 @@ class Receiver:
     The signal model is y = Q(H·x + z), with unit-power symbols x, channel entries of mean power
     1, and noise of power 10^(-snr_db/10). Samples are ADC codes [B, N, T, 2] or complex
     [B, N, T]; B may be left out. With encoding="packed" they are bytes [B, N, ⌈2Tw/8⌉], and
-    `times` gives the data's T if the last byte is partial. snr_db, step and h_error_var are
-    numbers, or [B]. An ADC that is not uniform is given by its `thresholds` in place of the step:
+    `times` gives the data's T if the last byte is partial. snr_db, step, h_error_var and
+    carrier_offset are numbers, or [B]. The first two are measured where they are left out. A block
+    that does not hold still is tracked, unless impairments is "none", and a known carrier offset of
+    any size may be stated, in cycles a symbol.
+    An ADC that is not uniform is given by its `thresholds` in place of the step:
     one ascending list for all antennas, or [N, 2, 2^b - 1] for each antenna's I and Q.
     """
 
     def __init__(self, model: Model, threads: int = 1) -> None:
         self.model, self._runner = model, Runner(threads)
+        self.tracker = Tracker(model)
         self.name, self.version = model.name, model.manifest.version
         self.users, self.bits = model.users, model.bits
         self.backend, self.instruction_set = model.backend.name, model.backend.instruction_set
@@ -112,9 +115,11 @@ class Receiver:
         self,
         y: ArrayLike,
         *,
-        snr_db: ArrayLike,
+        snr_db: ArrayLike | None = None,
         pilot: str | ArrayLike = "learned",
         method: str = "auto",
+        impairments: str = "auto",
+        carrier_offset: ArrayLike | None = None,
         encoding: str = "offset",
         step: ArrayLike | None = None,
         thresholds: ArrayLike | None = None,
@@ -124,7 +129,8 @@ class Receiver:
     ) -> Estimate:
         """Estimate h [B, N, K] from the samples of a named pilot, or of a complex [K, T] one.
 
-        method is fbm-cenet, ep, or auto for FBM-CENet wherever it was trained for the call.
+        method is fbm-cenet, ep, or auto for FBM-CENet wherever it was trained for the call. Where
+        the channel turns or moves, h is that of the pilot's last symbol.
         """
         self.check_identity(model, version)
         encoding = choice("encoding", encoding, packed.ALL_ENCODINGS)
@@ -133,29 +139,30 @@ class Receiver:
         packed.check_times(times, samples)
         blocks, antennas, users = samples.blocks, samples.antennas, len(estimator.pilot)
         step, edges = read_adc(self.bits, antennas, encoding, step, thresholds)
-        at = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
+        at, stated = self._conditions(users, blocks, snr_db, step, edges)
+        follows, offset = _tracking(
+            impairments, carrier_offset, blocks, method if method == FBM_CENET else None
+        )
         _admit(samples, work.block_cost(antennas, users, samples.times, work.estimator_passes(at)))
         (codes,) = self._decode([samples], users, encoding, snr_db, step, edges)
-        h, error_var = _new_channel(blocks, antennas, users), np.empty(blocks)
-
-        def estimate_part(part: slice) -> None:
-            h[part], error_var[part] = estimator.channel(codes[part], at[part])
-
-        self._runner.run(estimate_part, self._parts(samples, users, samples.times, SOFT_METHOD, at))
-        gaps = find_gaps(self.model.backend, [codes], estimator.pilot, lambda b: at[b : b + 1])
-        for block, lost in gaps.items():
-            one = slice(block, block + 1)
-            h[one], error_var[one] = estimate_around(estimator, codes[one], at[one], lost)
-        training = Observed(codes, at)
-        if gaps:  # they would fail the survey, for no other cause
-            warnings = [*examine.pilot_depth(training, estimator.pilot), *describe_gaps(gaps)]
-        else:
-            warnings = examine.estimation(estimator, training, h, error_var)
-        varies = samples.batched and any(np.asarray(v).shape == (blocks,) for v in (snr_db, step))
+        settled = settle_on_pilot(
+            estimator, Observed(codes, at), stated, self._runner, measure_gain=method != FBM_CENET
+        )
+        h = _new_channel(blocks, antennas, users)
+        call = Estimating(estimator, self.tracker, codes, settled, stated, follows, offset, h)
+        warnings = call.run(
+            self._runner, self._parts(samples, users, samples.times, SOFT_METHOD, settled.at)
+        )
+        varies = snr_db is None or any(np.asarray(v).shape == (blocks,) for v in (snr_db, step))
         return Estimate(
             **self._reply(samples, {"h": h}),
-            h_error_var=error_var if varies else float(error_var.mean()),
-            method=estimator.methods(at),
+            h_error_var=call.h_error_var
+            if varies and samples.batched
+            else float(call.h_error_var.mean()),
+            snr_db=None
+            if stated.snr
+            else _by_block(claimed_snr_db(call.snr_db, codes, users), samples),
+            method=estimator.methods(settled.at),
             warnings=warnings,
         )
 
@@ -164,12 +171,14 @@ class Receiver:
         y: ArrayLike,
         h: ArrayLike,
         *,
-        snr_db: ArrayLike,
+        snr_db: ArrayLike | None = None,
         modulation: str = "qpsk",
         method: str = SOFT_METHOD,
         h_error_var: ArrayLike | None = None,
         outputs: str | Iterable[str] = "symbols,bits",
         llr_positive: int = 0,
+        impairments: str = "auto",
+        carrier_offset: ArrayLike | None = None,
         encoding: str = "offset",
         step: ArrayLike | None = None,
         thresholds: ArrayLike | None = None,
@@ -184,26 +193,39 @@ class Receiver:
         channel = matrices.read_channel(self.model, h, samples)
         (blocks, antennas, users), times = channel.shape, samples.times
         step, edges = read_adc(self.bits, antennas, encoding, step, thresholds)
-        at = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
-        matrices.check_channel_power(channel, at.step_ratio)
-        error_var = self._error_var(h_error_var, at)
+        at, stated = self._conditions(users, blocks, snr_db, step, edges)
+        power, error_var = (
+            matrices.check_channel_power(channel, at.step_ratio),
+            _error_var(h_error_var, blocks),
+        )
         passed_on = h_error_var is not None and version is not None  # an estimate's whole reply
         if passed_on and isinstance(method, str) and method in ESTIMATORS_THAT_RAN:
             method = SOFT_METHOD
         out = Outputs((blocks, users, times), method, modulation, outputs, llr_positive)
-        backend, passes = self.model.backend, work.detector_passes(at)
-        spans = time_slices(antennas, times, scale=backend.slice_scale(out.method, edges))
-        parts = self._parts(samples, users, times // len(spans), out.method, at)
-        if out.method == "b-detnet" and self.bits == 1 and edges is None:
-            parts, spans, passes = arcsine_slices(blocks, antennas, users, times)
-        if out.method != SOFT_METHOD:
-            at = at.nearest_trained()
+        follows, offset = _tracking(
+            impairments, carrier_offset, blocks, None if out.method == SOFT_METHOD else out.method
+        )
+        arcsine = out.method == "b-detnet" and self.bits == 1 and edges is None
+
+        def slicer(at: Conditions) -> tuple[list[slice], list[slice]]:
+            if arcsine:
+                return arcsine_slices(blocks, antennas, users, times)[:2]
+            spans = time_slices(antennas, times, scale=self.model.backend.slice_scale(out.method))
+            return self._parts(samples, users, times // len(spans), out.method, at), spans
+
+        passes = (
+            arcsine_slices(blocks, antennas, users, times)[2]
+            if arcsine
+            else work.detector_passes(at)
+        )
         _admit(samples, work.block_cost(antennas, users, times, passes))
         (codes,) = self._decode([samples], users, encoding, snr_db, step, edges)
-        call = Detecting(backend, codes, at, channel, error_var, out)
-        self._runner.run_blocks(call.begin, parts, spans)
-        warnings = call.conclude()
-        return Detection(**self._reply(samples, out.arrays), method=out.method, warnings=warnings)
+        call = Detecting(
+            self.model, self.tracker, codes, at, stated, channel, error_var, follows, offset, out
+        )
+        warnings = call.run(self._runner, slicer, power)
+        arrays = self._reply(samples, out.arrays | out.figures)
+        return Detection(**arrays, method=out.method, warnings=warnings)
 
     def receive(
         self,
@@ -214,9 +236,10 @@ class Receiver:
         modulation: str = "qpsk",
         pilot: str | ArrayLike = "learned",
         rounds: int = 2,
-        impairments: str = "auto",
         outputs: str | Iterable[str] = "symbols,bits",
         llr_positive: int = 0,
+        impairments: str = "auto",
+        carrier_offset: ArrayLike | None = None,
         encoding: str = "offset",
         step: ArrayLike | None = None,
         thresholds: ArrayLike | None = None,
@@ -224,10 +247,9 @@ class Receiver:
         model: str | None = None,
         version: str | None = None,
     ) -> Reception:
-        """Estimate and detect jointly. Without snr_db, each block's SNR is estimated too.
+        """Estimate and detect jointly. h is the channel at the pilot's first symbol.
 
-        Coloured noise, DC offsets and carrier offsets are learned and removed where they show,
-        unless impairments is "none" or rounds is 0.
+        With no rounds nothing is tracked, as with impairments="none".
         """
         self.check_identity(model, version)
         encoding = choice("encoding", encoding, packed.ALL_ENCODINGS)
@@ -236,36 +258,26 @@ class Receiver:
         matrices.check_same_blocks(training, data)
         blocks, antennas, users = data.blocks, data.antennas, len(estimator.pilot)
         rounds = whole_number("rounds", rounds, MAX_ROUNDS)
-        out = Outputs(
-            (blocks, users, data.times),
-            SOFT_METHOD,
-            modulation,
-            outputs,
-            llr_positive,
-            RECEIVE_OUTPUTS,
-        )
-        adapt = choice("impairments", impairments, IMPAIRMENTS) == "auto"
+        out = Outputs((blocks, users, data.times), SOFT_METHOD, modulation, outputs, llr_positive)
+        follows, offset = _tracking(impairments, carrier_offset, blocks)
         step, edges = read_adc(self.bits, antennas, encoding, step, thresholds)
-        known, steps = None, np.zeros(blocks, np.float32)
-        if snr_db is not None:
-            known = Conditions.read(self.bits, users, blocks, snr_db, step, edges)
-        elif step is not None:
-            steps[:] = read_step(step, blocks, default_step(self.bits, users, 0))
-        usual_db = np.full(blocks, USUAL_SNR_DB)
-        likely = known or Conditions.estimated(self.bits, users, usual_db, steps, edges)
+        at, stated = self._conditions(users, blocks, snr_db, step, edges)
         times = training.times + data.times
-        passes = work.reception_passes(likely, training.times / times)
+        passes = work.reception_passes(at, training.times / times)
         _admit(data, work.block_cost(antennas, users, times, *passes), rounds)
         codes = self._decode([training, data], users, encoding, snr_db, step, edges)
-        h = _new_channel(blocks, antennas, users)
-        call = Receiving(estimator, codes[0], codes[1], known, steps, rounds, adapt, out, h, edges)
-        warnings = call.run(self._runner)
-        reported = call.snr_db if snr_db is None else per_block("snr_db", snr_db, blocks)
-        return Reception(
-            **self._reply(data, {"h": h, **out.arrays, **out.figures}),
-            snr_db=reported if data.batched and reported.ndim else reported.item(),
-            warnings=warnings,
+        settled = settle_on_pilot(estimator, Observed(codes[0], at), stated, self._runner)
+        h, options = _new_channel(blocks, antennas, users), (rounds, follows and rounds > 0, offset)
+        call = Receiving(
+            estimator, self.tracker, codes[0], codes[1], settled, stated, *options, out, h
         )
+        warnings = call.run(self._runner)
+        if snr_db is None:
+            reported = claimed_snr_db(call.snr_db, codes[0], users)
+        else:
+            reported = per_block("snr_db", snr_db, blocks)
+        arrays = self._reply(data, {"h": h, **out.arrays, **out.figures})
+        return Reception(**arrays, snr_db=_by_block(reported, data), warnings=warnings)
 
     def ofdm(self, y: ArrayLike, **fields: Any) -> OfdmReception:
         """See OfdmReceiver.ofdm. The model plays no part in it."""
@@ -309,21 +321,21 @@ class Receiver:
     def _parts(
         self, y: Samples, users: int, times: int, method: str, at: Conditions
     ) -> list[slice]:
-        scale, threads = self.model.backend.slice_scale(method, at.thresholds), self._runner.threads
+        scale, threads = self.model.backend.slice_scale(method), self._runner.threads
         parts = block_slices(y.blocks, y.antennas, users, times, scale, threads)
         return cut_at_changes(parts, at.any_adc) if at.needs_any_adc else parts
 
-    def _error_var(self, stated: ArrayLike | None, at: Conditions) -> Array:
-        if stated is None:
-            return self.model.h_error_var("learned", at.snr_db)
-        values = per_block("h_error_var", stated, len(at.snr_db))
-        if values.min() < 0 or values.max() > 100:
-            raise refuse(
-                "h_error_var",
-                f"is {values.flat[np.abs(values - 50).argmax()]:.3g}; expected a linear power "
-                "from 0 to about 1, not dB",
-            )
-        return np.full(len(at.snr_db), values, np.float32)
+    def _conditions(
+        self,
+        users: int,
+        blocks: int,
+        snr_db: ArrayLike | None,
+        step: ArrayLike | None,
+        thresholds: Array | None,
+    ) -> tuple[Conditions, Stated]:
+        stated = Stated(snr_db is not None, step is not None or thresholds is not None)
+        snr_db = snr_db if stated.snr else USUAL_SNR_DB
+        return Conditions.read(self.bits, users, blocks, snr_db, step, thresholds), stated
 
     def _decode(
         self,
@@ -350,6 +362,47 @@ class Receiver:
     def _reply(self, samples: Samples, arrays: dict[str, Array]) -> dict[str, Any]:
         shaped = arrays if samples.batched else {name: a[0] for name, a in arrays.items()}
         return {"model": self.name, "version": self.version, **shaped}
+
+
+def _tracking(
+    impairments: str, carrier_offset: ArrayLike | None, blocks: int, network: str | None = None
+) -> tuple[bool, Array | None]:
+    """Whether blocks are tracked where they need it, and their known offsets [B].
+
+    A `network` of the paper runs exactly as it is.
+    """
+    follows = choice("impairments", impairments, IMPAIRMENTS) == "auto" and not network
+    if carrier_offset is None:
+        return follows, None
+    offset = per_block("carrier_offset", carrier_offset, blocks)
+    if abs(offset).max() > 0.5:
+        raise refuse(
+            "carrier_offset",
+            f"is {offset.flat[abs(offset).argmax()]:.3g}; expected cycles a symbol, from -0.5 to "
+            "0.5: the offset in Hz over the symbol rate",
+        )
+    if network and offset.any():
+        raise refuse(
+            "carrier_offset", f"cannot reach {network}, which takes none; leave method out"
+        )
+    return follows, np.full(blocks, offset) if offset.any() else None
+
+
+def _error_var(stated: ArrayLike | None, blocks: int) -> Array | None:
+    if stated is None:
+        return None
+    values = per_block("h_error_var", stated, blocks)
+    if values.min() < 0 or values.max() > 100:
+        raise refuse(
+            "h_error_var",
+            f"is {values.flat[np.abs(values - 50).argmax()]:.3g}; expected a linear power "
+            "from 0 to about 1, not dB",
+        )
+    return np.full(blocks, values, np.float32)
+
+
+def _by_block(values: Array, samples: Samples) -> float | Array:
+    return values if samples.batched and values.ndim else float(values.item())
 
 
 def _admit(samples: Samples, cost: work.Cost, rounds: int = 0) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from fewbit_rx.runtime.outputs import ALL_OUTPUTS, OFDM_OUTPUTS, RECEIVE_OUTPUTS, UPLINK_OUTPUTS
+from fewbit_rx.runtime.outputs import FLAT_OUTPUTS, OFDM_OUTPUTS, UPLINK_OUTPUTS
 from fewbit_rx.uplink.grant_results import GrantResult
 
 PLATFORM = "onnxruntime_onnx"
@@ -10,7 +10,8 @@ _CODES, _COMPLEX = ("UINT8", [-1, -1, -1, 2]), ("FP32", [-1, -1, -1, 2])
 TENSORS = {
     **dict.fromkeys(("y", "y_pilot", "y_data"), _CODES),
     **dict.fromkeys(("h", "symbols", "equalized"), _COMPLEX),
-    **dict.fromkeys(("h_error_var", "snr_db", "step"), ("FP32", [-1])),
+    **dict.fromkeys(("h_error_var", "snr_db", "step", "carrier_offset"), ("FP32", [-1])),
+    "present": ("BOOL", [-1, -1]),
     **dict.fromkeys(("sinr_db", "cfo", "delay"), ("FP32", [-1, -1])),
     **dict.fromkeys(("adc_bits", "fft_size", "carrier_prbs"), ("INT32", [1])),
     **dict.fromkeys(("cyclic_prefix", "subcarriers", "dmrs_ports"), ("INT32", [-1])),
@@ -48,18 +49,17 @@ class Operation(NamedTuple):
 
 _OFDM = ("y", "adc_bits", "fft_size", "cyclic_prefix", "subcarriers", "pilot", "data_mask")
 _PUSCH = ("y", "adc_bits", "fft_size", "carrier_prbs", "dmrs_ports")
+_FLAT_OPTIONS = ("snr_db", "step", "thresholds", "carrier_offset")
 _WIDEBAND_OPTIONS = ("snr_db",)
 OPERATIONS = {
     "pilot": Operation((), ("pilot",)),
-    "estimate": Operation(("y", "snr_db"), ("h", "h_error_var"), ("step", "thresholds", "pilot")),
-    "detect": Operation(
-        ("y", "h", "snr_db"), ALL_OUTPUTS, ("step", "thresholds", "h_error_var"), ALL_OUTPUTS
-    ),
+    "estimate": Operation(("y",), ("h", "h_error_var", "snr_db"), (*_FLAT_OPTIONS, "pilot")),
+    "detect": Operation(("y", "h"), FLAT_OUTPUTS, (*_FLAT_OPTIONS, "h_error_var"), FLAT_OUTPUTS),
     "receive": Operation(
         ("y_pilot", "y_data"),
-        (*RECEIVE_OUTPUTS, "h", "snr_db"),
-        ("snr_db", "step", "thresholds", "pilot"),
-        RECEIVE_OUTPUTS,
+        (*FLAT_OUTPUTS, "h", "snr_db"),
+        (*_FLAT_OPTIONS, "pilot"),
+        FLAT_OUTPUTS,
     ),
     "ofdm": Operation(_OFDM, OFDM_OUTPUTS, _WIDEBAND_OPTIONS, OFDM_OUTPUTS, _WIDEBAND_TENSORS),
     "pusch": Operation(_PUSCH, OFDM_OUTPUTS, _WIDEBAND_OPTIONS, OFDM_OUTPUTS, _WIDEBAND_TENSORS),

@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from fewbit_rx.errors import InvalidInputError, quoted
-from fewbit_rx.flat.reception import IMPAIRMENTS
+from fewbit_rx.flat.receiver import IMPAIRMENTS
 from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.pusch import Pusch
@@ -28,7 +28,7 @@ from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, OFDM_OUTPUTS, UPLINK_OUTPUTS
 
 ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data", "pilot", "data_mask", "thresholds", "soft_buffers"}
-PER_BLOCK_FIELDS = {"snr_db", "step", "h_error_var"}
+PER_BLOCK_FIELDS = {"snr_db", "step", "h_error_var", "carrier_offset"}
 
 
 def nested(axes: int, item: str = "number") -> dict[str, Any]:
@@ -92,10 +92,16 @@ class PilotRequest(ModelRequest):
 
 
 class SamplesRequest(ModelRequest):
-    snr_db: PerBlock = Field(description="One user's SNR at one antenna: a number, or [B].")
+    snr_db: PerBlock = Field(
+        None, description="One user's SNR at one antenna: a number, or [B]. Measured by default."
+    )
     encoding: str = _option("offset", ALL_ENCODINGS, "How the ADC codes are written.")
-    step: PerBlock = Field(None, description="The ADC step; by default, that of gain control.")
+    step: PerBlock = Field(None, description="The ADC step; measured by default.")
     thresholds: Thresholds = None
+    impairments: str = _option(
+        "auto", IMPAIRMENTS, "auto tracks the blocks that do not hold still."
+    )
+    carrier_offset: PerBlock = Field(None, description="A known one, in cycles a symbol.")
     times: int | None = Field(None, ge=1, description="T, where a packed row ends within a byte.")
 
 
@@ -110,7 +116,9 @@ class EstimateRequest(SamplesRequest):
 class SymbolsRequest(SamplesRequest):
     modulation: str = _option("qpsk", CONSTELLATIONS, "The users' constellation.")
     outputs: Annotated[str, BeforeValidator(_joined)] = Field(
-        "symbols,bits", description="Comma-separated, of symbols, bits, llr, packed_bits and llr8."
+        "symbols,bits",
+        description="Comma-separated, of symbols, bits, llr, packed_bits, llr8, sinr_db, cfo "
+        "and present.",
     )
     llr_positive: int = Field(0, ge=0, le=1, description="The bit that a positive LLR favours.")
 
@@ -131,15 +139,8 @@ class DetectRequest(SymbolsRequest):
 class ReceiveRequest(SymbolsRequest):
     y_pilot: Codes
     y_data: Codes
-    snr_db: PerBlock = Field(None, description="A number, or [B]. Estimated when it is absent.")
     pilot: PilotChoice = "learned"
     rounds: int = Field(2, ge=0, le=MAX_ROUNDS, description="Rounds of data-aided refinement.")
-    impairments: str = _option(
-        "auto", IMPAIRMENTS, "auto learns coloured noise, DC and carrier offsets where they show."
-    )
-    outputs: Annotated[str, BeforeValidator(_joined)] = Field(
-        "symbols,bits", description="Comma-separated, of /detect's, sinr_db and cfo."
-    )
 
 
 def _required(description: str) -> Any:

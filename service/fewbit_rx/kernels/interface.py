@@ -1,7 +1,8 @@
 """The types and shapes of what each extension module offers.
 
 Arrays are contiguous float32 or complex64 unless stated; snr_db, noise_var, step and h_error_var
-are [B]. Results are written into the caller's arrays. A shape that does not fit raises ValueError,
+are [B]. Thresholds are [1, N or 1, 2, 2^b - 1], and replace the step.
+Results are written into the caller's arrays. A shape that does not fit raises ValueError,
 and an output of another type or layout raises TypeError. Kernels run without the GIL.
 """
 
@@ -31,17 +32,30 @@ class Detector(Protocol):
         x: Array | None = None,
         x_var: Array | None = None,
         llr_rows: Array | None = None,
+        values: Array | None = None,
+        value_var: Array | None = None,
+        stillness: Array | None = None,
+        revised: Array | None = None,
     ) -> None:
         """Detect the codes into outputs of `times` symbol times, from `first` on.
 
         The reply's outputs have the reply's shapes, and llr_scale [B] multiplies their LLRs. The
-        last three are the ONNX graph's, for the codes' first S times: [B, 2K, S] twice, and
-        [B, Q/2, 2K, S].
+        next three are the ONNX graph's, for the codes' first S times: [B, 2K, S] twice, and
+        [B, Q/2, 2K, S]. The rest are P-DetNet's: its equalised symbols [B, 2K, S] and their noise
+        [B, K, S], the figures of `Stillness`, and bool [B] for which blocks get a second opinion.
         """
 
 
 class PDetNet(Protocol):
-    def prepare(self, h: Array, noise_var: Array, step: Array, h_error_var: Array, /) -> Detector:
+    def prepare(
+        self,
+        h: Array,
+        noise_var: Array,
+        step: Array,
+        h_error_var: Array,
+        thresholds: Array | None = None,
+        /,
+    ) -> Detector:
         """The work done once a block, on h [B, N, K]."""
 
 
@@ -71,6 +85,7 @@ class Refiner(Protocol):
         h_error_var: Array,
         new_h: Array,
         figures: Array,
+        thresholds: Array | None = None,
     ) -> None:
         """new_h [2, B, N, K] gets h and h_detect; figures [2, B], h_error_var and llr_scale."""
 
@@ -122,34 +137,16 @@ class Kernels(OfdmKernels, Protocol):
     ) -> None:
         """The twin of `phy.full_ep.full_ep`. figures [2, B] gets h_error_var and noise_var."""
 
-    def dequantize(
-        self,
-        codes: HeldCodes,
-        step: Array,
-        mean: Array,
-        variance: Array,
-        samples: Array,
-        error_var: Array,
-    ) -> None:
-        """The twin of `phy.dequantize.dequantize`."""
+    def mean_squares(self, codes: HeldCodes, found: Array) -> None:
+        """The twin of `phy.bussgang.mean_squares`."""
 
     def long_runs(self, codes: HeldCodes, found: Array) -> int:
         """The twin of `phy.repeats.has_long_run`, into uint8 found [B]. Returns their sum."""
 
-    def equalize(
-        self,
-        gram: Array,
-        matched: Array,
-        phasors: Array,
-        depth: int,
-        iterations: int,
-        means: Array,
-        variances: Array,
+    def track(
+        self, training: HeldCodes | None, data: HeldCodes | None, /, *arguments: object
     ) -> None:
-        """The twin of `phy.equalize.equalize`, for `depth` bits an axis.
-
-        means [2, B, K, T] gets values and mean; variances, likewise, noise_var and variance.
-        """
+        """The twin of `flat.tracking.reference.loop.track`, as `kernel_track` calls it."""
 
     def encode_ldpc(
         self, edges: Array, lifting: int, information_columns: int, words: Array
@@ -204,17 +201,6 @@ class Kernels(OfdmKernels, Protocol):
     def gold_sequence(self, seed: int, bits: Array) -> None:
         """The twin of `nr.sequences.gold_sequence`, for one seed."""
 
-    def harmonics(
-        self,
-        codes: HeldCodes,
-        h: Array,
-        noise_var: Array,
-        weights: Array,
-        sums: Array,
-        energy: Array,
-    ) -> None:
-        """The twin of `phy.harmonics.fourth_harmonics`."""
-
     def survey(
         self,
         codes: HeldCodes,
@@ -224,10 +210,8 @@ class Kernels(OfdmKernels, Protocol):
         noise_var: Array,
         step: Array,
         h_error_var: Array,
-        stride: int,
+        hears_colour: bool,
         figures: Array,
-    ) -> float:
-        """The twin of `phy.survey.survey`, on every stride-th block; gives the highest alarm.
-
-        figures [⌈B/stride⌉, alarms + 2K] gets the alarms, the SINRs and the offsets.
-        """
+        thresholds: Array | None = None,
+    ) -> None:
+        """The twin of `phy.statistics.survey.survey`."""

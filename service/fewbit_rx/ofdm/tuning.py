@@ -1,14 +1,12 @@
 """The engine's trained constants, and the file that holds them."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any, Final, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from fewbit_rx.errors import ModelError
 from fewbit_rx.phy.adc import UNIT_STEP
-from fewbit_rx.runtime.manifest import checksum
+from fewbit_rx.runtime.manifest import checksum, read_description
 from fewbit_rx.runtime.model import own_or_shipped
 
 TUNING_FILE = "ofdm.json"
@@ -95,18 +93,12 @@ def tuning_file(models: Path | None) -> Path:
 
 
 def read_tunings(path: Path) -> Tunings:
-    try:
-        stored = json.loads(path.read_bytes())
-        is_old = isinstance(stored, dict) and stored.get("format_version", 1) == 1
-        return _from_format_1(stored) if is_old else Tunings.model_validate(stored)
-    except OSError as error:
-        raise ModelError(f"{path} cannot be read: {error.strerror}") from error
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"])) or "its text"
-        raise ModelError(f"{path} is refused at {place}: {first['msg']}") from None
-    except (ValueError, RecursionError) as error:
-        raise ModelError(f"{path} is refused at its text: {error}") from None
+    def validate(stored: object) -> Tunings:
+        if isinstance(stored, dict) and stored.get("format_version", 1) == 1:
+            return _from_format_1(stored)
+        return Tunings.model_validate(stored)
+
+    return read_description(path, validate)
 
 
 class _Format1(BaseModel):

@@ -34,13 +34,28 @@ def distortion_power(variance: Array, bits: int, step: ArrayLike) -> Array:
     return np.asarray(power - gain(variance, bits, step) ** 2 * variance)
 
 
+def mean_squares(codes: Array, bits: int) -> Array:
+    """[B], in steps: that of the levels of the codes [B, ...]."""
+    squares = levels(np.arange(2**bits), bits, 1) ** 2
+    return np.asarray(squares[codes].reshape(len(codes), -1).mean(axis=1))
+
+
+def deviation_of_codes(mean_square: Array, bits: int) -> Array:
+    """In steps: that of the Gaussian input whose levels have this mean square."""
+    return np.asarray(np.interp(mean_square, *_squares_by_deviation(bits)))
+
+
 def input_deviation(codes: Array, bits: int) -> Array:
-    """[B], in steps: that of the Gaussian input whose codes [B, ...] have the same mean square."""
-    deviations, squares = np.geomspace(0.1, 100, 60), levels(np.arange(2**bits), bits, 1) ** 2
+    """The same, [B], from the codes [B, ...]."""
+    return deviation_of_codes(mean_squares(codes, bits), bits)
+
+
+@cache
+def _squares_by_deviation(bits: int) -> tuple[Array, Array]:
+    deviations = np.geomspace(0.1, 100, 60)
     above = _erfc(thresholds(bits) / (deviations[:, None] * math.sqrt(2))) / 2
-    expected = -np.diff(above, prepend=1, append=0) @ squares
-    seen = squares[codes].reshape(len(codes), -1).mean(axis=1)
-    return np.asarray(np.interp(seen, expected, deviations))
+    chances = -np.diff(above, prepend=1, append=0)
+    return chances @ levels(np.arange(2**bits), bits, 1) ** 2, deviations
 
 
 @cache

@@ -4,7 +4,6 @@ The method is the expectation propagation (EP) of Céspedes et al., IEEE Trans. 
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,17 +47,6 @@ def denoise(values: Array, noise_var: Array, constellation: Constellation) -> tu
     return from_pairs(mean), np.maximum(square - mean**2, 0).sum(axis=-1)
 
 
-def equalize(
-    gram: Array, matched: Array, phasors: Array, constellation: Constellation, iterations: int
-) -> Equalized:
-    """For matched [B, K, T] = gram [B, K, K] @ (phasors·x) + noise of covariance gram.
-
-    The phasors [B, K, T] have unit size. One iteration is LMMSE.
-    """
-    denoiser = partial(denoise, constellation=constellation)
-    return propagate(gram[:, None], matched, phasors, denoiser, iterations)
-
-
 def propagate(
     grams: Array,
     matched: Array,
@@ -70,8 +58,10 @@ def propagate(
     prior: tuple[Array | float, Array | float] = (0.0, 1.0),
     refined: Array | bool = True,
 ) -> Equalized:
-    """The same with grams [B, T, K, K], and a factor on each user's equalised noise.
+    """For matched [B, K, T] = grams [B, T, K, K] @ (phasors·x) + noise of covariance grams.
 
+    The phasors have unit size, and one iteration is LMMSE. Each user's equalised noise has the
+    factor `noise_scale`.
     `prior` is the mean and the variance that each symbol starts with. Only the symbols that are
     `refined` learn from the denoiser between iterations; the others keep their prior.
     """

@@ -27,6 +27,45 @@ class ChannelPosterior(NamedTuple):
     noise_var: Array  # [B]
 
 
+class Sites:
+    """Real vectors [B, N, D] that a matrix [D, S] takes into bins [B, N, S].
+
+    `samples` and `prior` hold precisions, and precisions times means.
+    """
+
+    def __init__(self, matrix: Array, q_up: Array, q_low: Array) -> None:
+        self._matrix, self._bounds = matrix.astype(np.float64), (q_up, q_low)
+        self.samples = np.zeros((2, *q_up.shape))
+        self.prior = np.zeros((2, *q_up.shape[:2], len(matrix)))
+        self.prior[0] = PRIOR_PRECISION
+
+    def find_posterior(self) -> None:
+        matrix, (precision, natural) = self._matrix, self.samples
+        information = (precision[:, :, None] * matrix) @ matrix.T
+        self._covariance = np.linalg.inv(
+            information + self.prior[0][..., None] * np.eye(len(matrix))
+        )
+        self.mean = (self._covariance @ (natural @ matrix.T + self.prior[1])[..., None])[..., 0]
+        self.variance = self._covariance.diagonal(axis1=2, axis2=3)
+
+    def cavity(self) -> tuple[Array, Array]:
+        """Each unknown's mean and variance without its own prior."""
+        return _without(self.prior, self.mean, self.variance)
+
+    def update(self, noise_var: Array, iteration: int) -> Array:
+        """Move the samples' sites. Gives twice their log-likelihoods' slopes in the noise."""
+        marginal = np.sum((self._covariance @ self._matrix) * self._matrix, axis=2)
+        cavity, cavity_var = _without(self.samples, self.mean @ self._matrix, marginal)
+        total = cavity_var + noise_var[:, None, None] / 2
+        deviation = np.sqrt(total)
+        first, shrinkage = scores_between(*((bound - cavity) / deviation for bound in self._bounds))
+        slope, curvature = first / deviation, shrinkage / total
+        site = curvature / np.maximum(1 - cavity_var * curvature, LEAST_SHARE)
+        moved = np.array([site, slope + site * (cavity + cavity_var * slope)])
+        self.samples += (DAMPING if iteration > 1 else 1) * (moved - self.samples)
+        return np.asarray(slope**2 - curvature)
+
+
 def full_ep(
     matrix: Array, q_up: Array, q_low: Array, noise_var: Array, learn_noise: bool
 ) -> ChannelPosterior:
@@ -34,34 +73,20 @@ def full_ep(
 
     With `learn_noise`, N0 is only the start of a Fisher scoring that runs beside EP.
     """
-    matrix = matrix.astype(np.float64)
-    precision, natural = np.zeros((2, *q_up.shape))
+    sites = Sites(matrix, q_up, q_low)
     for iteration in range(NOISE_ITERATIONS if learn_noise else ITERATIONS):
-        mean, covariance = _posterior(matrix, precision, natural)
-        marginal = np.sum((covariance @ matrix) * matrix, axis=2)
-        kept = np.maximum(1 - precision * marginal, LEAST_SHARE)
-        cavity_var, cavity = marginal / kept, (mean @ matrix - marginal * natural) / kept
-
-        total = cavity_var + noise_var[:, None, None] / 2
-        deviation = np.sqrt(total)
-        first, shrinkage = scores_between((q_up - cavity) / deviation, (q_low - cavity) / deviation)
-        slope, curvature = first / deviation, shrinkage / total
-        site = curvature / np.maximum(1 - cavity_var * curvature, LEAST_SHARE)
-        damping = DAMPING if iteration > 1 else 1.0
-        precision += damping * (site - precision)
-        natural += damping * (slope + site * (cavity + cavity_var * slope) - natural)
+        sites.find_posterior()
+        scores = sites.update(noise_var, iteration)
         if learn_noise and iteration:
-            noise_var = _rescore(noise_var, slope**2 - curvature)
-    mean, covariance = _posterior(matrix, precision, natural)
-    error_var = 2 * covariance.diagonal(axis1=2, axis2=3).mean(axis=(1, 2))
-    return ChannelPosterior(*(part.astype(np.float32) for part in (mean, error_var, noise_var)))
+            noise_var = _rescore(noise_var, scores)
+    sites.find_posterior()
+    found = (sites.mean, 2 * sites.variance.mean(axis=(1, 2)), noise_var)
+    return ChannelPosterior(*(part.astype(np.float32) for part in found))
 
 
-def _posterior(matrix: Array, precision: Array, natural: Array) -> tuple[Array, Array]:
-    """Each antenna's mean [B, N, 2K] and covariance [B, N, 2K, 2K], from its sites [B, N, 2T]."""
-    information = (precision[:, :, None] * matrix) @ matrix.T
-    covariance = np.linalg.inv(information + PRIOR_PRECISION * np.eye(len(matrix)))
-    return (covariance @ (natural @ matrix.T)[..., None])[..., 0], covariance
+def _without(sites: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+    kept = np.maximum(1 - sites[0] * variance, LEAST_SHARE)
+    return (mean - variance * sites[1]) / kept, variance / kept
 
 
 def _rescore(noise_var: Array, scores: Array) -> Array:

@@ -3,9 +3,9 @@
 import hashlib
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -57,6 +57,9 @@ class Validation(BaseModel):
     snr_db: list[float] = list(SNR_GRID_DB)
     nmse_db: dict[str, list[float]] = {}
     ber: list[BerFigure] = []
+
+
+Stored = TypeVar("Stored")
 
 
 class Manifest(BaseModel):
@@ -111,6 +114,20 @@ def read_folder(folder: Path) -> tuple[Manifest, Mapping[str, bytes]]:
     except (ValueError, RecursionError) as error:
         raise ModelError(f"model {quoted(folder.name)} is refused: {error}") from error
     return manifest, contents
+
+
+def read_description(path: Path, validate: Callable[[object], Stored]) -> Stored:
+    """A JSON file of trained constants. Raises ModelError, which names the file and the fault."""
+    try:
+        return validate(json.loads(path.read_bytes()))
+    except OSError as error:
+        raise ModelError(f"{path} cannot be read: {error.strerror}") from error
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"])) or "its text"
+        raise ModelError(f"{path} is refused at {place}: {first['msg']}") from None
+    except (ValueError, RecursionError) as error:
+        raise ModelError(f"{path} is refused at its text: {error}") from None
 
 
 def _parse(text: bytes) -> Manifest:

@@ -14,9 +14,9 @@ from fewbit_rx.runtime.slicing import supervision
 
 OUTPUTS = ("symbols", "bits", "llr")
 ALL_OUTPUTS = (*OUTPUTS, "packed_bits", "llr8")
-FIGURES = ("sinr_db", "cfo")  # for each block and user; `receive` has them
-RECEIVE_OUTPUTS = (*ALL_OUTPUTS, *FIGURES)
-OFDM_OUTPUTS = (*RECEIVE_OUTPUTS, "h", "equalized", "delay", "snr_db")
+FIGURES = {"sinr_db": "f4", "cfo": "f4", "present": "?"}  # for each flat block and user
+FLAT_OUTPUTS = (*ALL_OUTPUTS, *FIGURES)
+OFDM_OUTPUTS = (*ALL_OUTPUTS, "sinr_db", "cfo", "h", "equalized", "delay", "snr_db")
 # Beside those that always come.
 UPLINK_OUTPUTS = ("soft_buffers", "llr", "equalized", "symbols", "h", "snr_db")
 MAX_ROUNDS = 8
@@ -33,11 +33,6 @@ class Soft(NamedTuple):
     x: Array  # [B, 2K, T]
     x_var: Array | None = None  # [B, 2K, T]
     llr: Array | None = None  # [B, Q/2, 2K, T]
-
-    def of_block(self, block: int) -> "Soft":
-        x, x_var, llr = (None if rows is None else rows[block : block + 1] for rows in self)
-        assert x is not None
-        return Soft(x, x_var, llr)
 
 
 class Figures(Protocol):
@@ -57,10 +52,8 @@ class SymbolOutputs:
         names: Collection[str],
         llr_positive: object,
         further: Layouts | None = None,
-        *,
-        is_reply: bool = True,
     ) -> None:
-        """Those of `further` that are named are held too. Only a reply counts against a limit."""
+        """Those of `further` that are named are held too."""
         self.llr_sign = 1 - 2 * whole_number("llr_positive", llr_positive, 1)
         layouts = {
             "symbols": (shape, "c8"),
@@ -71,20 +64,22 @@ class SymbolOutputs:
             **(further or {}),
         }
         wanted = {name: layout for name, layout in layouts.items() if name in names}
-        self.arrays = allocate(wanted) if is_reply else {n: np.empty(*f) for n, f in wanted.items()}
+        self.arrays = allocate(wanted)
 
-    def store_bits(self, blocks: slice, times: slice, llr: Array) -> None:
+    def store_bits(self, blocks: slice | Array, times: slice, llr: Array) -> None:
         """From ln P(0)/P(1), [B, K, T, Q], for times that start on a multiple of 4."""
         arrays, place = self.arrays, np.s_[blocks, :, times]
         if "bits" in arrays:
             arrays["bits"][place] = llr < 0
         if "llr" in arrays:
-            np.multiply(llr, self.llr_sign, out=arrays["llr"][place])
+            arrays["llr"][place] = llr if self.llr_sign > 0 else -llr
         if "llr8" in arrays:
             steps = np.rint(LLR8_STEPS * self.llr_sign * llr)
             arrays["llr8"][place] = steps.clip(-LLR8_LARGEST, LLR8_LARGEST)
         if "packed_bits" in arrays:
-            packed = np.packbits((llr < 0).reshape(*llr.shape[:2], -1), axis=2)
+            packed = np.packbits(
+                (llr < 0).reshape(*llr.shape[:2], math.prod(llr.shape[2:])), axis=2
+            )
             first = (times.start or 0) * llr.shape[3] // 8
             arrays["packed_bits"][blocks, :, first : first + packed.shape[2]] = packed
 
@@ -99,9 +94,6 @@ class Outputs(SymbolOutputs):
         modulation: object,
         outputs: object,
         llr_positive: object,
-        offered: tuple[str, ...] = ALL_OUTPUTS,
-        *,
-        is_reply: bool = True,
     ) -> None:
         self.method = choice("method", method, METHODS)
         self.modulation = choice("modulation", modulation, CONSTELLATIONS)
@@ -111,23 +103,41 @@ class Outputs(SymbolOutputs):
                 f"is {self.modulation}, but {self.method} has {', '.join(METHODS[self.method])}; "
                 f"use method={SOFT_METHOD}",
             )
-        names = choices("outputs", outputs, offered)
+        names = choices("outputs", outputs, FLAT_OUTPUTS)
         if self.method != SOFT_METHOD and (soft := sorted(names.intersection(SOFT_OUTPUTS))):
             raise refuse(
                 "outputs",
                 f"asks for {soft[0]}, which {self.method} lacks; use method={SOFT_METHOD}",
             )
         self._constellation = CONSTELLATIONS[self.modulation]
-        self._users, self.times = shape[1:]
+        self.times = shape[2]
         per_symbol = self._constellation.bits_per_symbol
-        super().__init__(shape, per_symbol, names, llr_positive, is_reply=is_reply)
-        self.figures = {name: np.empty(shape[:2], "f4") for name in FIGURES if name in names}
+        super().__init__(shape, per_symbol, names, llr_positive)
+        self.figures = {
+            name: np.empty(shape[:2], kind) for name, kind in FIGURES.items() if name in names
+        }
 
-    def store_figures(self, blocks: slice | Array, found: Figures) -> None:
+    def store_figures(self, blocks: slice | Array, found: Figures, present: Array | bool) -> None:
         if "sinr_db" in self.figures:
             self.figures["sinr_db"][blocks] = 10 * np.log10(found.sinr + 1e-6)
         if "cfo" in self.figures:
             self.figures["cfo"][blocks] = found.cfo
+        if "present" in self.figures:
+            self.figures["present"][blocks] = present
+
+    def discount(self, blocks: Array, llr_scale: Array, most_sinr: Array) -> None:
+        """Scale some blocks' LLRs and limit their SINR, by factors and limits [B, K]."""
+        for name in self.arrays.keys() & set(SOFT_OUTPUTS):
+            scaled = self.arrays[name][blocks] * llr_scale[..., None, None]
+            self.arrays[name][blocks] = np.rint(scaled) if name == "llr8" else scaled
+        if (sinr_db := self.figures.get("sinr_db")) is not None:
+            sinr_db[blocks] = np.minimum(sinr_db[blocks], 10 * np.log10(most_sinr + 1e-6))
+
+    def store_symbols(self, blocks: Array, times: slice, symbols: Array, llr: Array) -> None:
+        """Complex [B, K, T] and LLRs [B, K, T, Q], for times that start on a multiple of 4."""
+        if "symbols" in self.arrays:
+            self.arrays["symbols"][blocks, :, times] = symbols
+        self.store_bits(blocks, times, llr)
 
     def store(self, blocks: slice, times: slice, soft: Soft, llr_scale: Array | None) -> None:
         """Write one slice, which starts on a multiple of 4 times. The bits are the LLRs' signs."""
@@ -138,23 +148,6 @@ class Outputs(SymbolOutputs):
             if llr_scale is not None:
                 rows = rows * llr_scale[:, None, None, None]
             self.store_bits(blocks, times, _interleaved(rows))
-
-    def for_one_block(self, times: int) -> "Outputs":
-        """The same outputs, for `place` to take. Bits are left unpacked."""
-        names = [name.removeprefix("packed_") for name in (*self.arrays, *self.figures)]
-        options = (self.method, self.modulation, names, int(self.llr_sign < 0), RECEIVE_OUTPUTS)
-        return Outputs((1, self._users, times), *options, is_reply=False)
-
-    def place(self, block: int, kept: Array, inner: "Outputs") -> None:
-        """Take one block's outputs for the times that are `kept`, bool [T]. The rest get zeros."""
-        for name, array in self.arrays.items():
-            values = inner.arrays[name.removeprefix("packed_")][0]
-            whole = np.zeros((self._users, self.times, *values.shape[2:]), values.dtype)
-            whole[:, kept] = values
-            packed = name == "packed_bits"
-            array[block] = np.packbits(whole.reshape(self._users, -1), axis=1) if packed else whole
-        for name, array in self.figures.items():
-            array[block] = inner.figures[name][0]
 
     def erase(self, block: int, lost: Array) -> None:
         """Give zeros to one block's `lost` times, bool [T]."""

@@ -40,7 +40,8 @@ class Pilot(Result):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Estimate(Result):
     h: Array  # complex64 [B, N, K]
-    h_error_var: float | Array  # [B] where snr_db or step was [B]
+    h_error_var: float | Array  # [B] where snr_db was measured, or where it or step was [B]
+    snr_db: float | Array | None = None  # [B], where it was measured
     method: str | None = None  # what ran: fbm-cenet, ep, or for different blocks "fbm-cenet,ep"
 
 
@@ -53,6 +54,9 @@ class Detection(Result):
     llr: Array | None = None  # float32 [B, K, T, Q]
     packed_bits: Array | None = None  # uint8 [B, K, ⌈TQ/8⌉]: numpy.packbits of each user's bits
     llr8: Array | None = None  # int8 [B, K, T, Q]: 4·llr, rounded and clipped to ±127
+    sinr_db: Array | None = None  # float32 [B, K], after detection
+    cfo: Array | None = None  # float32 [B, K], in cycles a symbol
+    present: Array | None = None  # bool [B, K]: false for a user that sent no data
     method: str | None = None  # the detector that `detect` ran
 
 
@@ -60,18 +64,17 @@ class Detection(Result):
 class Reception(Detection):
     h: Array  # complex64 [B, N, K]
     snr_db: float | Array  # as it was given, or estimated: [B]
-    sinr_db: Array | None = None  # float32 [B, K], after detection
-    cfo: Array | None = None  # float32 [B, K], in cycles a symbol
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OfdmReception(Detection):
-    """The T of Detection's shapes is R here: the data elements, row by row."""
+    """The T of Detection's shapes is R here: the data elements, row by row.
+
+    `cfo` is in cycles a sample.
+    """
 
     h: Array | None = None  # complex64 [B, N, K, F], in the frame's middle, of mean power 1
     equalized: Array | None = None  # complex64 [B, K, R]: each symbol plus its noise
-    sinr_db: Array | None = None  # float32 [B, K], after detection
-    cfo: Array | None = None  # float32 [B, K], in cycles a sample
     delay: Array | None = None  # float32 [B, K], in samples: the mean of each user's paths
     snr_db: float | Array | None = None  # float32 [B], as estimated
 

@@ -1,4 +1,4 @@
-"""What an ADC that is not ideal costs in time, beside one under gain control."""
+"""What an ADC or a radio that is not ideal costs in time, beside a still one under gain control."""
 
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from fewbit_rx import Receiver
 from fewbit_rx.phy.adc import default_step
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.phy.thresholds import uniform_thresholds
+from fewbit_rx.sim import troubles
 from fewbit_rx.sim.flat import transmit
 from fewbit_training.benchmarks.instruments import Call, interleave
 from fewbit_training.benchmarks.workloads import WORKLOADS, Rig, Workload
@@ -18,6 +19,7 @@ from fewbit_training.evaluation.tables import Row
 SNR_DB = 10.0
 OFFSET_SHARE = 0.1  # of the step: the deviation of each comparator's error
 IDEAL = "gain control"
+MOVING = troubles.Troubles(cfo=0.004, phase_noise=0.5, doppler=1e-4)  # so every block is tracked
 
 
 def adcs(rig: Rig, progress: Progress) -> dict[str, list[Row]]:
@@ -55,4 +57,10 @@ def _calls(receiver: Receiver, load: Workload, blocks: int) -> dict[str, dict[st
         calls["estimate"][adc] = partial(receiver.estimate, sent.y_pilot, **stated)
         calls["detect"][adc] = partial(receiver.detect, sent.y_data, h, **link)
         calls["receive"][adc] = partial(receiver.receive, sent.y_pilot, sent.y_data, **link)
+    link = {"snr_db": SNR_DB, "modulation": load.modulation}
+    moved = troubles.transmit(
+        rng, h, pilot, MOVING, adc_bits=bits, data_symbols=load.symbols, **link
+    )
+    calls["detect"]["tracked"] = partial(receiver.detect, moved.y_data, moved.h_after_pilot, **link)
+    calls["receive"]["tracked"] = partial(receiver.receive, moved.y_pilot, moved.y_data, **link)
     return calls

@@ -21,7 +21,7 @@ from fewbit_rx.runtime.manifest import Manifest, checksum, read_folder
 from fewbit_rx.runtime.model import find_models
 from fewbit_training.baselines.sionna_peer import peer_installed
 from fewbit_training.channels import load_positions
-from fewbit_training.evaluation import plots
+from fewbit_training.evaluation import plots, tracking
 from fewbit_training.evaluation.figures import RETRAINED, Panel, Study, plan, plan_for_models
 from fewbit_training.evaluation.points import TARGET_BLER, Point, crossing_db, measure, prepare
 from fewbit_training.evaluation.tables import Row, write_csv
@@ -53,6 +53,8 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
     pool = ProcessPoolExecutor(jobs, get_context("spawn"), initializer=stop_with_parent)
     try:
         _measure_missing(study, files, pool, progress)
+        if _wants_tracking(manifests, only):
+            tracking.evaluate_tracking(study, out, pool, progress)
         if _wants_slots(study, only):
             wideband.evaluate_slots(study, out, out / PROGRESS_FOLDER, pool, progress, only)
     finally:
@@ -72,6 +74,10 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
         plots.save(plots.plot_soft_quantizer(), out / "soft_quantizer.png")
         plots.save(plots.plot_projector(), out / "projector.png")
     return notes
+
+
+def _wants_tracking(manifests: Mapping[str, Manifest], only: str) -> bool:
+    return tracking.NAME.startswith(only) and tracking.MODEL in manifests
 
 
 def _wants_slots(study: Study, only: str) -> bool:
@@ -107,8 +113,9 @@ def _feasible(
             figures[name] = kept
     if absent:
         notes.append(f"left out the panels of {', '.join(absent)}: there is no such model")
-    if not figures and not _wants_slots(study, only):
-        reasons = "; ".join(dict.fromkeys(notes)) or f"--only takes {', '.join(planned)}, nr_bler"
+    if not (figures or _wants_slots(study, only) or _wants_tracking(manifests, only)):
+        names = ", ".join([*planned, tracking.NAME, "nr_bler"])
+        reasons = "; ".join(dict.fromkeys(notes)) or f"--only takes {names}"
         raise InvalidInputError(f"there is nothing to evaluate: {reasons}")
     return figures, list(dict.fromkeys(notes))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from fewbit_rx.runtime.inputs.samples import MAX_ANTENNAS
-from fewbit_training.evaluation.faults import FAULTS
+from fewbit_rx.sim.troubles import Troubles
 from fewbit_training.stages.paper_detection import paper_antennas
 
 # Each panel takes the range in which its errors can still be counted.
@@ -27,6 +27,11 @@ CHANNELS = {
     "few-path": "few-path",
     "planar": "planar array",
     "measured": "your channels",
+}
+FAULTS = {
+    "interference": ("one interferer, as strong as a user", Troubles(interferers_db=(0,))),
+    "dc": ("DC offsets at -6 dBc", Troubles(dc_dbc=-6)),
+    "cfo": ("carrier offsets within ±0.001", Troubles(own_cfo=1e-3)),
 }
 Metric = Literal["nmse", "ber", "bler"]
 
@@ -57,7 +62,7 @@ class Panel:
     def title(self) -> str:
         middle = f"{self.pilot} pilot" if self.metric == "nmse" else self.modulation
         setting = f"{self.model}, N={self.antennas}, {middle}, {CHANNELS[self.channel]}"
-        return f"{setting}\n{FAULTS[self.fault]}" if self.fault else setting
+        return f"{setting}\n{FAULTS[self.fault][0]}" if self.fault else setting
 
     def snrs_db(self, quick: bool) -> tuple[float, ...]:
         if not quick:

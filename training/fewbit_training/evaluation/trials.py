@@ -10,6 +10,7 @@ import numpy as np
 from fewbit_rx import Estimate, Receiver
 from fewbit_rx.phy.arrays import Array, complex_normal, to_rows
 from fewbit_rx.phy.constellations import CONSTELLATIONS, Constellation
+from fewbit_rx.sim import troubles
 from fewbit_rx.sim.flat import Uplink, transmit
 from fewbit_training import channels
 from fewbit_training.baselines.bmmse import bmmse
@@ -23,8 +24,7 @@ from fewbit_training.baselines.observation import Observation, as_channel
 from fewbit_training.baselines.retrained import detect
 from fewbit_training.baselines.sionna_peer import sionna_llr
 from fewbit_training.baselines.svm import PENALTIES, svm
-from fewbit_training.evaluation.faults import with_fault
-from fewbit_training.evaluation.figures import RETRAINED, SPREAD_DB, Panel
+from fewbit_training.evaluation.figures import FAULTS, RETRAINED, SPREAD_DB, Panel
 from fewbit_training.networks.fbm_detnet import FbmDetNet
 
 Solver = Callable[[Observation], Array]
@@ -93,9 +93,20 @@ class Trial:
 
     @cached_property
     def sent(self) -> Uplink:
-        sent, fault = self.send(self.pilot), self.panel.fault
-        rng, link = np.random.default_rng([*self.seed, 3]), (self.receiver.bits, self.snr_db)
-        return with_fault(rng, sent, self.pilot, fault, *link) if fault else sent
+        fault = self.panel.fault
+        return self._troubled(FAULTS[fault][1]) if fault else self.send(self.pilot)
+
+    def _troubled(self, by: troubles.Troubles) -> Uplink:
+        return troubles.transmit(
+            np.random.default_rng([*self.seed, 3]),
+            self.send(self.pilot).h,
+            self.pilot,
+            by,
+            adc_bits=self.receiver.bits,
+            snr_db=self.snr_db,
+            modulation=self.panel.modulation,
+            data_symbols=self.panel.data_symbols,
+        )
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -156,7 +167,7 @@ class Trial:
         if method == "/receive, impairments=none":
             options["impairments"] = "none"
         if method == "/receive, without the fault":
-            sent = self.send(self.pilot)
+            sent = self._troubled(troubles.Troubles())
         if method.startswith("/receive"):
             return np.asarray(self.receiver.receive(sent.y_pilot, sent.y_data, **options).llr)
         known = {"P-DetNet": (self.estimate.h, None), "P-DetNet, true channel": (sent.h, 0.0)}

@@ -6,8 +6,10 @@ import numpy as np
 
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.bussgang import efficiency, input_deviation
-from fewbit_rx.phy.dequantize import Linearized
-from fewbit_rx.runtime.backends.interface import Backend, Observed
+from fewbit_rx.phy.constellations import CONSTELLATIONS
+from fewbit_rx.phy.dequantize import dequantize
+from fewbit_rx.runtime.backends.interface import Observed
+from fewbit_rx.runtime.backends.linear import equalize_linearly
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
 from fewbit_rx.runtime.diagnoses.modulation import diagnose_modulation
 
@@ -21,11 +23,11 @@ OTHER_CHANNEL = (
 
 
 def diagnose_channel(
-    backend: Backend, data: Observed, h: Array, h_error_var: Array, modulation: str
+    data: Observed, h: Array, h_error_var: Array, modulation: str, any_scale: bool
 ) -> list[str]:
     """For a few blocks: h [B, N, K], and h_error_var [B]."""
     (blocks, antennas, users), codes, at = h.shape, data.codes, data.at
-    samples = _linearized(backend, data).samples
+    samples = _linearized(data)
     total = np.mean(abs(samples) ** 2, axis=(1, 2)) + 1e-20
     stated = np.sum(abs(h) ** 2, axis=(1, 2)) / antennas + 1e-20
     if antennas < users + 2 or blocks * users * codes.times < 48:
@@ -51,25 +53,20 @@ def diagnose_channel(
     tolerance = SCALE_TOLERANCE[at.bits if at.thresholds is None else 1]
     tolerance *= 1 + 1.5 / math.sqrt(blocks * users * codes.times)
     if not 1 / tolerance < gain < tolerance:
-        return [
+        warning = (
             f"scale: h is at the wrong scale, {1 / gain:.2g} times what the samples show. Multiply "
             f"it by about {gain:.2g}: its entries should have mean power 1"
-        ]
-    return diagnose_modulation(linear_symbols(backend, data, h), modulation, h, at)
+        )
+        return [] if any_scale else [warning]
+    values = equalize_linearly(data, h, h_error_var, CONSTELLATIONS[modulation]).values
+    return diagnose_modulation(values, modulation, h, at)
 
 
-def linear_symbols(backend: Backend, data: Observed, h: Array) -> Array:
-    """[B, K, T], through a filter that knows nothing of the modulation."""
-    samples, error_var = _linearized(backend, data)
-    weights = h.conj().mT / (data.at.noise_var[:, None] + error_var)[:, None]
-    return np.linalg.solve(weights @ h + np.eye(h.shape[2]), weights @ samples)
-
-
-def _linearized(backend: Backend, data: Observed) -> Linearized:
-    codes, shape = data.codes, data.codes.rows.shape[:2]
+def _linearized(data: Observed) -> Array:
+    codes, at, shape = data.codes, data.at, data.codes.rows.shape[:2]
     power = np.repeat(_input_power(data)[:, None], shape[1], axis=1).astype(np.float32)
     mean = np.zeros((*shape, codes.times), "c8")
-    return backend.dequantize(codes, data.at.step, mean, power, data.at.thresholds)
+    return dequantize(codes.unpacked(), at.bits, at.step, mean, power, at.thresholds).samples
 
 
 def _input_power(data: Observed) -> Array:

@@ -14,6 +14,7 @@
 #include "core/codes.hpp"
 #include "core/denormals.hpp"
 #include "core/matrices.hpp"
+#include "core/thresholds.hpp"
 
 namespace fewbit {
 
@@ -66,6 +67,16 @@ inline void check_users(Index users) {
     require(users >= 1 && users <= MAX_USERS, "K must be 1 to 32");
 }
 
+// From [1, N or 1, 2, 2^b - 1], or from None for a uniform ADC.
+inline Thresholds thresholds_for(Values thresholds, Index antennas, int bits) {
+    if (!thresholds.is_valid()) {
+        return {};
+    }
+    const Index adcs = extent(thresholds, 1) == 1 ? 1 : antennas;
+    const Index count = (Index{1} << bits) - 1;
+    return {shaped(thresholds, "thresholds", {1, adcs, 2, count}), adcs, count};
+}
+
 // Codes, and the array that holds them.
 struct HeldCodes {
     using Rows = nb::ndarray<const std::uint8_t, nb::ndim<3>, nb::device::cpu>;
@@ -106,6 +117,7 @@ struct Stepping {
 
 void bind_flat(nb::module_& module);
 void bind_steps(nb::module_& module);
+void bind_tracking(nb::module_& module);
 void bind_ofdm_plan(nb::module_& module);
 void bind_ofdm(nb::module_& module);
 void bind_coding(nb::module_& module);

@@ -114,11 +114,13 @@ void make_refiner(Refiner* self, const std::vector<float>& annealing, const Perc
 }
 
 auto prepare_p_detnet(const PDetNet& net, Entries h, Values noise_var, Values step,
-                      Values h_error_var) {
+                      Values h_error_var, Values thresholds) {
     const Channels channel = channels(h);
     const auto noise = noise_of(channel.blocks, noise_var, step, h_error_var);
+    const Thresholds edges = thresholds_for(thresholds, channel.antennas, net.bits);
+    require(net.any_adc || edges.values == nullptr, "thresholds need the network for any ADC");
     const Computing computing;
-    return net.prepare(channel, noise);
+    return net.prepare(channel, noise, edges);
 }
 
 auto prepare_fbm_detnet(const FbmDetNet& net, Entries h, Values snr_db, Values step) {
@@ -132,7 +134,8 @@ auto prepare_fbm_detnet(const FbmDetNet& net, Entries h, Values snr_db, Values s
 void detect(const Detector& detector, const HeldCodes& held, Index first, Index times,
             Values llr_scale, Out<Complex> symbols, Out<std::uint8_t> bits,
             Out<std::uint8_t> packed_bits, Out<float> llr, Out<std::int8_t> llr8, Out<float> x,
-            Out<float> x_var, Out<float> llr_rows) {
+            Out<float> x_var, Out<float> llr_rows, Out<float> values, Out<float> value_var,
+            Out<float> stillness, const In<bool>& revised) {
     const Codes& codes = held.codes;
     const Index blocks = detector.blocks;
     const Index users = detector.users;
@@ -156,7 +159,11 @@ void detect(const Detector& detector, const HeldCodes& held, Index first, Index 
         row_times,
         shaped(x, "x", {blocks, 2 * users, row_times}),
         shaped(x_var, "x_var", {blocks, 2 * users, row_times}),
-        shaped(llr_rows, "llr_rows", {blocks, detector.depth, 2 * users, row_times})};
+        shaped(llr_rows, "llr_rows", {blocks, detector.depth, 2 * users, row_times}),
+        shaped(values, "values", {blocks, 2 * users, row_times}),
+        shaped(value_var, "value_var", {blocks, users, row_times}),
+        shaped(stillness, "stillness", {blocks, 1 + users}),
+        shaped(revised, "revised", {blocks})};
     const Computing computing;
     detector.detect(codes, out);
 }
@@ -214,15 +221,19 @@ void full_ep(Values matrix, Values q_up, Values q_low, Values noise_var, bool le
 
 void refine(const Refiner& net, const HeldCodes& pilot_codes, const HeldCodes& data_codes,
             Entries pilot, Values x, Values x_var, Entries h, Values noise_var, Values step,
-            Values h_error_var, Out<Complex> new_h, Out<float> figures) {
+            Values h_error_var, Out<Complex> new_h, Out<float> figures, Values thresholds) {
     const Channels channel = channels(h);
     const auto [values, blocks, antennas, users] = channel;
     const Codes& data = data_codes.codes;
     check_codes(data, blocks, antennas, pilot_codes.codes.bits);
     check_codes(pilot_codes.codes, blocks, antennas, data.bits);
-    const Refiner::Evidence evidence{pilot_codes.codes, data, pilot_for(pilot, pilot_codes.codes),
+    const Refiner::Evidence evidence{pilot_codes.codes,
+                                     data,
+                                     pilot_for(pilot, pilot_codes.codes),
                                      shaped(x, "x", {blocks, 2 * users, data.times}),
-                                     shaped(x_var, "x_var", {blocks, 2 * users, data.times})};
+                                     shaped(x_var, "x_var", {blocks, 2 * users, data.times}),
+                                     thresholds_for(thresholds, antennas, data.bits)};
+    require(net.any_adc || !thresholds.is_valid(), "thresholds need the network for any ADC");
     require(evidence.pilot.users == users, "the pilot must have the users of h");
     const auto noise = noise_of(blocks, noise_var, step, h_error_var);
     Complex* both = shaped(new_h, "new_h", {2, blocks, antennas, users});
@@ -241,10 +252,13 @@ void bind_flat(nb::module_& module) {
         .def("detect", detect, nb::arg("codes"), nb::arg("first"), nb::arg("times"),
              optional("llr_scale"), optional("symbols"), optional("bits"), optional("packed_bits"),
              optional("llr"), optional("llr8"), optional("x"), optional("x_var"),
-             optional("llr_rows"));
+             optional("llr_rows"), optional("values"), optional("value_var"), optional("stillness"),
+             optional("revised"));
     nb::class_<PDetNet>(module, "PDetNet")
         .def("__init__", make_p_detnet)
-        .def("prepare", prepare_p_detnet, nb::keep_alive<0, 1>());
+        .def("prepare", prepare_p_detnet, exact("h"), nb::arg("noise_var"), nb::arg("step"),
+             nb::arg("h_error_var"), optional("thresholds"), nb::keep_alive<0, 1>(),
+             nb::keep_alive<0, 2>(), nb::keep_alive<0, 6>());
     nb::class_<FbmDetNet>(module, "FbmDetNet")
         .def("__init__", make_fbm_detnet)
         .def("prepare", prepare_fbm_detnet);
@@ -256,7 +270,7 @@ void bind_flat(nb::module_& module) {
         .def("__init__", make_refiner)
         .def("refine", refine, nb::arg("pilot_codes"), nb::arg("data_codes"), nb::arg("pilot"),
              nb::arg("x"), nb::arg("x_var"), nb::arg("h"), nb::arg("noise_var"), nb::arg("step"),
-             nb::arg("h_error_var"), exact("new_h"), exact("figures"));
+             nb::arg("h_error_var"), exact("new_h"), exact("figures"), optional("thresholds"));
     module.def("full_ep", full_ep, nb::arg("matrix"), nb::arg("q_up"), nb::arg("q_low"),
                nb::arg("noise_var"), nb::arg("learn_noise"), exact("h"), exact("figures"));
     module.def("propagate", estimate_by_ep, nb::arg("codes"), nb::arg("modes"), nb::arg("basis"),

@@ -13,6 +13,7 @@ void bind(nb::module_& module) {
              nb::arg("times"), nb::arg("bits"), nb::arg("width"));
     bind_flat(module);
     bind_steps(module);
+    bind_tracking(module);
     bind_ofdm_plan(module);
     bind_ofdm(module);
     bind_coding(module);

@@ -176,9 +176,7 @@ void Propagation::run(Index iterations) {
             }
         }
         for (Index k = 0; k < users_ && iteration < iterations; ++k) {
-            if (state_[k].depth > 0) {
-                update_site(state_[k], sites_[k]);
-            }
+            update_site(state_[k], sites_[k]);
         }
     }
 }
@@ -204,6 +202,9 @@ void Propagation::find_extrinsics() {
 }
 
 void Propagation::update_site(const User& user, Site& site) const {
+    if (user.depth == 0 || !user.learns) {
+        return;
+    }
     const Lanes noise = user.noise_var;
     const Lanes most = (1 - LEAST_VARIANCE) * noise;
     const Lanes held = least(greatest(user.variance, LEAST_VARIANCE * noise), most);

@@ -5,7 +5,7 @@
 
 #include "core/codes.hpp"
 #include "core/matrices.hpp"
-#include "flat/outputs.hpp"
+#include "flat/stillness.hpp"
 
 namespace fewbit {
 
@@ -38,11 +38,13 @@ class Detector {
     const int bits;
 
   protected:
-    // layers.run<U>(block, words, lane, rows) detects one tile.
-    template <class Layers>
-    void walk(Layers& layers, const Codes& codes, const Outputs& out) const {
+    // layers.run<U>(block, words, lane, rows) detects one tile, and revise(block, words, count,
+    // rows) may change a stretch.
+    template <class Layers, class Revise>
+    void walk(Layers& layers, const Codes& codes, const Outputs& out, const Revise& revise) const {
         Words words(antennas, std::min(STRETCH, codes.times));
         SoftRows rows(users, depth);
+        Stillness stillness(users, depth, codes.times);
         for (Index block = 0; block < blocks; ++block) {
             for (Index first = 0; first < codes.times; first += STRETCH) {
                 const Index count = std::min(STRETCH, codes.times - first);
@@ -50,7 +52,14 @@ class Detector {
                 for_each_tile(count, [&]<Index U>(Index lane) {
                     layers.template run<U>(block, words, lane, rows);
                 });
+                if (out.stillness != nullptr) {
+                    stillness.add(rows, first, count);
+                }
+                revise(block, words, count, rows);
                 out.write(rows, block, first, count);
+            }
+            if (out.stillness != nullptr) {
+                stillness.conclude(out.stillness + block * (1 + users));
             }
         }
     }

@@ -95,7 +95,7 @@ class Prepared final : public Detector {
 
     void detect(const Codes& codes, const Outputs& out) const override {
         GradientLayers layers(*this, setups_);
-        walk(layers, codes, out);
+        walk(layers, codes, out, [](const auto&...) {});
     }
 
   private:

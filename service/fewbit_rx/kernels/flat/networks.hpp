@@ -4,6 +4,7 @@
 
 #include <memory>
 
+#include "core/thresholds.hpp"
 #include "flat/detector.hpp"
 #include "flat/weights.hpp"
 
@@ -30,9 +31,9 @@ struct PDetNet {
 
     [[nodiscard]] Index factors() const { return USER_FACTORS + (any_adc ? CLIPPING_FACTORS : 0); }
 
-    // The detector refers to this network, which must outlive it.
-    [[nodiscard]] std::unique_ptr<Detector> prepare(const Channels& h,
-                                                    std::span<const Noise> noise) const;
+    // The detector refers to this network, to h and to the thresholds, which must outlive it.
+    [[nodiscard]] std::unique_ptr<Detector> prepare(const Channels& h, std::span<const Noise> noise,
+                                                    const Thresholds& thresholds) const;
 };
 
 struct FbmDetNet {
@@ -65,6 +66,7 @@ struct Refiner {
         Pilot pilot;
         const float* mean_rows;     // [B, 2K, T]
         const float* variance_rows; // [B, 2K, T]
+        Thresholds thresholds;
     };
     struct Result {
         Complex* h;         // [B, N, K]

@@ -14,13 +14,16 @@ constexpr Index MAX_DEPTH = 3; // bits on one axis of a symbol
 class SoftRows {
   public:
     SoftRows(Index users, Index depth)
-        : users_(users), depth_(depth), values_((2 + depth) * 2 * users * STRETCH) {}
+        : users_(users), depth_(depth), values_((4 + depth) * 2 * users * STRETCH) {}
     [[nodiscard]] Index users() const { return users_; }
     [[nodiscard]] Index depth() const { return depth_; }
     [[nodiscard]] float* mean(Index row) { return plane(0, row); }
     [[nodiscard]] float* variance(Index row) { return plane(1, row); }
+    // P-DetNet's symbol plus noise, with the others taken out; and by user, that noise's power.
+    [[nodiscard]] float* value(Index row) { return plane(2, row); }
+    [[nodiscard]] float* value_var(Index user) { return plane(3, user); }
     // Negative for a 1. A detector without LLRs gives the distance from the bit's edge.
-    [[nodiscard]] float* llr(Index bit, Index row) { return plane(2 + bit, row); }
+    [[nodiscard]] float* llr(Index bit, Index row) { return plane(4 + bit, row); }
 
   private:
     float* plane(Index index, Index row) { return &values_[(index * 2 * users_ + row) * STRETCH]; }
@@ -41,9 +44,13 @@ struct Outputs {
     std::int8_t* llr8 = nullptr;         // [B, K, T, Q]
     // These hold the first S of the detected times, wherever those go in the others.
     Index row_times = 0;
-    float* mean_rows = nullptr;     // [B, 2K, S]
-    float* variance_rows = nullptr; // [B, 2K, S]
-    float* llr_rows = nullptr;      // [B, Q/2, 2K, S], never scaled
+    float* mean_rows = nullptr;      // [B, 2K, S]
+    float* variance_rows = nullptr;  // [B, 2K, S]
+    float* llr_rows = nullptr;       // [B, Q/2, 2K, S], never scaled
+    float* value_rows = nullptr;     // [B, 2K, S]
+    float* value_var_rows = nullptr; // [B, K, S]
+    float* stillness = nullptr;      // [B, 1 + K]
+    const bool* revised = nullptr;   // [B]: whether unsure vectors get a second opinion
 
     // Write `count` times of a block, `offset` after the first.
     void write(SoftRows& rows, Index block, Index offset, Index count) const;

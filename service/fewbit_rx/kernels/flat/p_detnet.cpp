@@ -1,6 +1,9 @@
 // P-DetNet's layers. A tile of symbol times goes through all of them while it is in the cache.
+#include <optional>
+
 #include "core/likelihood.hpp"
 #include "flat/p_detnet_plan.hpp"
+#include "flat/second_opinion.hpp"
 
 namespace fewbit {
 namespace {
@@ -30,10 +33,12 @@ template <Index Depth> FEWBIT_INLINE inline Level denoise(Lanes logit, Lanes edg
 
 template <Index Depth> class Layers {
   public:
-    Layers(const PDetNet& net, const std::vector<Plan>& plans, Index antennas, Index users)
+    Layers(const PDetNet& net, const std::vector<Plan>& plans, Index antennas, Index users,
+           const Thresholds& thresholds)
         : net_(net), plans_(plans), users_(users), spacing_(level_spacing(Depth)),
-          likelihood_(net.bits, antennas, users), z_(users), offset_(users), held_(users),
-          gradient_(users), pull_(users), move_(users), last_move_(net.any_adc ? users : 1) {}
+          likelihood_(net.bits, antennas, users, thresholds, Antennas::ROWS), z_(users),
+          offset_(users), held_(users), gradient_(users), pull_(users), move_(users),
+          last_move_(net.any_adc ? users : 1) {}
 
     template <Index U> void run(Index block, const Words& words, Index lane, SoftRows& rows) {
         const Plan& plan = plans_[block];
@@ -42,9 +47,10 @@ template <Index Depth> class Layers {
         held_.clear();
         posterior_var_ = misfit_ = Strip{};
         likelihood_.template observe<U>(plan.h, words, lane);
+        likelihood_.weigh_rows(plan.row_factors.data());
         likelihood_.template at_origin<U>(plan.h, plan.betas[0], plan.step, gradient_);
         if (net_.any_adc) {
-            count_unclipped<U>(words, plan.h.rows(), lane);
+            unclipped_ = likelihood_.template unclipped<U>();
             last_move_.clear();
         }
         const Index last = std::ssize(net_.layers) - 1;
@@ -52,6 +58,8 @@ template <Index Depth> class Layers {
             const UserStep* steps = &plan.steps[layer * users_];
             clipping_ = net_.any_adc ? &plan.clipping[layer * users_] : nullptr;
             if (layer > 0 && net_.layers[layer].fresh) {
+                likelihood_.weigh_rows(plan.row_factors.data() +
+                                       layer * plan.row_factors.size() / (last + 1));
                 likelihood_.template at<U>(plan.h, z_, spacing_, plan.betas[layer], plan.step,
                                            gradient_);
             }
@@ -87,20 +95,6 @@ template <Index Depth> class Layers {
             for (Index u = 0; u < U; ++u) {
                 pull_.set(k, u, gain * gradient_[REAL][k][u] - held_[REAL][k][u],
                           gain * gradient_[IMAG][k][u] - held_[IMAG][k][u]);
-            }
-        }
-    }
-
-    // Each vector's share of samples in the inner bins.
-    template <Index U> void count_unclipped(const Words& words, Index antennas, Index lane) {
-        const auto top = static_cast<float>((1 << net_.bits) - 1);
-        const Lanes share = splat(0.5F / static_cast<float>(antennas));
-        unclipped_ = Strip{};
-        for (Index row = 0; row < antennas; ++row) {
-            for (Index u = 0; u < U; ++u) {
-                for (const Lanes codes : words.codes(row, lane + u * LANES)) {
-                    unclipped_[u] += codes * (top - codes) > 0 ? share : Lanes{};
-                }
             }
         }
     }
@@ -227,11 +221,14 @@ template <Index Depth> class Layers {
                 const Lanes sharpness = heat(now, k, u);
                 const Lanes edge = now.edge * sharpness;
                 const Index time = lane + u * LANES;
+                const Lanes unit = spacing / (Depth > 1 ? edge : now.slope * sharpness);
+                store(rows.value_var(k) + time, unit * (2 * spacing * std::sqrt(overall)));
 #pragma GCC unroll 2
                 for (Index part = REAL; part <= IMAG; ++part) {
                     const Lanes move = move_[part][k][u];
                     Lanes margin = sharpness * (now.slope * (z_[part][k][u] + move) +
                                                 now.reach * (offset_[part][k][u] + move));
+                    store(rows.value(2 * k + part) + time, margin * unit);
                     const Level level = denoise<Depth>(margin, edge);
                     store(rows.mean(2 * k + part) + time, level.leans * (spacing / 4));
                     store(rows.variance(2 * k + part) + time,
@@ -260,8 +257,10 @@ template <Index Depth> class Layers {
 
 class Planned final : public Detector {
   public:
-    Planned(const PDetNet& net, const Channels& h, std::span<const Noise> noise)
-        : Detector(h, net.bits, net.depth), net_(net), plans_(make_plans(net, h, noise)) {}
+    Planned(const PDetNet& net, const Channels& h, std::span<const Noise> noise,
+            const Thresholds& thresholds)
+        : Detector(h, net.bits, net.depth), net_(net), h_(h), noise_(noise.begin(), noise.end()),
+          thresholds_(thresholds), plans_(make_plans(net, h, noise, thresholds)) {}
 
     void detect(const Codes& codes, const Outputs& out) const override {
         constexpr std::array BY_DEPTH{&Planned::run<1>, &Planned::run<2>, &Planned::run<MAX_DEPTH>};
@@ -270,18 +269,30 @@ class Planned final : public Detector {
 
   private:
     template <Index Depth> void run(const Codes& codes, const Outputs& out) const {
-        Layers<Depth> layers(net_, plans_, antennas, users);
-        walk(layers, codes, out);
+        Layers<Depth> layers(net_, plans_, antennas, users, thresholds_);
+        std::optional<SecondOpinion> second;
+        walk(layers, codes, out, [&](Index block, const Words& words, Index count, SoftRows& rows) {
+            if (out.revised != nullptr && out.revised[block]) {
+                const auto [variance, step, h_error_var] = noise_[block];
+                (second ? *second : second.emplace(antennas, users, bits))
+                    .revise(h_[block], variance + static_cast<float>(users) * h_error_var, step,
+                            words, count, rows);
+            }
+        });
     }
 
     const PDetNet& net_;
+    Channels h_;
+    std::vector<Noise> noise_;
+    Thresholds thresholds_;
     std::vector<Plan> plans_;
 };
 
 } // namespace
 
-std::unique_ptr<Detector> PDetNet::prepare(const Channels& h, std::span<const Noise> noise) const {
-    return std::make_unique<Planned>(*this, h, noise);
+std::unique_ptr<Detector> PDetNet::prepare(const Channels& h, std::span<const Noise> noise,
+                                           const Thresholds& thresholds) const {
+    return std::make_unique<Planned>(*this, h, noise, thresholds);
 }
 
 } // namespace fewbit

@@ -7,10 +7,12 @@ namespace {
 
 class Planner {
   public:
-    Planner(const PDetNet& net, Index antennas, Index users)
+    Planner(const PDetNet& net, Index antennas, Index users, const Thresholds& thresholds)
         : net_(net), users_(users), layers_(std::ssize(net.layers)),
           stages_(std::ssize(net.stiffness)), spacing_(level_spacing(net.depth)),
-          h_(antennas, users), gram_(users, users), inverse_(users, users),
+          has_thresholds_(thresholds.values != nullptr), adc_(net.any_adc, net.bits, thresholds),
+          noises_(adc_.vectors()), weights_(adc_.vectors()), betas_(adc_.vectors()),
+          widths_(adc_.vectors()), h_(antennas, users), gram_(users, users), inverse_(users, users),
           ratios_(users, MAX_RATIOS), mean_ratios_(1, MAX_RATIOS),
           factors_(users, std::max(stages_ + 1, net.per_user.last.outputs())),
           priors_(stages_, users), precisions_(stages_, users) {}
@@ -22,11 +24,12 @@ class Planner {
                   Floats(layers_),
                   Floats(2 * users_),
                   noise.step,
-                  Buffer<ClippingStep>(net_.any_adc ? layers_ * users_ : 0)};
+                  Buffer<ClippingStep>(net_.any_adc ? layers_ * users_ : 0),
+                  Buffer<RowFactors>(has_thresholds_ ? layers_ * h_.rows() : 0)};
         h_.read(h, h_.rows(), users_, 1);
         plan.h.set(h_);
+        weigh_antennas(noise);
         gram_.set_gram(h_);
-        noise_ = (noise.variance + static_cast<float>(users_) * noise.h_error_var) / 2;
         describe_users(noise);
         precondition(plan);
         set_steps(plan);
@@ -34,6 +37,55 @@ class Planner {
     }
 
   private:
+    // Leaves each row of `h_` scaled by the root of its antenna's weight.
+    void weigh_antennas(const Noise& noise) {
+        Lanes energy{};
+        for (Index i = 0; i < 2 * users_ * h_.stride(); i += LANES) {
+            energy += load(h_.real(0) + i) * load(h_.real(0) + i);
+        }
+        adc_.set(noise.step, sum_of(energy) / static_cast<float>(2 * h_.rows()));
+        const Buffer<Lanes> shares = adc_.error_shares(noise.variance / 2);
+        for (Index v = 0; v < adc_.vectors(); ++v) {
+            noises_[v] =
+                (noise.variance + static_cast<float>(users_) * noise.h_error_var * shares[v]) / 2;
+            weights_[v] = adc_.information(v, noises_[v]);
+        }
+        curvature_ = adc_.mean([&](Index v) { return weights_[v]; });
+        for (Index v = 0; v < adc_.vectors(); ++v) {
+            weights_[v] /= curvature_;
+        }
+        noise_ = adc_.mean([&](Index v) { return weights_[v] * noises_[v]; });
+        for (Index v = 0; v < h_.stride() / LANES && has_thresholds_; ++v) {
+            const Lanes root = square_root(weights_[std::min(v, adc_.vectors() - 1)]);
+            for (Index part = 0; part < 2 * users_; ++part) {
+                float* entries = h_.real(0) + part * h_.stride() + v * LANES;
+                store(entries, load(entries) * root);
+            }
+        }
+    }
+
+    // Sets a layer's β and its rows' factors. Gives the widest bracket's width, with its weight.
+    float sharpen(Plan& plan, Index layer) {
+        const float blur = static_cast<float>(users_) * net_.layers[layer].annealing;
+        Lanes sharpest{};
+        Lanes widest{};
+        for (Index v = 0; v < adc_.vectors(); ++v) {
+            betas_[v] = plan.betas[layer] * LOGISTIC_SCALE / square_root(noises_[v] + blur);
+            widths_[v] = weights_[v] * adc_.width(v, betas_[v]);
+            sharpest = greatest(sharpest, betas_[v]);
+            widest = greatest(widest, widths_[v]);
+        }
+        const float beta = has_thresholds_ ? greatest_of(sharpest) : sharpest[0];
+        const float width = has_thresholds_ ? greatest_of(widest) : widest[0];
+        for (Index n = 0; n < h_.rows() && has_thresholds_; ++n) {
+            const Index v = std::min(n / LANES, adc_.vectors() - 1);
+            plan.row_factors[layer * h_.rows() + n] = {fraction(betas_[v][n % LANES] / beta),
+                                                       fraction(widths_[v][n % LANES] / width)};
+        }
+        plan.betas[layer] = CUBIC_SCALE * beta;
+        return width;
+    }
+
     void describe_users(const Noise& noise) {
         float total = 0;
         std::array<float, MAX_USERS> per_energy{};
@@ -42,8 +94,6 @@ class Planner {
             per_energy[k] = 1 / energy_[k];
             total += energy_[k];
         }
-        adc_ = {net_.any_adc, net_.bits, noise.step, total / static_cast<float>(2 * h_.rows())};
-        curvature_ = adc_.information(noise_);
         const auto of_adc = adc_.ratios(noise_, users_);
         total /= static_cast<float>(users_);
         for (Index k = 0; k < users_; ++k) {
@@ -96,11 +146,9 @@ class Planner {
         std::copy_n(factors_[0], layers_, plan.betas.data());
         net_.per_user.apply(ratios_, users_, factors_);
         for (Index layer = 0; layer < layers_; ++layer) {
-            const auto [stage, fresh, annealing] = net_.layers[layer];
-            const float beta = plan.betas[layer] * LOGISTIC_SCALE /
-                               std::sqrt(noise_ + static_cast<float>(users_) * annealing);
-            plan.betas[layer] = CUBIC_SCALE * beta;
-            const float gain = fresh ? 0.8F * curvature_ * adc_.width(beta) / spacing_ : 1;
+            const Index stage = net_.layers[layer].stage;
+            const float gain =
+                net_.layers[layer].fresh ? 0.8F * curvature_ * sharpen(plan, layer) / spacing_ : 1;
             for (Index k = 0; k < users_; ++k) {
                 const auto learned = [&](Index i) { return factors_[k][i * layers_ + layer]; };
                 const float prior = priors_[stage][k];
@@ -132,7 +180,9 @@ class Planner {
     const PDetNet& net_;
     Index users_, layers_, stages_;
     float spacing_, noise_ = 0, curvature_ = 0;
+    bool has_thresholds_;
     AdcModel adc_;
+    Buffer<Lanes> noises_, weights_, betas_, widths_; // by vector of antennas
     std::array<float, MAX_USERS> energy_{};
     Matrix h_, gram_, inverse_;
     Table ratios_, mean_ratios_, factors_, priors_, precisions_;
@@ -140,8 +190,9 @@ class Planner {
 
 } // namespace
 
-std::vector<Plan> make_plans(const PDetNet& net, const Channels& h, std::span<const Noise> noise) {
-    Planner planner(net, h.antennas, h.users);
+std::vector<Plan> make_plans(const PDetNet& net, const Channels& h, std::span<const Noise> noise,
+                             const Thresholds& thresholds) {
+    Planner planner(net, h.antennas, h.users, thresholds);
     std::vector<Plan> plans;
     plans.reserve(noise.size());
     for (Index block = 0; block < h.blocks; ++block) {

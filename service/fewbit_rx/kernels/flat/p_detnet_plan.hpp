@@ -1,7 +1,7 @@
 // P-DetNet's work on a block's channel, which all its symbol times then share.
 #pragma once
 
-#include "core/fixed_products.hpp"
+#include "core/likelihood.hpp"
 #include "flat/networks.hpp"
 
 namespace fewbit {
@@ -22,12 +22,14 @@ struct Plan {
     FixedMultiplier h;
     std::vector<Multiplier> inverses; // M, of each stage
     Buffer<UserStep> steps;           // [layers, K]
-    Floats betas;                     // [layers], for the cubic
+    Floats betas;                     // [layers], for the cubic: the sharpest antenna's
     Floats trust;                     // [K, 2]: how far to compress LLRs overall, and their tails
     float step;
-    Buffer<ClippingStep> clipping; // like `steps`, or empty
+    Buffer<ClippingStep> clipping;  // like `steps`, or empty
+    Buffer<RowFactors> row_factors; // [layers, N]; empty without thresholds
 };
 
-std::vector<Plan> make_plans(const PDetNet& net, const Channels& h, std::span<const Noise> noise);
+std::vector<Plan> make_plans(const PDetNet& net, const Channels& h, std::span<const Noise> noise,
+                             const Thresholds& thresholds);
 
 } // namespace fewbit

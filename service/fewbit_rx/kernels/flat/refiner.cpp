@@ -21,13 +21,16 @@ float total(const float* values, Index count) {
 class Fit {
   public:
     Fit(const Refiner& net, const Refiner::Evidence& evidence, const Channels& h)
-        : net_(net), evidence_(evidence), h_(h), users_(h.users),
+        : likelihood_(evidence.data_codes.bits, evidence.pilot.times + evidence.data_codes.times,
+                      h.users, evidence.thresholds),
+          net_(net), evidence_(evidence), h_(h), users_(h.users),
           layers_(std::ssize(net.annealing)),
-          length_(evidence.pilot.times + evidence.data_codes.times), symbols_(length_, users_),
-          gram_(users_, users_), inverse_(users_, users_), by_symbols_(length_, users_),
-          by_inverse_(users_, users_), words_(length_, h.antennas),
-          likelihood_(evidence.data_codes.bits, length_, users_), ratios_(users_, MAX_RATIOS),
-          mean_ratios_(1, MAX_RATIOS), per_block_(1, net.per_block.last.outputs()),
+          length_(evidence.pilot.times + evidence.data_codes.times),
+          adc_(net.any_adc, evidence.data_codes.bits, evidence.thresholds),
+          information_(adc_.vectors()), symbols_(length_, users_), gram_(users_, users_),
+          inverse_(users_, users_), by_symbols_(length_, users_), by_inverse_(users_, users_),
+          words_(length_, h.antennas), ratios_(users_, MAX_RATIOS), mean_ratios_(1, MAX_RATIOS),
+          per_block_(1, net.per_block.last.outputs()),
           per_user_(users_, net.per_user.last.outputs()), channel_(users_), direction_(users_),
           pull_(users_), step_(users_), move_(users_) {
         symbols_.read(evidence.pilot.values, evidence.pilot.times, 1, evidence.pilot.times);
@@ -86,19 +89,25 @@ class Fit {
             }
         }
         const float signal = total(power_.data(), users_) / static_cast<float>(2 * h_.antennas);
-        adc_ = {net_.any_adc, evidence_.data_codes.bits, noise_.step, signal};
-        curvature_ = adc_.information(noise_.variance / 2);
+        adc_.set(noise_.step, signal);
+        error_shares_ = adc_.error_shares(noise_.variance / 2);
+        curvature_ = adc_.mean([&](Index v) {
+            return information_[v] = adc_.information(v, splat(noise_.variance / 2));
+        });
         by_symbols_.set(symbols_);
         gram_.set_gram(symbols_);
         float weighted_vars = 0;
         float energies = 0;
+        float priors = 0;
         for (Index k = 0; k < users_; ++k) {
             power_[k] =
                 power_[k] / static_cast<float>(h_.antennas) + noise_.h_error_var / 2 + 1e-4F;
             weighted_vars += posterior_var_[k] * power_[k];
+            priors += 2 / power_[k];
             energies += gram_.diagonal(k) + 1e-6F;
         }
         mean_posterior_var_ = weighted_vars / energies;
+        prior_by_energy_ = priors / energies;
     }
 
     void set_coefficients() {
@@ -131,20 +140,30 @@ class Fit {
         likelihood_.observe<U>(by_symbols_, words_, lane);
         move_.clear();
         for (Index layer = 0; layer < layers_; ++layer) {
-            const float blur =
-                static_cast<float>(users_) * (noise_.h_error_var * net_.annealing[layer] +
-                                              mean_posterior_var_ * per_block_[0][layers_ + 3]);
-            const float beta =
-                LOGISTIC_SCALE / std::sqrt((noise_.variance + blur) / 2) * per_block_[0][layer];
-            const float width = adc_.width(beta);
-            likelihood_.at<U>(by_symbols_, channel_, 1, CUBIC_SCALE * beta, noise_.step,
-                              direction_);
+            Strip beta{};
+            Strip stride{}; // all antennas share one inverse, so one with less information goes
+                            // further
+            Strip heard{};  // the information, times the stride
+            Strip width{};
+            for (Index u = 0; u < U; ++u) {
+                const Index v = std::min(lane / LANES + u, adc_.vectors() - 1);
+                const Lanes blur = static_cast<float>(users_) *
+                                   (noise_.h_error_var * net_.annealing[layer] * error_shares_[v] +
+                                    mean_posterior_var_ * per_block_[0][layers_ + 3]);
+                const Lanes own = LOGISTIC_SCALE * per_block_[0][layer] /
+                                  square_root((noise_.variance + blur) / 2);
+                beta[u] = CUBIC_SCALE * own;
+                width[u] = u > 0 && adc_.vectors() == 1 ? width[0] : adc_.width(v, own);
+                stride[u] = (curvature_ + prior_by_energy_) / (information_[v] + prior_by_energy_);
+                heard[u] = information_[v] * stride[u];
+            }
+            likelihood_.at<U>(by_symbols_, channel_, 1, beta, noise_.step, direction_);
             for (Index k = 0; k < users_; ++k) {
                 const float* learned = per_user_[k] + layer;
-                const float gain = 0.7F * curvature_ * width * learned[0];
-                const float shrink = learned[layers_] / power_[k] +
-                                     0.3F * curvature_ * posterior_var_[k] * learned[2 * layers_];
                 for (Index u = 0; u < U; ++u) {
+                    const Lanes gain = 0.7F * learned[0] * heard[u] * width[u];
+                    const Lanes shrink = learned[layers_] / power_[k] * stride[u] +
+                                         0.3F * posterior_var_[k] * learned[2 * layers_] * heard[u];
                     pull_.set(k, u, gain * direction_[REAL][k][u] - shrink * channel_[REAL][k][u],
                               gain * direction_[IMAG][k][u] - shrink * channel_[IMAG][k][u]);
                 }
@@ -162,19 +181,20 @@ class Fit {
         }
     }
 
+    Likelihood<Cubic> likelihood_;
     const Refiner& net_;
     const Refiner::Evidence& evidence_;
     const Channels& h_;
     Index users_, layers_, length_;
     Noise noise_{};
     AdcModel adc_;
-    float curvature_ = 0, mean_posterior_var_ = 0;
+    Buffer<Lanes> information_, error_shares_; // by vector of antennas
+    float curvature_ = 0, prior_by_energy_ = 0, mean_posterior_var_ = 0;
     PerUser pilot_energy_{}, power_{}, posterior_var_{};
     Matrix symbols_, gram_, inverse_;
     FixedMultiplier by_symbols_;
     Multiplier by_inverse_;
     Words words_;
-    Likelihood<Cubic> likelihood_;
     Table ratios_, mean_ratios_, per_block_, per_user_;
     Tile channel_, direction_, pull_, step_, move_;
 };

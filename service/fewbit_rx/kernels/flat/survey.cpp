@@ -28,7 +28,7 @@ class Survey {
         : job_(job), codes_(codes), antennas_(codes.antennas), users_(job.users),
           second_(std::max(WINDOW, round_up(job.times - WINDOW, 4))),
           count_(std::min(job.times, WINDOW) + std::max<Index>(job.times - second_, 0)),
-          probe_count_(std::min(count_, PROBES)), h_(antennas_, users_),
+          probe_count_(job.hears_colour ? std::min(count_, PROBES) : 0), h_(antennas_, users_),
           probes_(antennas_, probe_count_), by_h_(antennas_, users_),
           by_probes_(antennas_, probe_count_), words_(antennas_, 2 * WINDOW), symbols_(users_),
           scores_(antennas_), products_(std::max(users_, PROBES)), antenna_sums_(antennas_),
@@ -128,9 +128,11 @@ class Survey {
         const Lanes present = first_lanes(count_ - lane - u * LANES);
         const Lanes per_deviation = 1 / deviation;
         for (Index n = 0; n < antennas_; ++n) {
-            const auto [re, im] =
-                adc.moments(words_.codes(n, lane + u * LANES),
-                            {scores_[REAL][n][u], scores_[IMAG][n][u]}, per_deviation);
+            const auto codes = words_.codes(n, lane + u * LANES);
+            const std::array mean{scores_[REAL][n][u], scores_[IMAG][n][u]};
+            const auto [re, im] = job_.thresholds.values == nullptr
+                                      ? adc.moments(codes, mean, per_deviation)
+                                      : behind_thresholds(n, codes, mean, per_deviation);
             const Lanes real = present * re.first;
             const Lanes imag = present * im.first;
             scores_.set(n, u, real, imag);
@@ -140,6 +142,20 @@ class Survey {
             sums.real += real;
             sums.imag += imag;
         }
+    }
+
+    [[nodiscard]] std::array<Moments, 2> behind_thresholds(Index n, const Adc::Parts<2>& codes,
+                                                           const Adc::Parts<2>& mean,
+                                                           Lanes per_deviation) const {
+        Adc::Parts<2> upper{};
+        Adc::Parts<2> lower{};
+        for (Index axis = 0; axis < 2; ++axis) {
+            const auto bin = bin_of(codes[axis], job_.thresholds.count, splat(Thresholds::FAR),
+                                    [&](Index i) { return splat(job_.thresholds.at(n, axis, i)); });
+            upper[axis] = (bin[0] - mean[axis]) * per_deviation;
+            lower[axis] = (bin[1] - mean[axis]) * per_deviation;
+        }
+        return Adc::between(upper, lower);
     }
 
     void take_probes() {
@@ -170,7 +186,7 @@ class Survey {
     }
 
     // Fills each user's figures and the alarms on users; returns their mean noise.
-    float conclude_users(float* alarms, float* sinr, float* cfo) const {
+    float conclude_users(float* alarms) const {
         const auto count = static_cast<float>(count_);
         float mean_noise = 0;
         float most_noise = 0;
@@ -191,8 +207,11 @@ class Survey {
             const float moment = factor * sum_of(sums.moment);
             const float moment_noise = squared(factor) * sum_of(sums.moment_noise) + TINY;
             const float turn_noise = squared(factor) * sum_of(sums.turn_noise) + TINY;
-            sinr[k] = 1 / ((squared(factor) * sum_of(sums.error) + posterior_var) / count + TINY);
-            cfo[k] = moment / (sum_of(sums.leverage) + TINY) / (2 * std::numbers::pi_v<float>);
+            const float sinr =
+                1 / ((squared(factor) * sum_of(sums.error) + posterior_var) / count + TINY);
+            alarms[Surveyor::ALARMS + k] = sinr;
+            alarms[Surveyor::ALARMS + users_ + k] =
+                moment / (sum_of(sums.leverage) + TINY) / (2 * std::numbers::pi_v<float>);
             mean_noise += noise / static_cast<float>(users_);
             most_noise = std::max(most_noise, noise);
             power += (sum_of(sums.power) + posterior_var) / (count * static_cast<float>(users_));
@@ -200,8 +219,8 @@ class Survey {
             rotation = std::max(
                 {rotation, squared(moment) / moment_noise / twin::survey::OWN_SLOPE_LIMIT,
                  squared(factor * sum_of(sums.turn)) / turn_noise / twin::survey::PHASE_LIMIT});
-            common += moment * sinr[k];
-            common_noise += moment_noise * squared(sinr[k]);
+            common += moment * sinr;
+            common_noise += moment_noise * squared(sinr);
         }
         alarms[USER_NOISE] =
             most_noise / limit(twin::survey::USER_NOISE_LIMIT, 1 / std::sqrt(count));
@@ -231,14 +250,15 @@ class Survey {
             squares += squared(energy_[n] / expected_[n]) / antennas;
             unsure += 1 / (expected_[n] * antennas);
         }
-        float* sinr = alarms + Surveyor::ALARMS;
-        const float user_noise = conclude_users(alarms, sinr, sinr + users_);
+        const float user_noise = conclude_users(alarms);
         alarms[USER_NOISE] /= std::max(total / weight, twin::survey::LEAST_USUAL);
         alarms[NOISE] = total / weight / limit(twin::survey::NOISE_LIMIT, 1 / std::sqrt(weight));
         alarms[DC] = offsets / total / limit(twin::survey::DC_LIMIT, 1 / std::sqrt(antennas));
         alarms[COLOUR] =
-            colour(std::min(user_noise * weight / total, 1.0F),
-                   blur_ / noise_ * weight / (2 * antennas * static_cast<float>(count_)));
+            probe_count_ == 0
+                ? 0
+                : colour(std::min(user_noise * weight / total, 1.0F),
+                         blur_ / noise_ * weight / (2 * antennas * static_cast<float>(count_)));
         alarms[UNEVEN] =
             (squares / (squared(ratios) + TINY) - 1) / limit(twin::survey::UNEVEN_LIMIT, unsure);
     }
@@ -283,15 +303,11 @@ class Survey {
 
 } // namespace
 
-float Surveyor::run(const Codes& codes) const {
+void Surveyor::run(const Codes& codes) const {
     Survey survey(*this, codes);
-    float highest = 0;
-    for (Index block = 0; block < codes.blocks; block += stride) {
-        float* row = figures + block / stride * (ALARMS + 2 * users);
-        survey.run(block, row);
-        highest = std::max(highest, *std::max_element(row, row + ALARMS));
+    for (Index block = 0; block < codes.blocks; ++block) {
+        survey.run(block, figures + block * (ALARMS + 2 * users));
     }
-    return highest;
 }
 
 } // namespace fewbit

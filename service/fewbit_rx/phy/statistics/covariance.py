@@ -1,6 +1,6 @@
 """The noise's covariance across antennas: a floor for each, and a few strong directions.
 
-See algorithms.md, eq. 26. A long block shows more than that, up to the whole covariance.
+See algorithms.md, eq. 26.
 """
 
 from dataclasses import dataclass
@@ -17,8 +17,6 @@ LEAST_ROOM = 1e-3  # of an antenna's power, that the strong directions are taken
 MOST_STRONG = 0.8  # of the eigenvalues; the floor is measured on the rest
 BULK_ITERATIONS = 6  # each finds the directions that the last one's floor has uncovered
 DEEPEST_NULL = 1e-5  # the floor under an interferer that float32 still resolves
-LONG_BLOCK = 12  # symbol times for each antenna, from which the whole covariance is worth its cost
-CHANCE_MARGIN = 1.5  # over the scatter that a sample covariance has by chance
 
 
 @dataclass(frozen=True)
@@ -92,29 +90,6 @@ def learn_covariance(
     floor = guess * np.maximum(bulk * np.exp(own * real / (real + chance)), least_floor)
     factors = directions * np.sqrt(guess * bulk)[:, :, None] * np.sqrt(excess)[:, None]
     return Covariance.of_factors(floor, factors[:, :, : max(1, strong.sum(axis=1).max())])
-
-
-def learn_full_covariance(residual: Array, freedom: float, guess: Array) -> Covariance:
-    """`learn_covariance`, shrunk towards the sample covariance where the block is long enough.
-
-    This is the linear shrinkage of Ledoit and Wolf (J. Multivariate Anal. 88, 2004). It finds
-    noise whose eigenvalues fall smoothly, without a floor, so its excess may be negative.
-    """
-    model = learn_covariance(residual, freedom, guess)
-    if freedom < LONG_BLOCK * residual.shape[1]:
-        return model
-    antennas, directions = residual.shape[1], model.directions
-    scaled, identity = residual / np.sqrt(model.floor * freedom)[:, :, None], np.eye(antennas)
-    modelled = identity + (directions * model.excess[:, None]) @ directions.conj().mT
-    departure = scaled @ scaled.conj().mT - modelled
-    whitened = np.linalg.solve(modelled, departure)
-    scatter = np.sum(whitened * whitened.mT, axis=(1, 2)).real
-    share = np.maximum(1 - CHANCE_MARGIN * antennas**2 / freedom / (scatter + TINY), 0)
-    if not share.any():
-        return model
-    values, vectors = np.linalg.eigh(modelled + share[:, None, None] * departure)
-    excess = np.maximum(values, LEAST_FLOOR) - 1
-    return Covariance(model.floor, vectors.astype("c8"), excess.astype("f4"))
 
 
 def _strongest(scaled: Array, count: int) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ WINDOW = 32  # symbol times at each end, where a rotation shows most
 PROBES = 16  # of those, whose scores are compared with all the others'
 TINY = 1e-6
 # Each alarm's limit: the level from which its fault costs errors, plus a multiple of the standard
-# deviation that chance gives the statistic. A false alarm costs only a try of the adaptive loop.
+# deviation that chance gives the statistic. A false alarm costs only a try of the tracking loop.
 NOISE_LIMIT, USER_NOISE_LIMIT, POWER_LIMIT = (1.5, 12), (1.3, 5), (0.15, 2.5)
 DC_LIMIT, COLOUR_LIMIT, UNEVEN_LIMIT = (3, 10), (1.04, 4.8), (0.3, 12)
 # In squared standard errors: chance passes them about once in 16,000, 5,000 and 370,000 tests.
@@ -36,7 +36,6 @@ class Alarm(IntEnum):
 
 class Survey(NamedTuple):
     figures: Array  # float32 [B, len(Alarm) + 2K]: the three below, side by side
-    highest: float  # of the alarms
 
     @property
     def alarms(self) -> Array:
@@ -70,10 +69,11 @@ def survey(
     noise_var: Array,
     h_error_var: Array,
     thresholds: Array | None = None,
+    hears_colour: bool = True,
 ) -> Survey:
     """codes [B, N, T, 2] and h [B, N, K]; posterior means and variances as real rows [B, 2K, T].
 
-    step, noise_var and h_error_var are [B]. Thresholds replace the step.
+    step, noise_var and h_error_var are [B]. Thresholds replace the step. Colour costs most.
     """
     times = surveyed_times(x.shape[2])
     symbols, posterior_var = (
@@ -96,7 +96,6 @@ def survey(
     errors = matched * np.sqrt(variance / 2) * (2 * count / information[:, :, None])
     sinr = 1 / (np.mean(abs(errors) ** 2 + posterior_var, axis=2) + TINY)
     power = np.mean(abs(symbols) ** 2 + posterior_var, axis=(1, 2))
-    rotation, cfo = _rotation(symbols, errors, times, sinr)
 
     alarms = np.empty((len(h), len(Alarm)), np.float32)
     usual = np.maximum(total / weight, LEAST_USUAL)
@@ -109,14 +108,14 @@ def survey(
     )
     offsets = np.sum(abs(scores.sum(axis=2)) ** 2, axis=1)
     alarms[:, Alarm.DC] = offsets / total / _limit(DC_LIMIT, antennas**-0.5)
-    alarms[:, Alarm.ROTATION] = rotation
+    alarms[:, Alarm.ROTATION], cfo = _rotation(symbols, errors, times, sinr)
     left = np.minimum(user_noise.mean(axis=1) * weight / total, 1)
     error_share = channel_error / (noise_var + channel_error) * weight / (2 * antennas * count)
-    alarms[:, Alarm.COLOUR] = _colour(scores, users / antennas, left, error_share)
+    alarms[:, Alarm.COLOUR] = hears_colour * _colour(scores, users / antennas, left, error_share)
     ratios = energy / expected
     scatter = np.mean(ratios**2, axis=1) / (ratios.mean(axis=1) ** 2 + TINY) - 1
     alarms[:, Alarm.UNEVEN] = scatter / _limit(UNEVEN_LIMIT, np.mean(1 / expected, axis=1))
-    return Survey(np.hstack([alarms, sinr, cfo], dtype=np.float32), float(alarms.max()))
+    return Survey(np.hstack([alarms, sinr, cfo], dtype=np.float32))
 
 
 def _limit(limit: tuple[float, float], deviation: Array | float) -> Array:
@@ -125,7 +124,7 @@ def _limit(limit: tuple[float, float], deviation: Array | float) -> Array:
 
 def _rotation(symbols: Array, errors: Array, times: Array, sinr: Array) -> tuple[Array, Array]:
     """A straight line through each user's phase errors: its alarm [B], and its slopes [B, K]."""
-    angles, powers = (errors * symbols.conj()).imag, abs(symbols) ** 2
+    angles = (errors * symbols.conj()).imag
     lags = (times - times.mean()).astype(np.float32)
     moments, noise = angles @ lags, angles**2 @ lags**2 + TINY
     # In squared standard errors: each user's slope, their common one, and each user's phase.
@@ -133,7 +132,8 @@ def _rotation(symbols: Array, errors: Array, times: Array, sinr: Array) -> tuple
     common = np.sum(moments * sinr, axis=1) ** 2 / np.sum(noise * sinr**2, axis=1)
     common /= COMMON_SLOPE_LIMIT
     phase = (angles.sum(axis=2) ** 2 / (np.sum(angles**2, axis=2) + TINY)).max(axis=1) / PHASE_LIMIT
-    return np.max([each, common, phase], axis=0), moments / (powers @ lags**2 + TINY) / (2 * np.pi)
+    slopes = moments / (abs(symbols) ** 2 @ lags**2 + TINY) / (2 * np.pi)
+    return np.max([each, common, phase], axis=0), slopes
 
 
 def _colour(scores: Array, load: float, left: Array, error_share: Array) -> Array:

@@ -10,12 +10,12 @@ from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.flat.axes import arrange
 from fewbit_rx.recordings.flat.recording import Recording
-from fewbit_rx.recordings.readers.arrays import SAMPLES, by_antenna, load_named
+from fewbit_rx.recordings.readers.arrays import BY_BLOCK, SAMPLES, by_antenna, load_named
 from fewbit_rx.recordings.readers.layout import Layout
 from fewbit_rx.runtime.inputs.matrices import check_same_blocks
 from fewbit_rx.runtime.inputs.samples import Samples
 
-OPTIONS = ("model", "version", "modulation", "snr_db", "encoding", "step", "thresholds", "pilot")
+OPTIONS = ("model", "version", "modulation", "encoding", "thresholds", "pilot", *BY_BLOCK)
 WANTED = (*SAMPLES, *OPTIONS, "bits", "times")
 
 

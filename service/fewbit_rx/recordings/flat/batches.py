@@ -12,11 +12,12 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.recordings.codes import in_terms_of_flags
 from fewbit_rx.recordings.flat.recording import Recording
+from fewbit_rx.recordings.readers.arrays import BY_BLOCK
 from fewbit_rx.recordings.result_file import ResultFile
 from fewbit_rx.recordings.stopping import Stop
 from fewbit_rx.runtime.diagnoses import PLACE, one_of_each_kind, renumbered
 from fewbit_rx.runtime.inputs.checks import choice, choices, per_block
-from fewbit_rx.runtime.outputs import RECEIVE_OUTPUTS
+from fewbit_rx.runtime.outputs import FLAT_OUTPUTS
 from fewbit_rx.runtime.slicing import even_slices
 
 BATCH_VALUES = 1 << 20
@@ -52,11 +53,11 @@ def receive_recording(
     becomes `stop`'s cause. Messages count the blocks as the result's rows do.
     """
     summary = Summary(choice("modulation", options["modulation"], CONSTELLATIONS))
-    wanted = choices("outputs", options["outputs"], RECEIVE_OUTPUTS)
+    wanted = choices("outputs", options["outputs"], FLAT_OUTPUTS)
     options = {**options, "outputs": wanted | {"symbols", "bits", *also}}
     by_block = {
         name: per_block(name, options[name], recording.blocks)
-        for name in ("snr_db", "step")
+        for name in BY_BLOCK
         if name in options
     }
     task, warnings = progress.add_task("blocks", total=recording.blocks), list[str]()
@@ -68,7 +69,7 @@ def receive_recording(
             warnings = one_of_each_kind([*warnings, *fields.pop("warnings")])
             with stop.deferred():
                 result.append(
-                    {k: v for k, v in fields.items() if k in wanted or k not in RECEIVE_OUTPUTS}
+                    {k: v for k, v in fields.items() if k in wanted or k not in FLAT_OUTPUTS}
                 )
                 _note(summary, fields)
                 if true_bits is not None:

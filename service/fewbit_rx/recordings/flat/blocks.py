@@ -8,14 +8,18 @@ import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.flat.diagnoses.pilots import rival_pilots
+from fewbit_rx.flat.tracking.start import WIDEST_OFFSET
 from fewbit_rx.phy.arrays import Array, zeroed
-from fewbit_rx.recordings.flat.finding import Finder
+from fewbit_rx.phy.carrier_offset import phasors
+from fewbit_rx.recordings.flat.finding import LOCK_PRICE, Finder
 from fewbit_rx.recordings.flat.recording import Recording
 from fewbit_rx.recordings.readers.streams import Stretch
 
 OPENING_VALUES = 1 << 18
 TRIAL_BLOCKS = 12  # in which another hypothesis is looked for
 LISTED = 4
+OFFSET_GRID = 0.25  # cycles over a pilot, between the offsets that are tried; it costs 0.2 dB
+MOST_OFFSETS = 16  # on either side, which is enough for the longest shipped pilot
 
 
 def locate_blocks(
@@ -24,15 +28,19 @@ def locate_blocks(
     data_symbols: int | None,
     offset: int | None,
     advance: Callable[[int], None] = lambda _: None,
+    carrier_offset: float = 0,
 ) -> Recording:
     """Blocks of the pilot [K, T] and then data. With `offset`, the first stretch is not searched.
 
-    `advance` gets the symbol times as they are passed.
+    `advance` gets the symbol times as they are passed. The pilot is looked for within the tracking
+    loop's reach of `carrier_offset`, in cycles a symbol.
     """
     length = _block_length(pilot.shape[1], data_symbols)
     warnings = [warning for stretch in stretches for warning in stretch.warnings]
     usable = [stretch for stretch in stretches if stretch.times >= length]
     found: list[tuple[Stretch, list[int]]] = []
+    if usable:
+        pilot = _as_it_arrives(usable[0], _turned(pilot, carrier_offset), length)
     for stretch in usable:
         if stretch is stretches[0] and offset is not None:
             warnings += _check_offset(stretch, pilot, length, offset)
@@ -80,9 +88,35 @@ def _whole_blocks(
     return whole
 
 
+def _trial_times(stretch: Stretch, length: int) -> int:
+    return min(stretch.times, max(TRIAL_BLOCKS * length, OPENING_VALUES // stretch.antennas))
+
+
 def _trial(stretch: Stretch, pilot: Array, length: int, whiten: bool = False) -> list[int]:
-    times = min(stretch.times, max(TRIAL_BLOCKS * length, OPENING_VALUES // stretch.antennas))
-    return Finder(stretch.read, times, pilot, length, whiten).starts()
+    return Finder(stretch.read, _trial_times(stretch, length), pilot, length, whiten).starts()
+
+
+def _turned(pilot: Array, offset: float) -> Array:
+    return np.asarray(pilot * phasors(np.asarray(offset), np.arange(pilot.shape[1])))
+
+
+def _as_it_arrives(stretch: Stretch, pilot: Array, length: int) -> Array:
+    """The pilot, turned by the carrier offset at which the stream's first ones show best."""
+    size, starts = pilot.shape[1], _trial(stretch, pilot, length)
+    first, stop = 0, _trial_times(stretch, length) - size + 1
+    if starts:  # an offset may have shifted it, but not by more than its own length
+        first, stop = max(starts[0] - size, 0), min(starts[0] + size + 1, stop)
+
+    def evidence(offset: float) -> float:
+        finder = Finder(stretch.read, stretch.times, _turned(pilot, offset), length)
+        return float(finder.evidence(first, stop).max())
+
+    side = min(int(np.ceil(WIDEST_OFFSET * size / OFFSET_GRID)), MOST_OFFSETS)
+    nats = {
+        offset: evidence(offset) for offset in WIDEST_OFFSET * np.arange(-side, side + 1) / side
+    }
+    best = max(nats, key=nats.__getitem__)
+    return _turned(pilot, best) if nats[best] > nats[0] + LOCK_PRICE else pilot
 
 
 def _check_offset(stretch: Stretch, pilot: Array, length: int, offset: int) -> list[str]:

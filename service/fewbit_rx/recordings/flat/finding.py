@@ -21,6 +21,8 @@ WINDOW_VALUES = 1 << 18  # complex samples that are held at once
 LOOK_AHEAD = 3  # blocks
 PIECE_TIMES = 256  # over which the antennas' independence is measured
 TAIL_TIMES = 16
+FAINT_SHARE = 0.4  # of the samples' power; under a fainter signal no cut can be told
+HEARD_SHARE = 0.3  # of that signal, which must lie along the channel
 SPIKE = 4  # a symbol time is limited to so many times the amplitude of its larger neighbour
 
 
@@ -81,7 +83,10 @@ class Finder:
         return np.concatenate(parts)
 
     def ends_well(self, start: int) -> bool:
-        """False if the block's last times clearly have another channel than its pilot, or none."""
+        """False if the block's last times clearly have another channel than its pilot, or none.
+
+        A channel that has moved there bit by bit is still the pilot's.
+        """
         samples, (users, length) = self._samples(start, self._length), self._pilot.shape
         antennas, training = len(samples), samples[:, :length]
         if antennas < 2 * users or length < 2 * users:
@@ -89,9 +94,22 @@ class Finder:
         share = float(correlation.share_in_span(training, self._span))
         signal = (share * length - users) / (length - users)
         basis = np.linalg.qr(training @ np.linalg.pinv(self._pilot))[0]
-        tail = samples[:, max(length, self._length - TAIL_TIMES) :]
-        inside = float(correlation.share_in_span(tail.T, basis.conj()))
-        return bool(signal < 0.4 or inside * antennas - users > 0.3 * signal * (antennas - users))
+
+        def is_heard(basis: Array, stop: int) -> bool:
+            tail = samples[:, max(length, stop - TAIL_TIMES) : stop]
+            inside = float(correlation.share_in_span(tail.T, basis.conj()))
+            return bool(inside * antennas - users > HEARD_SHARE * signal * (antennas - users))
+
+        if signal < FAINT_SHARE or is_heard(basis, self._length):
+            return True
+        for stop in reversed(range(self._length, length + TAIL_TIMES - 1, -TAIL_TIMES)):
+            # One step of the power method, on times that a cut in this tail cannot have reached.
+            known = max(length, stop - 2 * TAIL_TIMES)
+            recent = samples[:, max(0, known - max(2 * TAIL_TIMES, 4 * users)) : known]
+            basis = np.linalg.qr(recent @ (recent.conj().T @ basis))[0]
+            if not is_heard(basis, stop):
+                return False
+        return bool(self._length >= length + TAIL_TIMES)
 
     def _samples(self, first: int, count: int) -> Array:
         pairs = zeroed(self._read(first, count)).swapaxes(0, 1)

@@ -10,6 +10,7 @@ from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings.readers.variables import open_variables
 
 SAMPLES = ("y_pilot", "y_data")
+BY_BLOCK = ("snr_db", "step", "carrier_offset")  # each is one number, or one for each block
 
 
 def load_named(
@@ -74,4 +75,4 @@ def _simplified(name: str, array: Array) -> Any:
         value = array.item()
         value = value.decode(errors="replace") if isinstance(value, bytes) else value
         return value.strip(" \0") if isinstance(value, str) else value
-    return np.squeeze(array) if name in ("snr_db", "step") else array  # MATLAB has no 1-D arrays
+    return np.squeeze(array) if name in BY_BLOCK else array  # MATLAB has no 1-D arrays

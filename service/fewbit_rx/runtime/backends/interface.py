@@ -10,10 +10,8 @@ from typing import NamedTuple, Protocol
 
 from fewbit_rx.phy.adc import bin_bounds
 from fewbit_rx.phy.arrays import Array, pairs_to_rows
-from fewbit_rx.phy.dequantize import Linearized
-from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.phy.full_ep import ChannelPosterior
-from fewbit_rx.phy.statistics.harmonics import Harmonics
+from fewbit_rx.phy.statistics.stillness import Stillness
 from fewbit_rx.phy.statistics.survey import Survey
 from fewbit_rx.phy.thresholds import bounds_at
 from fewbit_rx.runtime.inputs.codes import Codes
@@ -68,6 +66,11 @@ class Fit(NamedTuple):
     llr_scale: Array | None  # [B]
 
 
+class Written(NamedTuple):
+    soft: Soft | None  # the means and variances of the times that were to be kept
+    stillness: Stillness | None  # only P-DetNet has it
+
+
 class Detector(Protocol):
     """A network set up for some blocks' channels. Threads may share it."""
 
@@ -81,7 +84,7 @@ class Detector(Protocol):
         times: slice,
         llr_scale: Array | None,
         keep: int = 0,
-    ) -> Soft | None:
+    ) -> Written:
         """Detect `data` into those blocks and times of `out`.
 
         With `keep`, also give the means and variances of so many of its first times.
@@ -99,11 +102,14 @@ class Backend(Protocol):
     name: str
     instruction_set: str | None
 
-    def slice_scale(self, method: str, thresholds: Array | None = None) -> int:
-        """How many times the usual slice it takes at once, for this detector and ADC."""
+    def slice_scale(self, method: str) -> int:
+        """How many times the usual slice it takes at once, for this detector."""
 
     def blocks_with_runs(self, codes: Codes) -> list[int]:
         """See `phy.repeats.has_long_run`."""
+
+    def mean_squares(self, codes: Codes) -> Array:
+        """See `phy.bussgang.mean_squares`."""
 
     def estimate(self, pilot_kind: str, training: Observed) -> Array:
         """FBM-CENet's h, complex64 [B, N, K]."""
@@ -122,24 +128,6 @@ class Backend(Protocol):
         """One round, from the symbols `soft` that were detected on `fit`."""
 
     def survey(
-        self, data: Observed, h: Array, soft: Soft, h_error_var: Array, stride: int = 1
+        self, data: Observed, h: Array, soft: Soft, h_error_var: Array, hears_colour: bool = True
     ) -> Survey:
-        """Every stride-th block, on the first of its times: those that `soft` has."""
-
-    def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
-        """See `phy.harmonics`."""
-
-    def dequantize(
-        self,
-        codes: Codes,
-        step: Array,
-        mean: Array,
-        variance: Array,
-        thresholds: Array | None = None,
-    ) -> Linearized:
-        """See `phy.dequantize`."""
-
-    def equalize(
-        self, gram: Array, matched: Array, phasors: Array, modulation: str, iterations: int
-    ) -> Equalized:
-        """See `phy.equalize`."""
+        """See `phy.statistics.survey`. It takes the first of the times: those that `soft` has."""

@@ -9,11 +9,9 @@ from fewbit_rx.kernels import Kernels, interface
 from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.dequantize import Linearized
-from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.phy.full_ep import ChannelPosterior
 from fewbit_rx.phy.pilots import pilot_matrix
-from fewbit_rx.phy.statistics.harmonics import SEGMENT, Harmonics, ring_weights
+from fewbit_rx.phy.statistics.stillness import Stillness
 from fewbit_rx.phy.statistics.survey import Alarm, Survey
 from fewbit_rx.runtime.backends.interface import (
     Backend,
@@ -22,6 +20,7 @@ from fewbit_rx.runtime.backends.interface import (
     Observed,
     Posterior,
     Propagator,
+    Written,
 )
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
@@ -32,7 +31,7 @@ from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs, Soft
 SLICE_SCALE = 8
 
 
-def _held(kernels: Kernels, codes: Codes) -> interface.HeldCodes:
+def held_codes(kernels: Kernels, codes: Codes) -> interface.HeldCodes:
     return kernels.Codes(codes.rows, codes.times, codes.bits, codes.width)
 
 
@@ -52,6 +51,7 @@ class KernelDetector:
     prepared: interface.Detector
     users: int
     llr_depth: int  # 0 for a detector without LLRs
+    h_error_var: Array
 
     def soft(self, data: Observed) -> Soft:
         blocks, rows, times = len(data.codes), 2 * self.users, data.codes.times
@@ -59,7 +59,7 @@ class KernelDetector:
         if self.llr_depth:
             llr = np.empty((blocks, self.llr_depth, rows, times), np.float32)
             soft = Soft(soft.x, np.empty_like(soft.x), llr)
-        held = _held(self.kernels, data.codes)
+        held = held_codes(self.kernels, data.codes)
         self.prepared.detect(held, 0, times, x=soft.x, x_var=soft.x_var, llr_rows=soft.llr)
         return soft
 
@@ -71,7 +71,7 @@ class KernelDetector:
         times: slice,
         llr_scale: Array | None,
         keep: int = 0,
-    ) -> Soft | None:
+    ) -> Written:
         if out.llr_sign < 0:
             llr_scale = -np.ones(len(data.codes), np.float32) if llr_scale is None else -llr_scale
         arrays = {name: array[blocks] for name, array in out.arrays.items()}
@@ -80,9 +80,13 @@ class KernelDetector:
             arrays["x"], arrays["x_var"] = np.empty(
                 (2, len(data.codes), 2 * self.users, keep), "f4"
             )
-        held = _held(self.kernels, data.codes)
+        if self.llr_depth:
+            arrays["stillness"] = np.empty((len(data.codes), 1 + self.users), "f4")
+            arrays["revised"] = data.at.needs_second_opinion(self.h_error_var)
+        held = held_codes(self.kernels, data.codes)
         self.prepared.detect(held, times.start or 0, out.times, llr_scale, **arrays)
-        return Soft(arrays["x"], arrays["x_var"]) if keep else None
+        soft = Soft(arrays["x"], arrays["x_var"]) if keep else None
+        return Written(soft, Stillness(arrays["stillness"]) if self.llr_depth else None)
 
 
 class SoftNetworks:
@@ -115,7 +119,7 @@ class SoftNetworks:
 
 
 class NativeBackend:
-    """B-DetNet has no kernel, and most kernels take a uniform ADC. The rest runs on `fallback`."""
+    """B-DetNet runs on `fallback`, as do the paper's other networks behind thresholds."""
 
     name = "native"
 
@@ -144,23 +148,28 @@ class NativeBackend:
         self._controlled = SoftNetworks(kernels, weights, bits)
         self._any_adc = SoftNetworks(kernels, any_adc_weights, bits)
 
-    def slice_scale(self, method: str, thresholds: Array | None = None) -> int:
-        if method == "b-detnet" or thresholds is not None:
-            return self._fallback.slice_scale(method)
-        return SLICE_SCALE
+    def slice_scale(self, method: str) -> int:
+        return self._fallback.slice_scale(method) if method == "b-detnet" else SLICE_SCALE
 
     def blocks_with_runs(self, codes: Codes) -> list[int]:
         found = np.empty(len(codes), np.uint8)
-        if not self._kernels.long_runs(_held(self._kernels, codes), found):
+        if not self._kernels.long_runs(held_codes(self._kernels, codes), found):
             return []
         return list(map(int, np.flatnonzero(found)))
+
+    def mean_squares(self, codes: Codes) -> Array:
+        found = np.empty(len(codes), np.float32)
+        self._kernels.mean_squares(held_codes(self._kernels, codes), found)
+        return found
 
     def estimate(self, pilot_kind: str, training: Observed) -> Array:
         if training.at.thresholds is not None:
             return self._fallback.estimate(pilot_kind, training)
         pilot, codes, at = self._pilots[pilot_kind], training.codes, training.at
         h = np.empty((*codes.rows.shape[:2], len(pilot)), np.complex64)
-        self._cenets[pilot_kind].estimate(_held(self._kernels, codes), pilot, at.snr_db, at.step, h)
+        self._cenets[pilot_kind].estimate(
+            held_codes(self._kernels, codes), pilot, at.snr_db, at.step, h
+        )
         return h
 
     def propagator(self, pilot: Array) -> Propagator:
@@ -171,7 +180,7 @@ class NativeBackend:
         def propagate(codes: Codes, noise_var: Array, step: Array, learn_noise: bool) -> Posterior:
             h = np.empty((*codes.rows.shape[:2], len(pilot)), np.complex64)
             figures = np.empty((3, len(codes)), np.float32)
-            held, unit_step = _held(self._kernels, codes), UNIT_STEP[codes.bits]
+            held, unit_step = held_codes(self._kernels, codes), UNIT_STEP[codes.bits]
             self._kernels.propagate(
                 held, modes, basis, noise_var, step, unit_step, learn_noise, h, figures
             )
@@ -187,25 +196,25 @@ class NativeBackend:
     def detector(
         self, method: str, modulation: str, h: Array, at: Conditions, h_error_var: Array
     ) -> Detector:
-        if method == "b-detnet" or at.thresholds is not None:
-            return self._fallback.detector(method, modulation, h, at, h_error_var)
         if method == SOFT_METHOD:
             network = self._networks(at).p_detnets[modulation]
-            prepared = network.prepare(h, at.noise_var, at.step, h_error_var)
+            prepared = network.prepare(
+                np.ascontiguousarray(h, "c8"), at.noise_var, at.step, h_error_var, at.thresholds
+            )
             depth = CONSTELLATIONS[modulation].bits_per_axis
-            return KernelDetector(self._kernels, prepared, h.shape[2], depth)
+            return KernelDetector(self._kernels, prepared, h.shape[2], depth, h_error_var)
+        if method == "b-detnet" or at.thresholds is not None:
+            return self._fallback.detector(method, modulation, h, at, h_error_var)
         prepared = self._fbm_detnets[modulation].prepare(h, at.snr_db, at.step)
-        return KernelDetector(self._kernels, prepared, h.shape[2], 0)
+        return KernelDetector(self._kernels, prepared, h.shape[2], 0, h_error_var)
 
     def refine(self, pilot: Array, training: Observed, data: Observed, soft: Soft, fit: Fit) -> Fit:
-        if data.at.thresholds is not None:
-            return self._fallback.refine(pilot, training, data, soft, fit)
         assert soft.x_var is not None
         channels = np.empty((2, *fit.h.shape), np.complex64)
         figures = np.empty((2, len(fit.h)), np.float32)
         self._networks(data.at).refiner.refine(
-            _held(self._kernels, training.codes),
-            _held(self._kernels, data.codes),
+            held_codes(self._kernels, training.codes),
+            held_codes(self._kernels, data.codes),
             pilot,
             soft.x,
             soft.x_var,
@@ -215,52 +224,18 @@ class NativeBackend:
             fit.h_error_var,
             channels,
             figures,
+            data.at.thresholds,
         )
         return Fit(channels[0], channels[1], figures[0], figures[1])
 
     def survey(
-        self, data: Observed, h: Array, soft: Soft, h_error_var: Array, stride: int = 1
+        self, data: Observed, h: Array, soft: Soft, h_error_var: Array, hears_colour: bool = True
     ) -> Survey:
-        if data.at.thresholds is not None:
-            return self._fallback.survey(data, h, soft, h_error_var, stride)
-        x_var = np.zeros_like(soft.x) if soft.x_var is None else soft.x_var
-        figures = np.empty((-(-len(h) // stride), len(Alarm) + 2 * h.shape[2]), np.float32)
-        held, at = _held(self._kernels, data.codes), data.at
-        highest = self._kernels.survey(
-            held, h, soft.x, x_var, at.noise_var, at.step, h_error_var, stride, figures
-        )
-        return Survey(figures, highest)
-
-    def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
-        if data.at.thresholds is not None:
-            return self._fallback.harmonics(data, h, modulation)
-        shape, held = (len(h), h.shape[2]), _held(self._kernels, data.codes)
-        sums = np.empty((*shape, -(-data.codes.times // SEGMENT)), np.complex64)
-        found = Harmonics(sums, np.empty(shape, np.float32))
-        self._kernels.harmonics(held, h, data.at.noise_var, ring_weights(modulation), *found)
-        return found
-
-    def dequantize(
-        self,
-        codes: Codes,
-        step: Array,
-        mean: Array,
-        variance: Array,
-        thresholds: Array | None = None,
-    ) -> Linearized:
-        if thresholds is not None:
-            return self._fallback.dequantize(codes, step, mean, variance, thresholds)
-        found = Linearized(np.empty(mean.shape, "c8"), np.empty(variance.shape, "f4"))
-        self._kernels.dequantize(_held(self._kernels, codes), step, mean, variance, *found)
-        return found
-
-    def equalize(
-        self, gram: Array, matched: Array, phasors: Array, modulation: str, iterations: int
-    ) -> Equalized:
-        means, variances = (np.empty((2, *matched.shape), kind) for kind in ("c8", "f4"))
-        depth = CONSTELLATIONS[modulation].bits_per_axis
-        self._kernels.equalize(gram, matched, phasors, depth, iterations, means, variances)
-        return Equalized(means[0], variances[0], means[1], variances[1])
+        x_var = np.zeros(soft.x.shape, np.float32) if soft.x_var is None else soft.x_var
+        figures, at = np.empty((len(h), len(Alarm) + 2 * h.shape[2]), np.float32), data.at
+        held, noise = held_codes(self._kernels, data.codes), (at.noise_var, at.step, h_error_var)
+        self._kernels.survey(held, h, soft.x, x_var, *noise, hears_colour, figures, at.thresholds)
+        return Survey(figures)
 
     def _networks(self, at: Conditions) -> SoftNetworks:
         return self._any_adc if at.needs_any_adc else self._controlled

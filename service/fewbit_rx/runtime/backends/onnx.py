@@ -9,20 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fewbit_rx.phy.adc import UNIT_STEP, levels
-from fewbit_rx.phy.arrays import Array, from_pairs, pairs_to_rows, real_matrix, to_pairs, to_rows
-from fewbit_rx.phy.bussgang import b_detnet_weights, linearize_at, scaled_weights
-from fewbit_rx.phy.constellations import CONSTELLATIONS
-from fewbit_rx.phy.dequantize import Linearized, dequantize
-from fewbit_rx.phy.equalize import Equalized, equalize
+from fewbit_rx.phy.arrays import Array, pairs_to_rows, real_matrix, to_pairs, to_rows
+from fewbit_rx.phy.bussgang import b_detnet_weights, linearize_at, mean_squares, scaled_weights
+from fewbit_rx.phy.constellations import CONSTELLATIONS, Constellation
 from fewbit_rx.phy.full_ep import ChannelPosterior, full_ep
 from fewbit_rx.phy.pilots import pilot_matrix, pilot_modes
-from fewbit_rx.phy.statistics.harmonics import (
-    Harmonics,
-    fourth_harmonics,
-    harmonics_of,
-    ring_weights,
-)
+from fewbit_rx.phy.second_opinion import UNSURE, second_opinion
 from fewbit_rx.phy.statistics.repeats import has_long_run
+from fewbit_rx.phy.statistics.stillness import stillness
 from fewbit_rx.phy.statistics.survey import Survey, survey
 from fewbit_rx.phy.thresholds import look_up, uniform_thresholds
 from fewbit_rx.runtime.backends.interface import (
@@ -31,9 +25,11 @@ from fewbit_rx.runtime.backends.interface import (
     Observed,
     Posterior,
     Propagator,
+    Written,
     by_antenna,
     sample_bounds,
 )
+from fewbit_rx.runtime.backends.linear import equalize_linearly
 from fewbit_rx.runtime.inputs.checks import refuse
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import Conditions
@@ -50,7 +46,10 @@ def antenna_bounds(codes: Array, bits: int, step: Array) -> list[Array]:
 
 @dataclass(frozen=True)
 class GraphDetector:
+    """A graph gives no equalised symbols, so a linear filter on `channel` judges the blocks."""
+
     run: Callable[[Observed], list[Array]]
+    channel: tuple[Array, Array] | None = None  # h, and its error power
 
     def soft(self, data: Observed) -> Soft:
         return Soft(*self.run(data))
@@ -63,10 +62,36 @@ class GraphDetector:
         times: slice,
         llr_scale: Array | None,
         keep: int = 0,
-    ) -> Soft | None:
-        out.store(blocks, times, soft := self.soft(data), llr_scale)
+    ) -> Written:
+        soft, found = self.soft(data), None
+        if self.channel is not None:
+            constellation = CONSTELLATIONS[out.modulation]
+            found = stillness(equalize_linearly(data, *self.channel, constellation), constellation)
+            _revise(soft, data, *self.channel, constellation)
+        out.store(blocks, times, soft, llr_scale)
         x_var = None if soft.x_var is None else soft.x_var[:, :, :keep]
-        return Soft(soft.x[:, :, :keep], x_var) if keep else None
+        return Written(Soft(soft.x[:, :, :keep], x_var) if keep else None, found)
+
+
+def _revise(
+    soft: Soft, data: Observed, h: Array, h_error_var: Array, constellation: Constellation
+) -> None:
+    """Take a second opinion where it is needed, in place."""
+    assert soft.x_var is not None
+    assert soft.llr is not None
+    noise_var = data.at.noise_var + data.at.users * h_error_var
+    for block in np.flatnonzero(data.at.needs_second_opinion(h_error_var)):
+        unsure = np.s_[..., abs(soft.llr[block]).min(axis=(0, 1)) < UNSURE]
+        q_up, q_low = (bound[block][unsure] for bound in data.bounds)
+        found = second_opinion(
+            real_matrix(h[block]),
+            q_up,
+            q_low,
+            noise_var[block],
+            constellation,
+            soft.llr[block][unsure],
+        )
+        soft.x[block][unsure], soft.x_var[block][unsure], soft.llr[block][unsure] = found
 
 
 class OnnxBackend:
@@ -77,13 +102,16 @@ class OnnxBackend:
         """A model's own graphs, and those for any ADC."""
         self._graphs, self._any_adc = graphs, any_adc
 
-    def slice_scale(self, method: str, thresholds: Array | None = None) -> int:
+    def slice_scale(self, method: str) -> int:
         return 1
 
     def blocks_with_runs(self, codes: Codes) -> list[int]:
         screened = replace(codes, rows=codes.rows[:, :SCREENING_ANTENNAS]).unpacked()
         suspects = np.flatnonzero(has_long_run(screened)).tolist()
         return [b for b in suspects if has_long_run(codes[b : b + 1].unpacked())[0]]
+
+    def mean_squares(self, codes: Codes) -> Array:
+        return mean_squares(codes.unpacked(), codes.bits)
 
     def estimate(self, pilot_kind: str, training: Observed) -> Array:
         graph = self._paper_graph(f"fbm-cenet-{pilot_kind}", training.at)
@@ -113,7 +141,7 @@ class OnnxBackend:
         if method == SOFT_METHOD:
             graph, adc = self._soft_graph(name, at)
             noise = (at.noise_var, adc, h_error_var)
-            return GraphDetector(lambda data: graph(matrix, *data.bounds, *noise))
+            return GraphDetector(lambda data: graph(matrix, *data.bounds, *noise), (h, h_error_var))
         if method == "fbm-detnet":
             graph = self._paper_graph(name, at)
             return GraphDetector(lambda data: _by_snr(graph, [matrix, *data.bounds], at.snr_db))
@@ -132,36 +160,12 @@ class OnnxBackend:
         return Fit(h.view(np.complex64), h_detect.view(np.complex64), error_var, scale)
 
     def survey(
-        self, data: Observed, h: Array, soft: Soft, h_error_var: Array, stride: int = 1
+        self, data: Observed, h: Array, soft: Soft, h_error_var: Array, hears_colour: bool = True
     ) -> Survey:
-        at, some = data.at, slice(None, None, stride)
-        x_var = np.zeros_like(soft.x) if soft.x_var is None else soft.x_var
-        codes = data.codes[some].during(slice(soft.x.shape[2])).unpacked()
-        noise = (at.noise_var[some], h_error_var[some], at.thresholds)
-        return survey(codes, at.bits, at.step[some], h[some], soft.x[some], x_var[some], *noise)
-
-    def harmonics(self, data: Observed, h: Array, modulation: str) -> Harmonics:
-        codes, at = data.codes.unpacked(), data.at
-        if at.thresholds is not None:
-            table = linearize_at(real_matrix(h), at.noise_var, at.thresholds)[2]
-            samples = from_pairs(look_up(table, codes))
-            return harmonics_of(samples, h, at.noise_var, ring_weights(modulation))
-        return fourth_harmonics(codes, at.bits, h, at.noise_var, ring_weights(modulation))
-
-    def dequantize(
-        self,
-        codes: Codes,
-        step: Array,
-        mean: Array,
-        variance: Array,
-        thresholds: Array | None = None,
-    ) -> Linearized:
-        return dequantize(codes.unpacked(), codes.bits, step, mean, variance, thresholds)
-
-    def equalize(
-        self, gram: Array, matched: Array, phasors: Array, modulation: str, iterations: int
-    ) -> Equalized:
-        return equalize(gram, matched, phasors, CONSTELLATIONS[modulation], iterations)
+        at, x_var = data.at, np.zeros_like(soft.x) if soft.x_var is None else soft.x_var
+        codes = data.codes.during(slice(soft.x.shape[2])).unpacked()
+        noise = (at.noise_var, h_error_var, at.thresholds)
+        return survey(codes, at.bits, at.step, h, soft.x, x_var, *noise, hears_colour)
 
     def _soft_graph(self, name: str, at: Conditions) -> tuple[Graph, Array]:
         """P-DetNet or the refiner for these ADCs, and the step or thresholds that it takes."""

@@ -41,10 +41,6 @@ class Codes:
         rows = self.rows[:, :, start * self.width // 4 : packed_size(stop, self.width)]
         return Codes(rows, stop - start, self.bits, self.width)
 
-    def without(self, lost: Array) -> "Codes":
-        """The other times; lost is bool [T]."""
-        return Codes.of(np.ascontiguousarray(self.unpacked()[:, :, ~lost]), self.bits)
-
     @property
     def size(self) -> int:
         return int(self.rows.shape[0] * self.rows.shape[1] * self.times * 2)

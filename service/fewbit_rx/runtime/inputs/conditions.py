@@ -7,10 +7,12 @@ import numpy as np
 
 from fewbit_rx.phy.adc import default_step, noise_variance
 from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.second_opinion import HEAVY_CLIPPING, WEAK_NOISE
 from fewbit_rx.runtime.inputs.checks import per_block, refuse
 from fewbit_rx.runtime.manifest import SNR_GRID_DB
 
 LOWEST_SNR_DB = -30.0  # below it, estimates would vanish; results are guesses either way
+SNR_RANGE_DB = (SNR_GRID_DB[0], SNR_GRID_DB[-1])  # of one that is measured
 STEP_RANGE = 1e3  # times the gain-controlled step, either way
 FEW_BLOCKS = 256
 # A model's own networks are trained under gain control. From 2 dB above its gain, clipping starts
@@ -70,6 +72,13 @@ class Conditions:
         snr_db, step_ratio = self.snr_db[blocks], self.step_ratio[blocks]
         return Conditions(self.bits, self.users, snr_db, step_ratio, self.thresholds)
 
+    def changed(self, blocks: Array, snr_db: Array, step: Array) -> "Conditions":
+        """The same, but for the SNRs and the steps of some blocks."""
+        own = Conditions.estimated(self.bits, self.users, snr_db, step)
+        snrs_db, ratios = self.snr_db.copy(), self.step_ratio.copy()
+        snrs_db[blocks], ratios[blocks] = own.snr_db, own.step_ratio
+        return Conditions(self.bits, self.users, snrs_db, ratios, self.thresholds)
+
     def nearest_trained(self) -> "Conditions":
         """The same at the nearest SNR in the tables, for the networks that have tables."""
         snr_db = np.maximum(self.snr_db, SNR_GRID_DB[0])
@@ -89,6 +98,18 @@ class Conditions:
     @cached_property
     def needs_any_adc(self) -> bool:
         return bool(self.any_adc.any())
+
+    def needs_second_opinion(self, h_error_var: Array) -> Array:
+        """[B]: see `phy.second_opinion`."""
+        return np.asarray(h_error_var < self._weak_error_var)
+
+    @cached_property
+    def _weak_error_var(self) -> Array:
+        clips = (self.step_ratio < HEAVY_CLIPPING) & (self.bits > 1)
+        most = np.where(
+            clips, np.inf, (WEAK_NOISE * self.step**2 / 6 - self.noise_var) / self.users
+        )
+        return most if self.thresholds is None else np.zeros(len(most))
 
     @cached_property
     def noise_var(self) -> Array:

@@ -97,21 +97,22 @@ def read_channel(model: Model, value: object, y: Samples) -> Array:
     return h
 
 
-def check_channel_power(h: Array, step_ratio: Array) -> None:
-    """Gain control ties the step to the channel's power, so a mismatch means other units."""
+def check_channel_power(h: Array, step_ratio: Array) -> Array:
+    """That of an entry, [B]. Gain control ties the step to it, so a mismatch means other units."""
     flat = to_pairs(h).reshape(len(h), -1)
     size = flat.shape[1] / 2
     # In float32 first: it is several times faster, and its overflow is out of range too.
-    sums = (np.einsum("bi,bi->b", flat, flat) / (step_ratio * step_ratio)).tolist()
+    energy = np.einsum("bi,bi->b", flat, flat)
+    sums = (energy / (step_ratio * step_ratio)).tolist()
     if min(sums) > size / POWER_RANGE and max(sums) < size * POWER_RANGE:
-        return
+        return np.asarray(energy / size)
     power = np.einsum("bi,bi->b", flat, flat, dtype=np.float64) / size
     ratio = power / step_ratio**2
     where, picked = "", slice(None)
     if 1 / POWER_RANGE < ratio.mean() < POWER_RANGE:
         wrong = (ratio < 1 / BLOCK_POWER_RANGE) | (ratio > BLOCK_POWER_RANGE)
         if not wrong.any():
-            return
+            return np.asarray(power)
         block = int(wrong.argmax())
         where, picked = f" in block {block}", slice(block, block + 1)
     cause = "still carry path loss" if ratio[picked].mean() < 1 else "carry a gain, or ADC counts"

@@ -23,7 +23,7 @@ def read_adc(
 ) -> tuple[ArrayLike | None, Array | None]:
     """The step and the thresholds [1, N or 1, 2, 2^b - 1] to use; one or both are None.
 
-    Thresholds that are those of a uniform ADC come back as its step, which the kernels can run.
+    Thresholds that are those of a uniform ADC come back as its step.
     """
     if thresholds is None:
         return step, None
@@ -71,7 +71,7 @@ def read_thresholds(value: object, bits: int, antennas: int) -> Array:
             f"reaches {sizes.max():.3g}; expected units where symbols and channel entries have "
             "power 1 (not volts or counts), and 1e30 or more for a comparator that is not there",
         )
-    return array[None].astype(np.float32)
+    return np.ascontiguousarray(array[None], np.float32)
 
 
 def with_infinities(value: object) -> Array:

@@ -2,7 +2,7 @@
 
 An offset of ε subcarrier spacings turns the signal by ε·Δ cycles in Δ FFT lengths. The prefixes
 show that turn for Δ = 1, and a layer's first and last DMRS show it finely for a larger Δ
-(algorithms.md, eq. 43).
+(algorithms.md, eq. 46).
 """
 
 from collections.abc import Iterable

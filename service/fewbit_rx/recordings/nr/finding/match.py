@@ -1,4 +1,4 @@
-"""How well a window's spectrum matches a DMRS at each delay (algorithms.md, eq. 40 to 42).
+"""How well a window's spectrum matches a DMRS at each delay (algorithms.md, eq. 43 to 45).
 
 Subcarriers a few apart meet nearly the same channel. Their product, summed over the antennas,
 therefore keeps only the product of the pilots, and a turn that tells the delay.
@@ -51,7 +51,7 @@ def pilot_products(pilots: Array) -> Array:
 
 @dataclass(frozen=True)
 class Products:
-    """The products that W windows hold (eq. 40)."""
+    """The products that W windows hold (eq. 43)."""
 
     values: Array  # complex64 [L, W, F]
     powers: Array  # float32 [L, W, F]: their squares
@@ -77,7 +77,7 @@ class Products:
         return by_delay(self.correlate(patterns, first), patterns.lags)
 
     def scores(self, patterns: Patterns, matches: Array, first: int = 0) -> Array:
-        """[P, W·HOP] of `matches`, standard normal where the pilot is absent (eq. 41 and 42)."""
+        """[P, W·HOP] of `matches`, standard normal where the pilot is absent (eq. 44 and 45)."""
         band = slice(first, first + patterns.products.shape[1])
         chance = np.sum(self.powers[..., band] @ patterns.powers, axis=0).T + TINY
         # Antennas that hear the same signal count as one.

@@ -1,0 +1,136 @@
+#include "flat/stillness.hpp"
+
+#include <numeric>
+
+#include "core/pairs.hpp"
+
+namespace fewbit {
+namespace {
+
+namespace stillness = twin::stillness;
+using stillness::SEGMENT;
+static_assert(STRETCH % SEGMENT == 0 && SEGMENT % LANES == 0);
+
+float allowed(const std::array<float, 2>& terms, float deviation) {
+    return terms[0] + terms[1] * deviation;
+}
+
+} // namespace
+
+Stillness::Stillness(Index users, Index depth, Index times)
+    : users_(users), depth_(depth), times_(times), runs_(round_up(times, SEGMENT) / SEGMENT),
+      sums_(users), turns_(users * runs_), errors_(users * runs_) {}
+
+void Stillness::add(SoftRows& rows, Index first, Index count) {
+    for (Index k = 0; k < users_; ++k) {
+        Sums sums = first > 0 ? sums_[k] : Sums{};
+        for (Index start = 0; start < count; start += SEGMENT) {
+            Lanes turns{};
+            Lanes errors{};
+            for (Index t = start; t < std::min(start + SEGMENT, count); t += LANES) {
+                const auto there = lane_numbers() < static_cast<float>(count - t);
+                const auto read = [&](const float* row) { return there ? load(row + t) : Lanes{}; };
+                const Pair value{read(rows.value(2 * k)), read(rows.value(2 * k + 1))};
+                const Pair mean{read(rows.mean(2 * k)), read(rows.mean(2 * k + 1))};
+                const Lanes turn = value.im * mean.re - value.re * mean.im;
+                const Lanes error = (value - mean).power() + read(rows.variance(2 * k)) +
+                                    read(rows.variance(2 * k + 1));
+                const Pair twice = value * value;
+                const Lanes harmonic = twice.im * twice.im - twice.re * twice.re;
+                turns += turn;
+                errors += error;
+                sums = {sums.noise + read(rows.value_var(k)),      sums.turn_power + turn * turn,
+                        sums.error_power + error * error,          sums.harmonic + harmonic,
+                        sums.harmonic_power + harmonic * harmonic, sums.mean + mean};
+            }
+            turns_[k * runs_ + (first + start) / SEGMENT] = sum_of(turns);
+            errors_[k * runs_ + (first + start) / SEGMENT] = sum_of(errors);
+        }
+        sums_[k] = sums;
+    }
+}
+
+// Of a series of sums, whose terms have this summed variance.
+float Stillness::drift(const float* series, float variance) const {
+    const auto times = static_cast<float>(times_);
+    const float usual = std::accumulate(series, series + runs_, 0.0F) * (SEGMENT / times);
+    float ahead = 0;
+    float energy = 0;
+    for (Index run = 0; run + 1 < runs_; ++run) {
+        ahead += series[run] - usual;
+        energy += ahead * ahead;
+    }
+    return energy * SEGMENT / (times * variance + twin::arrays::TINY);
+}
+
+void Stillness::conclude(float* figures) const {
+    constexpr float TINY = twin::arrays::TINY;
+    const auto times = static_cast<float>(times_);
+    const auto users = static_cast<float>(users_);
+    const float expected = stillness::HARMONICS[depth_ - 1];
+    const auto spread = [&](Lanes squares, float sum) {
+        return std::max(sum_of(squares) - sum * sum / times, 0.0F);
+    };
+    const auto off_scale = [&](float sum, float variance, float count, float ratio) {
+        const float miss = std::max(expected / ratio * count - sum, sum - expected * ratio * count);
+        return miss / (std::sqrt(variance) + TINY);
+    };
+    Floats common(2 * runs_);         // the turns, and then the errors
+    std::array<float, 3> variances{}; // of the turns, the errors and the harmonics
+    float doubt = 0;
+    float own_drift = 0;
+    float harmonics = 0;
+    float mean_noise = 0;
+    for (Index k = 0; k < users_; ++k) {
+        const Sums& sums = sums_[k];
+        const float* turns = &turns_[k * runs_];
+        const float* errors = &errors_[k * runs_];
+        const float noise = sum_of(sums.noise) / times + TINY;
+        const float usual = noise * (1 + stillness::SOFT_EXCESS * noise);
+        const float turn = std::accumulate(turns, turns + runs_, 0.0F);
+        const float error = std::accumulate(errors, errors + runs_, 0.0F);
+        const bool is_steady = std::norm(Complex(sum_of(sums.mean.re), sum_of(sums.mean.im)) /
+                                         times) > stillness::STEADY_POWER;
+        const float harmonic = is_steady ? expected * times : sum_of(sums.harmonic);
+        const float turn_var = spread(sums.turn_power, turn);
+        const float harmonic_var = std::max(is_steady ? 0 : spread(sums.harmonic_power, harmonic),
+                                            stillness::LEAST_SCATTER * times);
+        for (Index run = 0; run < runs_; ++run) {
+            common[run] += turns[run] / noise;
+            common[runs_ + run] += errors[run] / usual;
+        }
+        variances[0] += turn_var / (noise * noise);
+        variances[1] += spread(sums.error_power, error) / (usual * usual);
+        variances[2] += harmonic_var;
+        harmonics += harmonic;
+        mean_noise += noise / users;
+        own_drift += drift(turns, turn_var);
+        doubt = std::max(
+            {doubt, error / usual / times / allowed(stillness::USER_LIMIT, 1 / std::sqrt(times)),
+             std::abs(turn) / times / allowed(stillness::TURN_LIMIT, std::sqrt(noise / times)),
+             off_scale(harmonic, harmonic_var, times, stillness::OWN_RATIOS[depth_ - 1]) /
+                 stillness::OWN_DEVIATIONS});
+        figures[1 + k] = 1 / std::max(error / times, noise);
+    }
+    const float felt = stillness::FELT_DRIFT * times * users;
+    const float* errors = &common[runs_];
+    const auto last = static_cast<float>(times_ - (runs_ - 1) * SEGMENT);
+    for (Index run = 0; run < runs_; ++run) {
+        const float count = users * (run + 1 < runs_ ? SEGMENT : last);
+        doubt = std::max(doubt, errors[run] / count /
+                                    allowed(stillness::BURST_LIMIT, 1 / std::sqrt(count)));
+    }
+    const float all_errors = std::accumulate(errors, errors + runs_, 0.0F);
+    figures[0] = std::max(
+        {doubt, drift(common.data(), variances[0]) / (stillness::DRIFT_LIMIT + felt),
+         drift(errors, variances[1]) / (stillness::DRIFT_LIMIT + felt / 2),
+         own_drift / (stillness::DRIFT_LIMIT + (users - 1) * stillness::DRIFT_A_USER + felt),
+         all_errors / (times * users) /
+             allowed(stillness::NOISE_LIMIT, 1 / std::sqrt(times * users)),
+         off_scale(harmonics, variances[2], times * users,
+                   stillness::HARMONIC_RATIO *
+                       (1 + stillness::SOFT_EXCESS * mean_noise * mean_noise)) /
+             stillness::COMMON_DEVIATIONS});
+}
+
+} // namespace fewbit
