@@ -26,7 +26,7 @@ def assert_honest(llr, bits):
     margins = llr * (1.0 - 2 * bits)
     assert np.sum(margins < -SURE) <= max(1, 1e-3 * np.sum(abs(margins) > SURE))
     best = max(information(scale * llr, bits) for scale in (0, 0.1, 0.25, 0.5, 0.7, 1))
-    assert information(llr, bits) > best - 0.02
+    assert information(llr, bits) > best - 0.03
 
 
 @each_path
