@@ -81,7 +81,7 @@ def test_llrs_are_calibrated_with_hundreds_of_antennas(model, modulation):
 @pytest.mark.parametrize("snr_db", [-10, -3])
 @pytest.mark.parametrize(
     ("modulation", "symbols", "most"),
-    [("qpsk", 16, 1), ("qpsk", 24, 1), ("qpsk", 168, 0.9), ("16qam", 24, 1), ("16qam", 168, 0.9)],
+    [("qpsk", 16, 1), ("qpsk", 24, 1), ("qpsk", 168, 0.9), ("16qam", 24, 1), ("16qam", 168, 0.92)],
 )
 def test_refinement_never_hurts(modulation, snr_db, symbols, most):
     sent = uplink("k4-b1", snr_db, modulation, blocks=min(500, 6000 // symbols), symbols=symbols)
