@@ -121,6 +121,7 @@ def test_degenerate_input_stays_finite(model, modulation):
             rx.receive(sent.y_pilot, sent.y_data, **{**options, "snr_db": None}),
         ):
             assert np.isfinite(found.llr).all()
+            assert np.isfinite(getattr(found, "h", 0)).all()
             assert abs(found.symbols).max() < 1.6
 
 

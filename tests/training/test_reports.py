@@ -5,6 +5,7 @@ import pytest
 
 from commands import run
 from fewbit_rx.phy.arrays import complex_normal
+from fewbit_training.evaluation import tracking
 from fewbit_training.evaluation.plots import STYLES
 from fewbit_training.wideband.block_errors import OURS, SIONNA
 from fewbit_training.wideband.cells import CELLS
@@ -24,6 +25,7 @@ def test_quick_evaluation_covers_every_method_and_resumes(tmp_path):
         for receiver in (OURS, SIONNA):
             assert lost[receiver, "", last]["errors"] == "0" != lost[receiver, "1", first]["errors"]
         assert len(tables.pop(f"{cell.figure}_cost")) == 25
+    assert {row["method"] for row in tables.pop(tracking.NAME)} == set(tracking.STYLES)
     assert {row["method"] for rows in tables.values() for row in rows} == set(STYLES)
     assert all((out / f"{name}.png").exists() for name in set(tables) - {"bler_gain"})
     for row in tables["ber_measured"]:

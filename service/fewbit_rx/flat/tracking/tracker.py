@@ -201,6 +201,7 @@ class Following:
                     self.tracker.calibration,
                 )
             )
+            _give_up_diverged(found)
             # A later piece may hold still, and yet have another channel than the first.
             taken = forced | (len(spans) > 1) | self._is_better(blocks, found)
             if self.out:
@@ -261,6 +262,15 @@ class Following:
         times = np.flatnonzero(live | ~live.any())
         codes, pilot = seen.codes.unpacked()[:, :, times], (self.pilot * live)[:, times]
         return start.from_pilot(pilot, codes, times, _thresholds(seen), power, known, data)
+
+
+def _give_up_diverged(found: Followed) -> None:
+    """Samples that are all saturated fit any channel, however strong. Such a block is lost."""
+    figures = np.hstack([part.reshape(len(part), -1) for part in (found.by_user, found.by_block)])
+    diverged = ~(np.isfinite(figures).all(axis=1) & np.isfinite(found.ends).all(axis=(1, 2, 3)))
+    for part in found:
+        part[diverged] = 0
+    found.by_user[diverged, UserFigure.PRESENT] = 1
 
 
 def _without_gaps(codes: Codes, live: Array) -> Codes:
