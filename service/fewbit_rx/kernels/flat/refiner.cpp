@@ -186,9 +186,9 @@ class Fit {
     const Refiner::Evidence& evidence_;
     const Channels& h_;
     Index users_, layers_, length_;
-    Noise noise_{};
     AdcModel adc_;
     Buffer<Lanes> information_, error_shares_; // by vector of antennas
+    Noise noise_{};
     float curvature_ = 0, prior_by_energy_ = 0, mean_posterior_var_ = 0;
     PerUser pilot_energy_{}, power_{}, posterior_var_{};
     Matrix symbols_, gram_, inverse_;
