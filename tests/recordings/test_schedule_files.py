@@ -204,3 +204,8 @@ def test_ndi_may_be_set_or_toggled_for_a_new_block(ndi):
     text = "".join(f"{slot},1,9,0,{rv},{value}\n" for slot, rv, value in rows)
     schedule = read("slot_number,rnti,mcs,dmrs_ports,rv,ndi\n" + text)
     assert [own[0].is_new for own in schedule.values()] == [True, False, True, True, False]
+
+
+def test_a_nan_is_named_and_not_taken_for_a_conflict():
+    with pytest.raises(FewbitError, match="line 2, beta_csi1 holds NaN"):
+        read(PLAIN.replace("6.25", "NaN"))

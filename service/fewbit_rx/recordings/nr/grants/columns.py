@@ -152,7 +152,11 @@ def row_reader(
             if (value := values[place]) is None or (isinstance(value, str) and not unquoted(value)):
                 continue
             for field, found in reader(name, value).items():
-                if found is not None and row.setdefault(field, found) != found:
+                if found is None:
+                    continue
+                if field not in row:
+                    row[field] = found
+                elif row[field] != found:
                     raise refuse(name, f"and another column give different values of {field}")
         return row
 
