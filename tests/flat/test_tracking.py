@@ -5,7 +5,7 @@ import pytest
 
 from fewbit_rx import Client
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.flat.tracking.tracker import Following
+from fewbit_rx.flat.tracking.following import Following
 from fewbit_training import baselines
 from support import ber, information, llr_scale, nmse_db, receiver_of, troubled, uplink
 
@@ -41,6 +41,7 @@ def assert_honest(llr, bits):
         (SIXTEEN, {"doppler": 5e-4, "symbols": 2500, "blocks": 4}),
         (SIXTEEN, {"dc_dbc": -6}),
         (SIXTEEN, {"interferers_db": (0,), "interfering": (0.6, 1)}),
+        (ONE_BIT, {"dc_dbc": -6, "blocks": 48}),
         (ONE_BIT, {"phase_noise": 1.5, "symbols": 1000, "blocks": 48}),
         (ONE_BIT, {"cfo": 0.015, "own_cfo": 0.001, "doppler": 0.001}),
         (("k16-b3", -1, "qpsk"), {"cfo": 0.02, "phase_noise": 0.5, "gain_db": 9}),
@@ -65,6 +66,31 @@ def test_what_cannot_be_followed_has_faint_llrs_and_a_warning(path, link, troubl
     assert any(warning.startswith("lost: user ") for warning in found.warnings)
     assert_honest(found.llr, sent.bits)
     assert np.median(found.sinr_db) < 0
+
+
+@each_path
+@pytest.mark.parametrize(
+    ("link", "troubles", "least"),
+    [
+        (("k4-b1", 5, "qpsk"), {"interferers_db": (8,)}, 0.92),
+        (("k4-b2", 8, "16qam"), {"interferers_db": (8,), "interfering": (0.6, 1)}, 0.93),
+        (("k4-b4", 20, "16qam"), {"evm": 0.1, "cfo": 0.002}, 0.97),
+    ],
+    ids=str,
+)
+def test_no_user_is_lost_to_an_interferer_or_to_its_own_noise(path, link, troubles, least):
+    sent = troubled(*link, **troubles)
+    assert information(run(path, link, sent).llr, sent.bits) > least
+
+
+@each_path
+@pytest.mark.parametrize(
+    ("link", "like"), [(("k8-b4", 20, "16qam", 8), 0), (("k4-b2", 10, "qpsk", 32), 1)], ids=str
+)
+def test_tracking_does_no_harm_where_users_cannot_be_told_apart(path, link, like):
+    sent = troubled(*link, blocks=40, like=like)
+    found, plain = (run(path, link, sent, impairments=each) for each in ("auto", "none"))
+    assert information(found.llr, sent.bits) > information(plain.llr, sent.bits) - 0.015
 
 
 @each_path

@@ -44,7 +44,7 @@ def test_the_loop_from_a_pilot_and_from_a_channel(instruction_set, scene):
         [],
     )
     kernel = rx.tracker.track
-    rx.tracker.track = lambda piece: calls.append((piece, kernel(piece))) or calls[-1][1]
+    rx.tracker.track = lambda piece: calls.append((piece, kernel(piece))) or kernel(piece)
     rx.receive(sent.y_pilot, sent.y_data, modulation=modulation, carrier_offset=1e-4)
     h = rx.estimate(sent.y_pilot, carrier_offset=1e-4).h
     rx.detect(sent.y_data, h, modulation=modulation, carrier_offset=1e-4)

@@ -9,9 +9,10 @@ from fewbit_rx.flat.diagnoses import examine
 from fewbit_rx.flat.doubts import Doubts, paper_detection
 from fewbit_rx.flat.gain import Stated, input_power, is_off
 from fewbit_rx.flat.gaps import describe_gaps, find_gaps
+from fewbit_rx.flat.tracking.following import Following
 from fewbit_rx.flat.tracking.piece import RUN
 from fewbit_rx.flat.tracking.reference.opening import CLEAR, GAIN_RUNS
-from fewbit_rx.flat.tracking.tracker import Following, Tracker
+from fewbit_rx.flat.tracking.tracker import Tracker
 from fewbit_rx.phy.adc import default_step, noise_variance
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime import slicing

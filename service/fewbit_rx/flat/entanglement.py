@@ -20,12 +20,18 @@ LIKE = 0.7  # the likeness from which that discount is a tenth
 LEAST_DIFFERENCE = 1e-3  # of two users' channels, so that equal ones stay finite
 
 
+def likeness(gram: Array) -> Array:
+    """[B, K]: the squared correlation with the most similar user's channel, from HᴴH."""
+    energy, others = gram.diagonal(axis1=1, axis2=2).real + TINY, 1 - np.eye(gram.shape[1])
+    return np.asarray(np.max(abs(gram) ** 2 / energy[:, None] * others, axis=2) / energy)
+
+
 class Entanglement(NamedTuple):
     """Of each user, [B, K]."""
 
     error_var: Array  # of the LMMSE estimate of a symbol
     blur: Array  # that estimate's noise, in squared spacings of the constellation
-    likeness: Array  # the squared correlation with the most similar user's channel
+    likeness: Array
 
     @classmethod
     def of(cls, h: Array, h_error_var: Array, at: Conditions, modulation: str) -> "Entanglement":
@@ -33,10 +39,8 @@ class Entanglement(NamedTuple):
         noise_var = (users + at.noise_var + users * h_error_var) / efficiency(at.bits) - users
         gram, eye = h.conj().mT @ h / noise_var[:, None, None], np.eye(users)
         error_var = np.linalg.inv(gram.astype(complex) + eye).diagonal(axis1=1, axis2=2).real
-        energy = gram.diagonal(axis1=1, axis2=2).real + TINY
-        likeness = np.max(abs(gram) ** 2 / energy[:, None] * (1 - eye), axis=2) / energy
         blur = error_var / (1 - error_var + TINY) / CONSTELLATIONS[modulation].spacing ** 2
-        return cls(error_var, blur, likeness)
+        return cls(error_var, blur, likeness(gram))
 
     @property
     def refinement_share(self) -> Array:

@@ -9,7 +9,8 @@ from fewbit_rx.flat.doubts import Doubts
 from fewbit_rx.flat.estimator import Estimator
 from fewbit_rx.flat.gain import Settled, Stated, tracked_units
 from fewbit_rx.flat.gaps import describe_gaps, find_gaps
-from fewbit_rx.flat.tracking.tracker import Following, Tracker
+from fewbit_rx.flat.tracking.following import Following
+from fewbit_rx.flat.tracking.tracker import Tracker
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.inputs.codes import Codes

@@ -12,7 +12,8 @@ from fewbit_rx.flat.estimator import Estimator
 from fewbit_rx.flat.gain import Settled, Stated, tracked_units
 from fewbit_rx.flat.gaps import describe_gaps, find_gaps
 from fewbit_rx.flat.refinement import REFINING_TIMES
-from fewbit_rx.flat.tracking.tracker import Following, Tracker
+from fewbit_rx.flat.tracking.following import Following
+from fewbit_rx.flat.tracking.tracker import Tracker
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime import slicing
 from fewbit_rx.runtime.backends.interface import Detector, Fit, Observed

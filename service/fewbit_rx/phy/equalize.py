@@ -57,16 +57,17 @@ def propagate(
     noise_scale: Array | float = 1.0,
     prior: tuple[Array | float, Array | float] = (0.0, 1.0),
     refined: Array | bool = True,
+    own_noise: Array | float = 0.0,
 ) -> Equalized:
     """For matched [B, K, T] = grams [B, T, K, K] @ (phasors·x) + noise of covariance grams.
 
     The phasors have unit size, and one iteration is LMMSE. Each user's equalised noise has the
-    factor `noise_scale`.
+    factor `noise_scale`. Its transmitter adds `own_noise`, which no decision can cancel.
     `prior` is the mean and the variance that each symbol starts with. Only the symbols that are
     `refined` learn from the denoiser between iterations; the others keep their prior.
     """
     diagonal = np.eye(matched.shape[1])
-    site_mean, site_var = prior[0] * phasors, prior[1] * np.ones(matched.shape)
+    site_mean, site_var = prior[0] * phasors, (prior[1] + own_noise) * np.ones(matched.shape)
     for _ in range(iterations):
         covariance = np.linalg.inv(grams + diagonal / site_var.mT[..., None])
         marginal = covariance.diagonal(axis1=2, axis2=3).real.mT
@@ -74,7 +75,7 @@ def propagate(
         gain = np.maximum(1 - marginal / site_var, LEAST_GAIN)
         extrinsic = (joint - site_mean * marginal / site_var) / gain
         values = (extrinsic * phasors.conj()).astype("c8")
-        noise_var = (marginal / gain * noise_scale).astype("f4")
+        noise_var = (marginal / gain * noise_scale + own_noise).astype("f4")
         mean, variance = denoiser(values, noise_var)
         # Eq. 12. Damping the site's moments, not its natural parameters, keeps early errors soft.
         most = (1 - LEAST_VARIANCE) * noise_var
@@ -82,5 +83,5 @@ def propagate(
         step = damping * (refined & (variance < most))
         new_mean = (mean * phasors * noise_var - extrinsic * held) / (noise_var - held)
         site_mean = site_mean + step * (new_mean - site_mean)
-        site_var = site_var + step * (held * noise_var / (noise_var - held) - site_var)
+        site_var = site_var + step * (held * noise_var / (noise_var - held) + own_noise - site_var)
     return Equalized(values, noise_var, mean, variance)

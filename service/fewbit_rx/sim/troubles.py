@@ -25,6 +25,8 @@ class Troubles:
     dc_dbc: float | None = None  # on each antenna, over the power of all users
     interferers_db: tuple[float, ...] = ()  # each over the power of one user
     interfering: tuple[float, float] = (0, 1)  # from and to this share of the block
+    noise_spread_db: float = 0  # the deviation of the antennas' noise powers
+    evm: float = 0  # the rms of each transmitter's own noise, over that of its symbols
     silent_users: int = 0  # the last so many send their pilot, and no data
 
 
@@ -53,6 +55,8 @@ def transmit(
     shape = (blocks, users, data_symbols, constellation.bits_per_symbol)
     bits = rng.integers(2, size=shape, dtype=np.uint8)
     analog = complex_normal(rng, blocks, antennas, len(times)) * noise_variance(snr_db) ** 0.5
+    if troubles.noise_spread_db:
+        analog *= 10 ** (rng.normal(0, troubles.noise_spread_db, (blocks, antennas, 1)) / 20)
     symbols = constellation.modulate(bits)
     symbols[:, users - troubles.silent_users :] = 0
     sent = np.concatenate([np.broadcast_to(pilot, (blocks, users, length)), symbols], axis=2)
@@ -61,6 +65,8 @@ def transmit(
     steps = troubles.phase_noise * rng.standard_normal((blocks, 1, len(times)))
     steps = (steps + troubles.own_phase_noise * rng.standard_normal(sent.shape)) * (times > 0)
     phasors = np.exp(2j * np.pi * cfo[..., None] * times + 1j * np.radians(steps.cumsum(axis=2)))
+    if troubles.evm:
+        sent = sent + troubles.evm * complex_normal(rng, *sent.shape)
     h_after_pilot = np.zeros_like(h)
     for path, shifts in _paths(rng, h, troubles.doppler):
         turns = phasors * np.exp(2j * np.pi * shifts[..., None] * times)

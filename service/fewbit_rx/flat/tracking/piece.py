@@ -14,15 +14,6 @@ from fewbit_rx.runtime.inputs.codes import Codes
 RUN = 16
 
 
-class Calibration(NamedTuple):
-    """The loop's trained constants (algorithms.md, eq. 40 and 41)."""
-
-    scale: float = 1.0
-    tail: float = 0.02
-    tail_by_gain: float = 0.1
-    slip_spread: float = 3.0
-
-
 class Start(NamedTuple):
     """What is known before a piece, in the units of its thresholds. Offsets are in cycles a symbol.
 
@@ -51,7 +42,6 @@ class Piece:
     start: Start
     modulation: str
     rounds: int
-    calibration: Calibration
 
     @property
     def times(self) -> int:
@@ -63,6 +53,9 @@ class UserFigure(IntEnum):
     CFO = 1
     PRESENT = 2
     H_ERROR_VAR = 3  # at the piece's end
+    OWN_NOISE = 4  # its transmitter's
+    LINEAR_NOISE = 5  # behind a linear filter
+    LOCK_NATS = 6  # the evidence for a lock, in a mean run
 
 
 class BlockFigure(IntEnum):
@@ -74,6 +67,8 @@ class BlockFigure(IntEnum):
     TURNING = 5  # the chance that some phase moves
     DOPPLER = 6  # of the fastest user
     SOURCES = 7
+    COMMON_WANDER = 8  # the variance of a step of the phase that all users share
+    OWN_WANDER = 9
 
 
 class Followed(NamedTuple):

@@ -19,9 +19,8 @@ Codes codes_or_none(const HeldCodes* held, const HeldCodes* other) {
 void track(const HeldCodes* held_training, const HeldCodes* held_data, Entries pilot,
            const In<bool>& live, Values thresholds, Values input_var, Values noise_var, Entries h,
            Values h_error_var, Values cfo, Values locked_before, Values offset, Values efficiency,
-           Values ring_weights, Index depth, Index rounds, const std::array<float, 4>& fitted,
-           Out<Complex> symbols, Out<float> llr, Out<float> locked, Out<Complex> ends,
-           Out<float> by_user, Out<float> by_block) {
+           Values ring_weights, Index depth, Index rounds, Out<Complex> symbols, Out<float> llr,
+           Out<float> locked, Out<Complex> ends, Out<float> by_user, Out<float> by_block) {
     const Codes training = codes_or_none(held_training, held_data);
     const Codes data = codes_or_none(held_data, held_training);
     const Index blocks = data.blocks;
@@ -58,7 +57,6 @@ void track(const HeldCodes* held_training, const HeldCodes* held_data, Entries p
         .offset = shaped(offset, "offset", {blocks, 3}),
         .phase_efficiency = shaped(efficiency, "efficiency", {Tracking::SINRS}),
         .ring_weights = shaped(ring_weights, "ring_weights", {Tracking::SINRS, Tracking::RINGS}),
-        .calibration = {fitted[0], fitted[1], fitted[2], fitted[3]},
         .symbols = shaped(symbols, "symbols", {blocks, users, data.times}),
         .llr = shaped(llr, "llr", {blocks, users, data.times, 2 * depth}),
         .locked = shaped(locked, "locked", {blocks, users, runs}),
@@ -76,8 +74,8 @@ void bind_tracking(nb::module_& module) {
                nb::arg("live"), nb::arg("thresholds"), nb::arg("input_var"), nb::arg("noise_var"),
                nb::arg("h"), nb::arg("h_error_var"), nb::arg("cfo"), nb::arg("locked_before"),
                nb::arg("offset"), nb::arg("efficiency"), nb::arg("ring_weights"), nb::arg("depth"),
-               nb::arg("rounds"), nb::arg("calibration"), exact("symbols"), exact("llr"),
-               exact("locked"), exact("ends"), exact("by_user"), exact("by_block"));
+               nb::arg("rounds"), exact("symbols"), exact("llr"), exact("locked"), exact("ends"),
+               exact("by_user"), exact("by_block"));
 }
 
 } // namespace fewbit

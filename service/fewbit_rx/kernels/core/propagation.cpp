@@ -158,7 +158,7 @@ void Propagation::run(Index iterations) {
         const Lanes power = state_[k].phasor.power();
         site.per_power = 1 / power;
         site.mean = state_[k].prior_mean;
-        site.variance = greatest(state_[k].prior_var,
+        site.variance = greatest(state_[k].prior_var + state_[k].own_noise,
                                  LEAST_VARIANCE / (gram(k, k).re * power + LEAST_VARIANCE));
     }
     for (Index iteration = 1; iteration <= iterations; ++iteration) {
@@ -197,7 +197,8 @@ void Propagation::find_extrinsics() {
         const Lanes per_rest = 1 / at_least(1 - own, LEAST_GAIN);
         user.value =
             (site.joint * user.phasor.conjugate() * site.per_power - site.mean * own) * per_rest;
-        user.noise_var = site.marginal * site.per_power * user.noise_scale * per_rest;
+        user.noise_var =
+            site.marginal * site.per_power * user.noise_scale * per_rest + user.own_noise;
     }
 }
 
@@ -212,7 +213,7 @@ void Propagation::update_site(const User& user, Site& site) const {
     const Pair mean = (user.mean * noise - user.value * held) * per_gap;
     const Lanes share = ((user.variance < most) & (user.prior_var > 0)) ? splat(damping_) : Lanes{};
     site.mean = site.mean + (mean - site.mean) * share;
-    site.variance += (held * noise * per_gap - site.variance) * share;
+    site.variance += (held * noise * per_gap + user.own_noise - site.variance) * share;
 }
 
 } // namespace fewbit

@@ -20,11 +20,12 @@ class Propagation {
   public:
     struct User {
         Pair matched, phasor, prior_mean;
-        Lanes prior_var;    // a symbol with 0 is known
-        Index depth;        // 0 for a Gaussian, which keeps its prior
-        float noise_scale;  // on the equalised noise, where it is more than the Gram matrix says
-        bool learns = true; // whether the others cancel it with more than its prior
-        Pair value, mean;   // these four are the results
+        Lanes prior_var;     // a symbol with 0 is known
+        Index depth;         // 0 for a Gaussian, which keeps its prior
+        float noise_scale;   // on the equalised noise, where it is more than the Gram matrix says
+        bool learns = true;  // whether the others cancel it with more than its prior
+        float own_noise = 0; // that its transmitter adds, which reaches the others too
+        Pair value, mean;    // these four are the results
         Lanes noise_var, variance;
 
         // Its first `count` lanes, from `place` on.

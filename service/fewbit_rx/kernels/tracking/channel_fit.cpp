@@ -31,7 +31,7 @@ float age_of(const Tracking& job) {
 void Loop::read_channel() {
     fitted_.fill(Lanes{});
     std::fill_n(prior_var_.data(), users_, 1.0F);
-    std::fill_n(user_noise_.data(), users_, 1.0F);
+    std::fill_n(own_noise_.data(), users_, 0.0F);
     for (Index k = 0; k < users_; ++k) {
         std::fill_n(start_[k], vectors_, Pair{});
         for (Index n = 0; n < antennas_; ++n) {

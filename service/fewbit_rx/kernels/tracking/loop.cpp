@@ -33,19 +33,29 @@ void Loop::run(Index block) {
         return;
     }
     read_carriers();
+    if (stop_ > first_data_) {
+        read_channel();
+        for (Index run = 0; run < runs_; ++run) {
+            level_[run] = 1;
+            predict_channel(run);
+        }
+        listen(START);
+    }
     acquire();
-    if (listen(true)) {
+    if (listen(CHANNEL)) {
         acquire();
     }
+    fit_own_noise();
     is_crowded_ = columns_ >= 2 * users_;
     refine();
-    listen(false);
-    const Index more =
-        static_cast<Index>(twin::loop::SOURCE_ROUNDS[std::min<Index>(columns_ - users_, 3)]);
+    listen(DECISIONS);
+    using twin::loop::SOURCE_ROUNDS;
+    const auto more = static_cast<Index>(
+        SOURCE_ROUNDS[std::min<Index>(columns_ - users_, std::ssize(SOURCE_ROUNDS) - 1)]);
     for (Index round = 1; round < job_.rounds + more; ++round) {
         refine();
         if (round == job_.rounds && job_.data.bits > 1) {
-            listen(false);
+            listen(DECISIONS);
         }
     }
     judge_lock();
@@ -86,7 +96,7 @@ void Loop::acquire() {
         look(run);
         lock_phases(run);
         for (Index pass = 0; pass < twin::loop::PASSES; ++pass) {
-            explain(run, twin::loop::FORWARD_ITERATIONS);
+            explain(run, twin::symbol_fit::FORWARD_ITERATIONS);
             fit_level(run);
             if (!filter_channel(run)) {
                 break;
@@ -101,13 +111,13 @@ void Loop::refine() {
     for (Index run = 0; run < runs_; ++run) {
         dequantize(run, false);
     }
-    smooth_phases();
     separate_sources();
+    smooth_phases();
     smooth_channel();
     for (Index run = 0; run < runs_; ++run) {
-        explain(run, twin::loop::ITERATIONS);
+        explain(run, twin::symbol_fit::ITERATIONS);
     }
-    fit_user_noise();
+    fit_own_noise();
     fit_sources();
     fit_noise();
 }

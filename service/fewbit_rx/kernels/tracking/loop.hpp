@@ -69,7 +69,7 @@ class Loop {
     void spread_errors(Index run);
     void explain(Index run, Index iterations);
     void look(Index run);
-    void fit_user_noise();
+    void fit_own_noise();
     // opening.cpp
     void open_data();
     [[nodiscard]] Heard hear(Index k, Index runs) const;
@@ -95,16 +95,20 @@ class Loop {
     void smooth_column(Index column);
     void smooth_channel();
     // sources.cpp
-    bool listen(bool is_blind);
+    enum Trust : std::uint8_t { START, CHANNEL, DECISIONS };
+    bool listen(Trust trust);
     [[nodiscard]] bool hears_offset() const;
     void take_out(const Pair* unit, Pair* from) const;
     void find_basis(const Pair* columns, Index run);
-    float look_outside();
-    float correlate_outside(Pair* direction, Complex* waveform) const;
-    bool hears_interferer(Complex* waveform, bool is_blind);
+    float look_outside(const Rows<Pair>& seen, Index runs, bool keeps_levels);
+    float correlate_outside(Pair* direction, Complex* waveform, Index times) const;
+    bool hears_interferer(Complex* waveform, Trust trust);
     void listen_along(Pair* direction, Complex* waveform);
-    void add_source(const Complex* waveform, bool is_constant, bool is_blind);
+    void add_source(const Complex* waveform, bool is_constant, Trust trust);
     void separate_sources();
+    Pair add_to_column(Index column, Index other, Complex score, float information);
+    void return_to_source(Index c, Index k);
+    void return_to_user(Index c, Index k);
     void fit_sources();
     // verdict.cpp
     [[nodiscard]] float lock_nats(Index k, Index run) const;
@@ -128,8 +132,7 @@ class Loop {
         return (value_.at(k, time) - mean_.at(k, time)).power() + load(mean_var_[k] + time);
     }
     [[nodiscard]] Lanes final_noise(Index k, Index time) const {
-        const Lanes noise = load(value_var_[k] + time) / used_noise_[k];
-        return greatest(noise * user_noise_[k], noise + load(phase_var_[k] + time));
+        return load(value_var_[k] + time) + load(phase_var_[k] + time);
     }
     [[nodiscard]] float power_of(const Pair* column) const;
     // The mean over a run's live times.
@@ -163,18 +166,20 @@ class Loop {
     Rows<Pair> first_{most_columns_, vectors_}, last_{most_columns_, vectors_};
     // By run, then [columns, columns].
     Rows<Complex> errors_{runs_, most_columns_ * most_columns_};
+    Rows<Complex> leaks_{runs_, users_ * most_columns_};
     Rows<Complex> energies_{runs_, most_columns_ * most_columns_};
     // By column or user, and by time.
     Waveforms matched_{most_columns_, RUN}, value_{most_columns_, times_};
     Waveforms mean_{most_columns_, times_}, rotated_{most_columns_, times_};
     Waveforms pilot_{users_, times_}, chirp_{1, times_};
     Rows<float> value_var_{most_columns_, times_}, mean_var_{most_columns_, times_};
+    Rows<float> sent_var_{most_columns_, times_};
     Rows<float> carrier_{users_, times_}, phase_{users_, times_}, phase_var_{users_, times_};
     // By user and run.
     Rows<float> linear_var_{users_, runs_}, nulling_loss_{users_, runs_};
     // By column or user.
     Floats prior_var_{most_columns_}, doppler_{most_columns_}, last_var_{most_columns_};
-    Floats user_noise_{users_}, used_noise_{users_}, start_var_{users_};
+    Floats own_noise_{most_columns_}, start_var_{users_};
     Buffer<Complex> prior_mean_{most_columns_};
 
     ChannelFilters forward_{users_, vectors_}, updated_{users_, vectors_};

@@ -106,9 +106,11 @@ void Loop::smooth_phases() {
     for (Index k = 0; k < users_; ++k) {
         for (Index t = 0; t < times_; t += LANES) {
             const Lanes phase = load(common_.held_out[0] + t) + load(own_.held_out[k] + t);
+            const Pair before = phasor(k, t);
+            const Lanes kept = 1 - own_noise_[k] / load(value_var_[k] + t);
             store(phase_[k] + t, phase);
             store(phase_var_[k] + t, load(common_.variance[0] + t) + load(own_.variance[k] + t));
-            rotated_.set(k, t, mean_.at(k, t) * phasor(k, t));
+            rotated_.set(k, t, rotated_.at(k, t) + mean_.at(k, t) * (phasor(k, t) - before) * kept);
         }
     }
 }

@@ -1,4 +1,6 @@
 // Each run's symbols, and the sources' waveforms, from its samples and its channel.
+#include <numeric>
+
 #include "tracking/loop.hpp"
 
 namespace fewbit::tracking {
@@ -41,7 +43,8 @@ void Loop::set_prior(Index c, Index time, bool decides) {
     user.learns = is_user && (nulling_loss_[c][run] < twin::symbol_fit::MOST_NULLING_LOSS ||
                               linear_var_[c][run] <
                                   twin::entanglement::NEAR * squared(level_spacing(job_.depth)));
-    user.noise_scale = is_user ? user_noise_[c] : 1;
+    user.noise_scale = 1;
+    user.own_noise = own_noise_[c];
 }
 
 void Loop::equalize(Index run, Index iterations) {
@@ -62,7 +65,10 @@ void Loop::equalize(Index run, Index iterations) {
             }
             value_.set(c, t, user.value * live);
             mean_.set(c, t, user.mean * live);
-            rotated_.set(c, t, user.mean * user.phasor * live);
+            const Lanes own = user.own_noise / user.noise_var;
+            rotated_.set(c, t, (user.mean + (user.value - user.mean) * own) * user.phasor * live);
+            store(sent_var_[c] + t,
+                  ((1 - own) * user.variance + user.own_noise) * (1 - own) * live);
             store(value_var_[c] + t, user.noise_var);
             store(mean_var_[c] + t, user.variance * live);
         }
@@ -96,13 +102,14 @@ void Loop::spread_errors(Index run) {
         Lanes first{};
         Lanes second{};
         for (Index t = run * RUN; t < (run + 1) * RUN; t += LANES) {
-            const Lanes variance = load(mean_var_[c] + t);
+            const Lanes variance = load(sent_var_[c] + t);
             first += variance;
             second += variance * variance;
         }
         scale[c] = sum_of(first);
         const float unsure = sum_of(second) / (scale[c] + TINY) + twin::symbol_fit::LEAST_VARIANCE;
-        const float heard = 1 / (run_mean(value_var_[c], run) + TINY);
+        const float heard =
+            1 / (std::max(run_mean(value_var_[c], run) - own_noise_[c], 0.0F) + TINY);
         known[c] = std::max(1 / unsure - heard, 1.0F) + twin::symbol_fit::RIDGE * gram_.diagonal(c);
     }
     inverse_.set_inverse(gram_, 1, known.data());
@@ -115,25 +122,46 @@ void Loop::spread_errors(Index run) {
                 Complex(inverse_.real(c)[row], inverse_.imag(c)[row]) * (scale[row] * scale[c]);
         }
     }
+    for (Index c = users_; c < columns_; ++c) {
+        for (Index k = 0; k < users_; ++k) {
+            Complex& leak = leaks_[run][k * most_columns_ + c] = 0;
+            for (Index j = 0; j < columns_; ++j) {
+                leak += Complex(gram_.real(j)[k], gram_.imag(j)[k]) *
+                        errors_[run][j * most_columns_ + c];
+            }
+        }
+    }
 }
 
-void Loop::fit_user_noise() {
+void Loop::fit_own_noise() {
     for (Index k = 0; k < users_; ++k) {
-        Lanes count{};
+        Lanes weights{};
         Lanes first{};
         Lanes second{};
+        Lanes radial{};
         for (Index t = first_data_; t < times_; t += LANES) {
-            const Lanes misfit = squared_error(k, t) / load(value_var_[k] + t);
-            count += load(&live_[t]);
+            const Lanes per_noise = load(&live_[t]) / load(value_var_[k] + t);
+            const Pair mean = mean_.at(k, t);
+            const Lanes along = ((value_.at(k, t) - mean) * mean.conjugate()).re;
+            const Lanes misfit = squared_error(k, t) * per_noise;
+            weights += per_noise;
             first += misfit;
             second += misfit * misfit;
+            radial +=
+                (2 * along * along / (mean.power() + TINY) + load(mean_var_[k] + t)) * per_noise;
         }
-        const float mean = sum_of(first) / (sum_of(count) + TINY) + TINY;
-        const float scatter = sum_of(second) / (sum_of(count) + TINY) / (mean * mean) - 1;
-        const float move =
-            std::log(mean) / std::clamp(scatter, twin::symbol_fit::LEAST_SCATTER, 1.0F);
-        used_noise_[k] = user_noise_[k];
-        user_noise_[k] = std::max(user_noise_[k] * std::exp(move), 1.0F);
+        const float count =
+            std::accumulate(counts_.data() + pilot_runs_, counts_.data() + runs_, 0.0F);
+        const float scatter = sum_of(second) * count / (squared(sum_of(first)) + TINY) - 1;
+        const float excess =
+            (std::min(sum_of(first), sum_of(radial)) - count) / (sum_of(weights) + TINY);
+        const float move = std::max(
+            excess / std::clamp(scatter, twin::symbol_fit::LEAST_SCATTER, 1.0F) * prior_var_[k],
+            -own_noise_[k]);
+        own_noise_[k] += move;
+        for (Index t = 0; t < times_; t += LANES) {
+            store(value_var_[k] + t, at_least(load(value_var_[k] + t) + move, TINY));
+        }
     }
 }
 

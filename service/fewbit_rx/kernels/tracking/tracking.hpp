@@ -7,15 +7,20 @@
 
 namespace fewbit {
 
-struct Calibration {
-    float scale, tail, tail_by_gain, slip_spread;
-};
-
 struct Tracking {
     static constexpr Index RUN = twin::piece::RUN;
     static constexpr Index SINRS = twin::tables::SINRS;
     static constexpr Index RINGS = twin::harmonics::RINGS;
-    enum UserFigure : std::uint8_t { SINR, CFO, PRESENT, H_ERROR_VAR, USER_FIGURES };
+    enum UserFigure : std::uint8_t {
+        SINR,
+        CFO,
+        PRESENT,
+        H_ERROR_VAR,
+        OWN_NOISE,
+        LINEAR_NOISE,
+        LOCK_NATS,
+        USER_FIGURES
+    };
     enum BlockFigure : std::uint8_t {
         NOISE_VAR,
         DISTORTION,
@@ -25,6 +30,8 @@ struct Tracking {
         TURNING,
         DOPPLER,
         SOURCES,
+        COMMON_WANDER,
+        OWN_WANDER,
         BLOCK_FIGURES
     };
 
@@ -43,7 +50,6 @@ struct Tracking {
     const float* offset;           // [B, 3]: the common one beyond `cfo`, and its deviation
     const float* phase_efficiency; // [SINRS]
     const float* ring_weights;     // [SINRS, RINGS]
-    Calibration calibration;
 
     Complex* symbols;     // [B, K, T]
     float* llr;           // [B, K, T, Q]

@@ -1,4 +1,6 @@
 // How far the symbols can be trusted, and the outputs.
+#include <numeric>
+
 #include "flat/outputs.hpp"
 #include "tracking/loop.hpp"
 
@@ -83,8 +85,7 @@ float Loop::slip_chance(Index k, Index run) const {
         std::min((common_.wander() + own_.wander()) / variance, 1.0F) * counts_[run];
     const float reach = verdict::PULL_IN[job_.depth > 1 ? 1 : 0];
     return std::min(std::erfc(TURN / 8 / std::sqrt(2 * variance)) +
-                        tries *
-                            std::erfc(reach / std::sqrt(job_.calibration.slip_spread * variance)),
+                        tries * std::erfc(reach / std::sqrt(twin::verdict::SLIP_SPREAD * variance)),
                     1.0F);
 }
 
@@ -97,6 +98,8 @@ void Loop::judge_lock() {
         }
     }
     for (Index k = 0; k < users_; ++k) {
+        job_.user_figures[(block_ * Tracking::USER_FIGURES + Tracking::LOCK_NATS) * users_ + k] =
+            std::accumulate(nats[k], nats[k] + runs, 0.0F) / real(std::max<Index>(runs, 1));
         float* held = job_.locked + (block_ * users_ + k) * runs;
         float chance = prior_var_[k] * job_.locked_before[block_ * users_ + k];
         for (Index i = 0; i < runs; ++i) {
@@ -111,7 +114,6 @@ void Loop::write_symbols(Index k) {
     constexpr std::array DEMAP{demap<1>, demap<2>, demap<MAX_DEPTH>};
     const Index row = block_ * users_ + k;
     const Index bits = 2 * job_.depth;
-    const Calibration& fitted = job_.calibration;
     Lanes error{};
     Lanes claimed{};
     Lanes held{};
@@ -121,12 +123,13 @@ void Loop::write_symbols(Index k) {
         const Lanes lock = live * job_.locked[row * (runs_ - pilot_runs_) + t / RUN - pilot_runs_];
         const Lanes noise = final_noise(k, t);
         const Lanes per_tail =
-            fitted.tail + fitted.tail_by_gain * at_least(linear_var_[k][t / RUN] / noise - 1, 0);
+            twin::verdict::TAIL +
+            twin::verdict::TAIL_BY_GAIN * at_least(linear_var_[k][t / RUN] / noise - 1, 0);
         const Index count = std::min(LANES, stop_ - t);
         const Index first = row * job_.data.times + t - first_data_;
         (mean_.at(k, t) * lock).write(job_.symbols + first, count);
         std::array<Lanes, 2 * MAX_DEPTH> llr{};
-        DEMAP[job_.depth - 1](value_.at(k, t), fitted.scale / noise, llr.data());
+        DEMAP[job_.depth - 1](value_.at(k, t), 1 / noise, llr.data());
         for (Index bit = 0; bit < bits; ++bit) {
             const Lanes size = magnitude(llr[bit]);
             const Lanes odds =
@@ -167,6 +170,9 @@ void Loop::write_ends() {
         const float span = real(std::max<Index>(times[1] - times[0], 1));
         figures[Tracking::CFO * users_ + k] =
             job_.cfo[block_ * users_ + k] + (phases[1] - phases[0]) / (TURN * span);
+        figures[Tracking::OWN_NOISE * users_ + k] = own_noise_[k];
+        figures[Tracking::LINEAR_NOISE * users_ + k] =
+            std::accumulate(linear_var_[k], linear_var_[k] + runs_, 0.0F) / real(runs_);
         figures[Tracking::PRESENT * users_ + k] = prior_var_[k];
         figures[Tracking::H_ERROR_VAR * users_ + k] =
             last_var_[k] + std::min(phase_var_[k][times[1]], 1.0F) * power_of(last_[k]);
@@ -193,6 +199,8 @@ void Loop::write_figures() {
         figures[Tracking::TURNING] = std::max(common_.chance_of_change(), own_.chance_of_change());
         figures[Tracking::DOPPLER] = *std::max_element(doppler_.data(), doppler_.data() + users_);
         figures[Tracking::SOURCES] = real(columns_ - users_);
+        figures[Tracking::COMMON_WANDER] = common_.wander();
+        figures[Tracking::OWN_WANDER] = own_.wander();
     }
 }
 

@@ -51,7 +51,7 @@ class ChannelFilters:
     def __init__(self, state: State) -> None:
         """Also starts the state from the given channel."""
         self._state, users = state, state.users
-        state.fitted[:], state.prior_var[:users], state.user_noise = 0, 1, np.ones(users)
+        state.fitted[:], state.prior_var[:users], state.own_noise[:] = 0, 1, 0
         state.start[:, :users] = state.given.h * state.gain
         powers = power_of(state.start[:, :users])
         state.start_var = state.given.h_error_var * state.gain**2 + LEAST_ERROR * powers + TINY

@@ -9,13 +9,17 @@ from fewbit_rx.flat.tracking.reference.noise_fit import dequantize, fit_level, f
 from fewbit_rx.flat.tracking.reference.opening import measure_gain, open_data
 from fewbit_rx.flat.tracking.reference.phase_fit import smooth_phases
 from fewbit_rx.flat.tracking.reference.phase_locks import PhaseLocks
+from fewbit_rx.flat.tracking.reference.sources import Trust
 from fewbit_rx.flat.tracking.reference.state import State, power_of
-from fewbit_rx.flat.tracking.reference.symbol_fit import explain, fit_user_noise, look
+from fewbit_rx.flat.tracking.reference.symbol_fit import (
+    FORWARD_ITERATIONS,
+    ITERATIONS,
+    explain,
+    fit_own_noise,
+    look,
+)
 from fewbit_rx.phy.arrays import TINY
 
-# Of the equalizer. Each takes a sure symbol's variance down by 4 dB, and a user 25 dB above the
-# noise is cancelled only once its variance lies below that. Going forwards, less will do.
-ITERATIONS, FORWARD_ITERATIONS = 8, 2
 PASSES = 3  # over a run whose channel moves fast; a fourth gains little
 # More, by the number of sources, since each round rebuilds them only a little better.
 SOURCE_ROUNDS = (0, 4, 6, 10)
@@ -50,17 +54,24 @@ def _gauge(state: State) -> None:
 
 
 def _follow(state: State, rounds: int) -> None:
+    if state.stop > state.first_data:
+        filters = ChannelFilters(state)
+        for run in range(state.runs):
+            filters.predict(run)
+        sources.listen(state, Trust.START)
     frequency = _acquire(state)
-    if sources.listen(state, 0):
+    if sources.listen(state, Trust.CHANNEL):
         frequency = _acquire(state)
+    fit_own_noise(state)
     state.is_crowded = state.columns >= 2 * state.users
     _refine(state, frequency)
-    sources.listen(state, FORWARD_ITERATIONS)
-    for number in range(1, rounds + SOURCE_ROUNDS[min(state.columns - state.users, 3)]):
+    sources.listen(state, Trust.DECISIONS)
+    more = SOURCE_ROUNDS[min(state.columns - state.users, len(SOURCE_ROUNDS) - 1)]
+    for number in range(1, rounds + more):
         _refine(state, frequency)
         # Weaker sources show once the strong ones are rebuilt, but so does one bit's distortion.
         if number == rounds and state.bits > 1:
-            sources.listen(state, FORWARD_ITERATIONS)
+            sources.listen(state, Trust.DECISIONS)
 
 
 def _acquire(state: State) -> float:
@@ -88,19 +99,20 @@ def _acquire(state: State) -> float:
 def _refine(state: State, frequency: float) -> None:
     for run in range(state.runs):
         dequantize(state, run)
-    smooth_phases(state, frequency)
     sources.separate_sources(state)
+    smooth_phases(state, frequency)
     smooth_channel(state)
     for run in range(state.runs):
         explain(state, run, ITERATIONS)
-    fit_user_noise(state)
+    fit_own_noise(state)
     sources.fit_sources(state)
     fit_noise(state)
 
 
 def _write_results(state: State, out: Followed) -> None:
     """`out` is of this block alone."""
-    out.locked[:] = verdict.judge_lock(state)
+    nats = verdict.lock_nats(state)[:, state.pilot_runs :]
+    out.locked[:] = verdict.judge_lock(state, nats)
     sinr = np.zeros(state.users)
     if state.stop > state.first_data:
         out.symbols[:], out.llr[:], sinr = verdict.soft_bits(state, out.locked)
@@ -111,7 +123,9 @@ def _write_results(state: State, out: Followed) -> None:
     ]
     cfo = state.given.cfo + np.diff(phases)[:, 0] / (2 * np.pi * max(ends[1] - ends[0], 1))
     error_var = state.last_var + np.minimum(state.phase_var[:, ends[1]], 1) * power_of(state.last)
-    out.by_user[:] = sinr, cfo, state.prior_var[: state.users], error_var
+    present, own_noise = state.prior_var[: state.users], state.own_noise[: state.users]
+    evidence = (state.linear_var.mean(axis=1), nats.sum(axis=1) / max(nats.shape[1], 1))
+    out.by_user[:] = sinr, cfo, present, error_var, own_noise, *evidence
 
 
 def _write_figures(state: State, out: Followed) -> None:
@@ -121,4 +135,4 @@ def _write_figures(state: State, out: Followed) -> None:
     figures[: BlockFigure.GAIN_DEVIATION] = noise_var, noise - noise_var, state.gain
     unevenness = state.floor_spread * (level / (noise + TINY)) ** 2
     changes = (state.turning, state.doppler.max(), state.columns - state.users)
-    figures[BlockFigure.UNEVENNESS :] = unevenness, *changes
+    figures[BlockFigure.UNEVENNESS :] = unevenness, *changes, *state.wander

@@ -71,7 +71,11 @@ def smooth_phases(state: State, frequency: float) -> None:
         state, Sighting(state.phase - common.held_out, score, information), OWN_STEPS, 0
     )
     state.common_phase, state.own_phase = common.level[0], own.level
+    before, kept = (
+        state.phasors(slice(None)),
+        1 - state.own_noise[users, None] / state.value_var[users],
+    )
     state.phase = common.held_out + own.held_out
     state.phase_var = common.held_out_var + own.held_out_var
-    state.wander, state.turning = common.wander + own.wander, max(common.turning, own.turning)
-    state.rotated[users] = mean * state.phasors(slice(None))
+    state.wander, state.turning = (common.wander, own.wander), max(common.turning, own.turning)
+    state.rotated[users] += mean * (state.phasors(slice(None)) - before) * kept

@@ -32,7 +32,7 @@ def power_of(columns: Array) -> Array:
 class State:
     def __init__(self, piece: Piece, block: int) -> None:
         self.given = Start(*(part[block] for part in piece.start))
-        self.calibration, self.tables = piece.calibration, phase_tables(piece.modulation)
+        self.tables = phase_tables(piece.modulation)
         self.constellation = CONSTELLATIONS[piece.modulation]
         antennas, users = self.antennas, self.users = self.given.h.shape
         self.pilot_runs = -(-piece.pilot.shape[1] // RUN)
@@ -65,22 +65,21 @@ class State:
         self.start_var, self.doppler, self.last_var = np.zeros((3, users))
         # Each column's prior. A silent user has a variance of 0.
         self.prior_mean, self.prior_var = np.zeros(users, complex), np.ones(users)
-        # The extrinsic symbols, their posteriors, and those with their phasors, [C, T].
+        # [C, T]: the extrinsic symbols, their posteriors, and those of what was sent, with its
+        # phasor and its transmitter's noise.
         self.value, self.mean, self.rotated = np.zeros((3, users, times), complex)
-        self.value_var, self.mean_var = np.zeros((2, users, times))
-        # The latest run's Gram matrix, and each run's summed posterior covariance [R, C, C].
-        self.gram, self.errors = (
-            np.eye(users, dtype=complex),
-            np.zeros((runs, users, users), complex),
-        )
+        self.value_var, self.mean_var, self.sent_var = np.zeros((3, users, times))
+        # The latest run's Gram matrix; each run's summed posterior covariance, and the product of
+        # the two, [R, C, C].
+        self.gram = np.eye(users, dtype=complex)
+        self.errors, self.leaks = np.zeros((2, runs, users, users), complex)
         # Each user's noise behind a linear filter, and how much of it is from nulling, [K, R].
         self.linear_var, self.nulling_loss = np.zeros((2, users, runs))
-        # Factors on each user's equalised noise: as last measured, and as last used.
-        self.user_noise, self.used_noise = np.ones((2, users))
+        self.own_noise = np.zeros(users)  # [C]: each transmitter's, as part of `value_var`
 
         # In radians, [K, T]. `phase` leaves each time's own symbols out; its two parts do not.
         self.phase, self.phase_var, self.own_phase = np.zeros((3, users, times))
-        self.common_phase, self.wander, self.turning = np.zeros(times), 0.0, 0.0
+        self.common_phase, self.wander, self.turning = np.zeros(times), (0.0, 0.0), 0.0
         lags = np.arange(times) - (self.lead if self.pilot_runs else -1)
         self.carrier = 2 * np.pi * self.given.cfo.astype(float)[:, None] * lags
 
@@ -116,9 +115,10 @@ class State:
             return np.pad(values, [(0, int(axis in axes)) for axis in range(values.ndim)])
 
         self.channel, self.held = widened(self.channel, 2), widened(self.held, 2)
-        self.start, self.errors = widened(self.start, 1), widened(self.errors, 1, 2)
+        self.start = widened(self.start, 1)
+        self.errors, self.leaks = widened(self.errors, 1, 2), widened(self.leaks, 1, 2)
         self.start[:, -1] = self.channel[..., -1] = self.held[..., -1] = column
-        for name in ("value", "mean", "rotated", "value_var", "mean_var"):
+        for name in ("value", "mean", "rotated", "value_var", "mean_var", "sent_var", "own_noise"):
             setattr(self, name, widened(getattr(self, name), 0))
         self.prior_mean, self.prior_var = (
             np.append(self.prior_mean, mean),

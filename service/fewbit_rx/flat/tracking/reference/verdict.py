@@ -1,4 +1,4 @@
-"""How far the symbols can be trusted (algorithms.md, eq. 40 and 41).
+"""How far the symbols can be trusted (algorithms.md, eq. 40).
 
 The residual is small on a wrong lock too, so it proves nothing. The evidence for a lock is that
 the constellation shows at its own angle, with no more noise than the antennas explain.
@@ -28,16 +28,19 @@ NOISE_MARGIN = 1.2  # over a linear filter's noise: the scatter of its level in 
 EXCESS_NATS = 1.5  # the price of a run with more noise than those two
 # In radians, for QPSK and for QAM: the turn that takes an outer point of QPSK or 16-QAM to an edge.
 PULL_IN = (0.707, 0.236)
+SLIP_SPREAD = 3.0  # a Gaussian phase error would have 2, but decisions draw a slip on
+# The inverse of eq. 13's tail: LLRs grow as a root from 50 on, and from 10 where cancelling the
+# other users has halved the noise.
+TAIL, TAIL_BY_GAIN = 0.02, 0.1
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
 def final_noise(state: State) -> Array:
-    """[K, T], of the equalised symbols: as measured, or as the phases' error would make it."""
-    noise = state.value_var[: state.users] / state.used_noise[:, None]
-    return np.asarray(np.maximum(noise * state.user_noise[:, None], noise + state.phase_var))
+    """[K, T], of the equalised symbols."""
+    return np.asarray(state.value_var[: state.users] + state.phase_var)
 
 
-def _lock_nats(state: State) -> Array:
+def lock_nats(state: State) -> Array:
     """[K, R]: the likelihood of a lock, over that of a constellation at any angle."""
     values, noise, constellation = (
         state.value[: state.users],
@@ -66,9 +69,9 @@ def _lock_nats(state: State) -> Array:
 def _slip_chances(state: State) -> Array:
     """[K, R]: that a phase is a quarter turn off, or has slipped there unseen."""
     variance = by_run(state.phase_var * state.live).sum(axis=2) / np.maximum(state.counts, 1) + TINY
-    tries = np.minimum(state.wander / variance, 1) * state.counts
+    tries = np.minimum(sum(state.wander) / variance, 1) * state.counts
     reach = PULL_IN[state.constellation.bits_per_axis > 1]
-    slips = tries * _erfc(reach / np.sqrt(state.calibration.slip_spread * variance))
+    slips = tries * _erfc(reach / np.sqrt(SLIP_SPREAD * variance))
     return np.asarray(np.minimum(_erfc(np.pi / 4 / np.sqrt(2 * variance)) + slips, 1))
 
 
@@ -85,10 +88,10 @@ def _first_lock_holds(nats: Array, is_suspect: Array) -> Array:
     return np.asarray(stays.cumprod(axis=1))
 
 
-def judge_lock(state: State) -> Array:
-    """[K, the data's runs]: the chance that a user is there, and has been followed so far."""
+def judge_lock(state: State, nats: Array) -> Array:
+    """The chance that a user is there and has been followed so far. Both are [K, data runs]."""
     data = np.s_[:, state.pilot_runs :]
-    nats, is_suspect = _lock_nats(state)[data], state.is_crowded | (state.doppler == DOPPLERS[-1])
+    is_suspect = state.is_crowded | (state.doppler == DOPPLERS[-1])
     chances = _first_lock_holds(nats, is_suspect) * np.cumprod(
         1 - _slip_chances(state)[data], axis=1
     )
@@ -98,13 +101,13 @@ def judge_lock(state: State) -> Array:
 
 def soft_bits(state: State, locked: Array) -> tuple[Array, Array, Array]:
     """The symbols [K, T], their LLRs [K, T, Q], and each user's SINR, for the data's times."""
-    data, fitted = np.s_[: state.users, state.first_data : state.stop], state.calibration
+    data = np.s_[: state.users, state.first_data : state.stop]
     live, noise = state.live[data[1]], final_noise(state)[data]
     lock = live * locked.repeat(RUN, axis=1)[:, : len(live)]
     # Errors have heavy tails, the more so where they rest on decisions.
     gain = np.maximum(state.linear_var.repeat(RUN, axis=1)[data] / noise - 1, 0)
-    tail = 1 / (fitted.tail + fitted.tail_by_gain * gain)
-    llr = demap(state.value[data], noise / fitted.scale, state.constellation, tail[..., None])
+    tail = 1 / (TAIL + TAIL_BY_GAIN * gain)
+    llr = demap(state.value[data], noise, state.constellation, tail[..., None])
     odds, held = np.exp(-abs(llr), dtype=float), lock[..., None]
     guess = (1 - held) / 2 * (1 + odds)
     llr = np.sign(llr) * np.log((held + guess) / (held * odds + guess))
