@@ -85,6 +85,25 @@ def scheduled(grants, carrier=None, seed=0, **link):
     return sent, {**carrier, **adc, "grants": grants}
 
 
+def with_gain_step(step_db, symbol):
+    """What spoils a slot's samples [N, S] from that symbol on."""
+
+    def spoil(analog):
+        is_late = np.arange(analog.shape[1]) >= symbol * (analog.shape[1] // 14) + 4
+        return analog * 10 ** (step_db / 20 * is_late)
+
+    return spoil
+
+
+def with_burst(over_db, symbol):
+    def spoil(analog):
+        times = np.arange(analog.shape[1]) / (analog.shape[1] / 14) - symbol
+        noise = complex_normal(np.random.default_rng(2), *analog.shape) * analog.std()
+        return analog + noise * 10 ** (over_db / 20) * (abs(times - 0.5) < 0.3)
+
+    return spoil
+
+
 def blocks_of(found):
     return [found.transport_block(row) for row in range(len(found.crc_ok))]
 

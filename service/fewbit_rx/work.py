@@ -22,7 +22,7 @@ from fewbit_rx.ofdm.reference.noise import SUB_BAND
 from fewbit_rx.phy.frame import Grid
 from fewbit_rx.runtime.inputs.conditions import Conditions
 from fewbit_rx.runtime.outputs import MAX_ROUNDS
-from fewbit_rx.runtime.slicing import Supervision
+from fewbit_rx.runtime.slicing import Supervision, check_wanted, supervision
 
 # Passes over a flat block's samples.
 ANY_GAIN_PASSES = 3
@@ -52,6 +52,36 @@ WORK = {
 BASIS_WORK = 0.03  # it is done only once
 BYTES = {"samples": 22, "elements": 40, "symbols": 130, "channels": 100, "grams": 90}
 BYTES |= {"coded bits": 14, "word bits": 8}
+
+# What a search for wrong fields may take in one call: about a second.
+SEARCH_WORK = 1.2e8
+DMRS_SEARCH, IDENTITY_SEARCH = 5e6, 3e7  # among one grant's neighbours, and all its identities
+TRIAL = 1e5  # for laying one codeword out
+DELAY_SEARCH = 1e3  # for each sample of a symbol
+
+
+class SpentError(Exception):
+    """An allowance has run out, which only ends the search that it was for."""
+
+
+class Allowance:
+    """Work that a call may do without. It is counted, and ends before a server would refuse it."""
+
+    def __init__(self, most: float = float("inf")) -> None:
+        self._left = most
+
+    def has(self, work: float) -> bool:
+        """Count this work, if there is room for it."""
+        check_wanted()
+        watcher = supervision.get() or Supervision()
+        if work > min(self._left, watcher.max_work - watcher.work):
+            return False
+        self._left, watcher.work = self._left - work, watcher.work + work
+        return True
+
+    def spend(self, work: float) -> None:
+        if not self.has(work):
+            raise SpentError
 
 
 class Cost(NamedTuple):
@@ -156,6 +186,13 @@ def frame_cost(
         engine + decoders,
         sum(_total(BYTES, counts) for counts in (held, *coded)),
     )
+
+
+def trial_cost(codeword: Codeword) -> float:
+    """Of descrambling it, and decoding one of its code blocks."""
+    counts, parts = _coded(codeword), codeword.segmentation
+    word = counts["word bits"] / (parts.count if parts else 1)
+    return TRIAL + _total(WORK, {"coded bits": counts["coded bits"], "word bits": word})
 
 
 def _coded(codeword: Codeword) -> dict[str, float]:

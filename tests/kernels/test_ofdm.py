@@ -19,7 +19,7 @@ from fewbit_rx.ofdm.tuning import Tuning
 from fewbit_rx.phy.arrays import complex_normal, to_pairs
 from fewbit_rx.sim.multipath import Paths, digitize, transmit
 from support import distance
-from wideband import CELL, lan_layout, mixed_schedule, send
+from wideband import CELL, lan_layout, mixed_schedule, send, with_burst, with_gain_step
 
 # No two are alike or 1, so that a kernel that takes the wrong one, or none, stands out.
 TUNING = Tuning(**dict(zip(Tuning.model_fields, np.linspace(0.7, 1.3, 12), strict=True)))
@@ -105,6 +105,9 @@ SCENES = {
     "early users": lambda: nr(3, late=-9),
     "offsets and ICI": lambda: nr(4, snr_db=20, offsets=[0.05, -0.03, 0]),
     "a drift": lambda: nr(4, snr_db=20, doppler=0.02),
+    "four DMRS": lambda: nr(3, snr_db=15, doppler=0.04, cell={"dmrs_additional_position": 3}),
+    "a gain step": lambda: nr(4, snr_db=10, doppler=0.01, spoil=with_gain_step(6, 5)),
+    "a burst on a DMRS": lambda: nr(None, snr_db=10, spoil=with_burst(10, 2)),
     "phase noise": lambda: nr(4, snr_db=5, spoil=with_phase_noise),
     "strangers": lambda: nr(4, snr_db=15, spoil=with_strangers),
     "strangers and a drift": lambda: nr(None, snr_db=20, doppler=0.03, spoil=with_strangers),
@@ -115,7 +118,7 @@ SCENES = {
 }
 # What each step must set, of the state's fields.
 CHANGES = {
-    "observe": "grid step distortion",
+    "observe": "grid symbol_powers step distortion",
     "synchronize": "phases",
     "fit_pilots": "h noise noise_scale pilot_margin",
     "match": "array_snr",
@@ -192,11 +195,9 @@ def test_the_scenes_take_each_way_through_the_engine():
     states = {name: twin_trace(name)[1] for name in SCENES}
     assert states["early users"].advance > states["one bit"].advance
     assert states["offsets and ICI"].ici is not None
-    assert [len(states[name].h) for name in ("one bit", "a drift", "strangers and a drift")] == [
-        1,
-        2,
-        2,
-    ]
+    assert [len(states[name].h) for name in ("one bit", "a drift", "four DMRS")] == [1, 3, 4]
+    assert np.ptp(states["a gain step"].gains) > 0.5
+    assert states["a burst on a DMRS"].noise.by_symbol[2] > 10
     assert states["strangers"].noise.interference
     assert states["tones"].private.dc_offset is not None
     assert states["tones"].noise.by_bin.max() > 1.5

@@ -7,13 +7,14 @@ import pytest
 
 from fewbit_rx import kernels
 from fewbit_rx.ofdm import engine, native
+from fewbit_rx.ofdm.motion import pilot_modes
 from fewbit_rx.ofdm.reference.front_end import adc_tables
 from fewbit_rx.ofdm.tuning import Tuning
 from wideband import mixed_schedule
 
 CODE = kernels.load()
 PLAN, SAMPLES, _ = mixed_schedule(10, 3)
-FIELDS = "fft guard usual_advance carrier_offset subcarriers starts times drift_ramp known_phases"
+FIELDS = "fft guard usual_advance carrier_offset subcarriers starts times time_basis known_phases"
 FIELDS += " pilots data_mask pilot_symbols without_data layers pieces searches"
 
 
@@ -66,9 +67,9 @@ def test_a_step_on_arrays_that_do_not_fit_is_refused():
         (lambda: kernel.observe(SAMPLES[1:], *window), r"\[N, S, 2\]"),
         (lambda: kernel.observe(SAMPLES[:, ::-1], *window), "contiguous"),
         (lambda: kernel.observe(SAMPLES.astype("f4"), *window), "uint8 codes"),
-        (lambda: kernel.fit_pilots([], 1), "a solver for each piece"),
+        (lambda: kernel.fit_pilots(*pilot_modes(PLAN)[:2], [], 1), "a solver for each piece"),
         (lambda: kernel.add_interference(100, 145, np.ones((16, 1), "c8")), "within the subc"),
-        (lambda: kernel.take_step(1), "no such term"),
+        (lambda: kernel.take_step(kernel.terms), "no such term"),
         (lambda: kernel.set_sent(symbols.mean[1:]), "must have shape"),
         (lambda: kernel.demap([6], *seen, 9, np.empty((864, 1, 4), "f4")), "no such layer"),
         (lambda: kernel.demap([0], *seen, 9, np.empty((863, 1, 4), "f4")), "room for each bit"),

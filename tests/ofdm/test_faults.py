@@ -27,7 +27,7 @@ LAN, LAN_FIELDS = lan()
         ({"cell_id": 78}, "DMRS of ports 0, 1, 2 was not found; this slot has that of cell_id=77"),
         ({"slot_number": 5}, "was not found; this slot has that of slot_number=4"),
         ({"dmrs_ports": [0, 1, 3]}, "DMRS of port 3 was not found; port 2 carries it"),
-        ({"slot_number": 5, "cell_id": 3}, "no other slot_number or cell_id alone fits"),
+        ({"slot_number": 5, "cell_id": 3}, "no other value of one field fits"),
         ({"dmrs_scrambling_id": 900}, "this slot has that of dmrs_scrambling_id=77"),
         ({"dmrs_type": 2}, "was not found"),
     ],

@@ -7,6 +7,7 @@ import pytest
 
 from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.ofdm import symbols
+from fewbit_rx.ofdm.motion import pilot_modes, time_basis
 from fewbit_rx.ofdm.plan import SoftSymbols, plan_frame
 from fewbit_rx.ofdm.reference import channel, equalizer, noise, pilots
 from fewbit_rx.ofdm.steps import GridSteps
@@ -19,6 +20,7 @@ from wideband import CELL, state_on
 
 FRAME, ANTENNAS = replace(read_pusch(**CELL).frame(), phases=None), 24
 PLAN = plan_frame(FRAME, [CONSTELLATIONS["qpsk"]] * 3)
+RAMP = time_basis(PLAN)[0, 1]
 EVEN, FLAT = np.ones((ANTENNAS, 14), np.float32), np.ones(144)
 
 
@@ -27,10 +29,10 @@ def scene(noise_var=EVEN, drift=0.0, frame=FRAME, colour=1):
     rng = np.random.default_rng(0)
     h, slope = (scattered_paths(rng, 3, ANTENNAS, 1.5).response(FRAME).swapaxes(0, 1) for _ in "hs")
     sent = frame.grid(CONSTELLATIONS["qpsk"].modulate(rng.integers(2, size=(3, 1728, 2))))
-    ramp = drift * PLAN.drift_ramp[:, None]
+    ramp = drift * RAMP[:, None]
     grid = np.einsum("knf,kmf->nmf", h, sent) + ramp * np.einsum("knf,kmf->nmf", slope, sent)
     grid += complex_normal(rng, *grid.shape) * np.sqrt(noise_var[..., None] * colour)
-    pilots.estimate(PLAN, state := state_on(PLAN, grid, noise_var / 30))
+    pilots.estimate(PLAN, state := state_on(PLAN, grid, noise_var / 30), pilot_modes(PLAN))
     return sent, h, state
 
 
@@ -105,7 +107,7 @@ def test_the_equalizer_is_mmse_with_parallel_cancellation():
     found = equalizer.propagate(PLAN, state, priors, 1)
     for symbol, subcarrier in [(0, 0), (5, 77), (13, 143)]:
         at = np.s_[:, symbol, subcarrier]
-        columns = (h + 0.1 * PLAN.drift_ramp[symbol] * h[::-1])[..., subcarrier].T
+        columns = (h + 0.1 * RAMP[symbol] * h[::-1])[..., subcarrier].T
         columns = columns * equalizer.phasors_of(PLAN, state)[:, symbol]
         total = columns * priors.variance[at] @ columns.conj().T
         filters = np.linalg.solve(total + np.diag(powers[:, symbol] * by_bin[subcarrier]), columns)
@@ -121,7 +123,7 @@ def test_the_onsager_terms_are_the_soft_symbols_derivatives():
     equalizer.match(PLAN, state)
     found = symbols.equalize(GridSteps(), PLAN, state, PLAN.priors, 2)
     derivatives = equalizer.onsager_terms(PLAN, state, found.noise_var, found.variance)
-    absorbed, gram = state.private.absorbed, state.private.matched.grams[0]
+    absorbed, gram = state.private.absorbed, state.private.matched.grams[0, :, 0]
     probe = complex_normal(np.random.default_rng(1), *state.grid.shape)
     state.grid += 0.05 * probe
     equalizer.match(PLAN, state)

@@ -128,13 +128,11 @@ def test_an_offset_past_the_range_is_named(offset, adc_bits):
 
 
 @pytest.mark.parametrize(("symbol", "step_db"), [(7, 6), (4, -3)])
-def test_a_gain_step_is_named(symbol, step_db):
-    sent, fields = slot(snr_db=15)
+def test_a_gain_step_with_a_jump_in_phase_is_followed(symbol, step_db):
+    sent, fields = slot(snr_db=15, adc_bits=4, modulation="64qam")
     sent.analog[:, 274 * symbol :] *= 10 ** (step_db / 20) * np.exp(0.7j)
-    warning = only_warning(sent.analog, fields, 4)
-    assert warning.startswith("gain: ")
-    assert f"before symbol {symbol};" in warning
-    assert float(warning.split(" by ")[1].split()[0]) == pytest.approx(step_db, abs=0.5)
+    found = wideband().pusch(digitize(sent.analog, 4), **fields)
+    assert (np.mean(found.bits != sent.bits) < 0.005, found.warnings) == (True, [])
 
 
 def test_a_stranger_that_starts_within_the_slot_is_no_gain_step():

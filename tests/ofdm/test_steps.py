@@ -161,7 +161,7 @@ def fitted(pilot, h):
     grid = np.einsum("knf,kf->nf", h, pilot)[:, None].repeat(2, axis=1).astype("c8")
     mask = np.outer([False, True], np.ones(144, bool))
     plan = plan_of(read_frame(256, 18, FRAME.subcarriers, pilot[:, None] * ~mask + 0j, mask))
-    return pilots.fit_pilots(plan, state_on(plan, grid, 0))
+    return pilots.fit_pilots(plan, state_on(plan, grid, 0), plan.priors.mean[:, :1], grid[:, :1])
 
 
 def test_sparse_pilots_are_fitted_without_an_alias():
@@ -204,7 +204,7 @@ def test_each_users_fourth_harmonics_are_those_of_its_own_constellation_and_nois
         read_frame(4096, 0, np.arange(3000) - 1500, np.stack([~mask + 0j] * 2), mask), each
     )
     padded = (np.pad(x, ((0, 0), (0, 1), (0, 0)), "edge") for x in (values, noise_var))
-    found = tracking._fourth_harmonics(plan, Equalized(*padded, None, None))[:, :3]
+    found = tracking.fourth_harmonics(plan, Equalized(*padded, None, None))[:, :3]
     for user, own in enumerate(values):
         weights = harmonic_weights(abs(own), noise_var[user], each[user])
         assert distance(found[user], 2 * np.sum(weights * (own / abs(own)) ** 4, axis=1)) < 0.04

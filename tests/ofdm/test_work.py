@@ -102,7 +102,8 @@ def counted(watcher, monkeypatch):
     for owner, functions in FLOPS.items():
         for name, cost in functions.items():
             monkeypatch.setattr(owner, name, counting(getattr(owner, name), cost))
-    monkeypatch.setattr(channel, "_shows_drift", lambda *_: True)
+    monkeypatch.setattr(channel, "_shows", lambda *_: True)
+    monkeypatch.setattr(pilots, "_shows", lambda plan, *_: np.ones(len(plan.layers), bool))
     monkeypatch.setattr(symbols, "FELT_ICI", -1)
     return receiver
 

@@ -175,3 +175,30 @@ def test_a_harq_ack_that_the_user_did_not_send_is_not_good_and_its_block_still_d
     found = wideband().uplink(sent.y, **fields | {"grants": [grant(1, [0], harq_ack_bits=1)]})
     assert blocks_of(found) == [sent.grants[0].block]
     assert not found.uci_ok.any()
+
+
+@pytest.mark.parametrize(("mcs", "table"), [(12, 1), (20, 1), (22, 2)])
+@pytest.mark.parametrize("csi2_bits", [1, 2])
+def test_placeholders_on_most_symbols_cost_no_sinr(mcs, table, csi2_bits):
+    keys = grant(1, [0], mcs, mcs_table=table, uci_only=True, csi1_bits=20, csi2_bits=csi2_bits)
+    sent, fields = scheduled([keys], adc_bits=None, antennas=4, snr_db=25)
+    found = wideband().uplink(sent.y, **fields)
+    assert found.sinr_db[0] > 29
+    assert found.uci_ok[0, 1:].all()
+
+
+def test_a_weak_user_of_control_alone_is_heard_beside_a_strong_one_on_other_prbs():
+    grants = [grant(1, [0], prbs=6), grant(2, [0], 4, first_prb=6, uci_only=True, csi1_bits=7)]
+    sent, fields = scheduled(grants, adc_bits=None, antennas=4, snr_db=50, power_db=[0, -38])
+    found = wideband().uplink(sent.y, **fields)
+    assert (found.present[1], found.uci_ok[1, 1]) == (True, True)
+
+
+def test_an_ack_that_punctures_csi_part_2_keeps_its_own_scrambling():
+    keys = grant(1, [0], 12, uci_only=True, harq_ack_bits=2, csi1_bits=7, csi2_bits=1)
+    codeword = Codeword(read_grant(keys, read_carrier(carrier_prbs=12, fft_size=256)))
+    places, flips = codeword.multiplex.punctured, codeword.scrambling(coding_steps())
+    plain = gold_sequence(np.array((1 << 15) + 1), flips.size).reshape(flips.shape)
+    assert len(places)
+    assert np.array_equal(flips[places, :, :2], plain[places, :, :2])
+    assert flips[places, :, 2:].all()

@@ -168,8 +168,8 @@ def test_an_idle_slot_has_no_warning():
     ("spoil", "change", "words"),
     [
         (lambda y: y[..., ::-1], {}, "iq-swap"),
-        (lambda y: y, {"slot_number": 4}, "this slot has that of slot_number=0"),
-        (lambda y: y, {"cell_id": 4}, "this slot has that of cell_id=1"),
+        (lambda y: y, {"slot_number": 4}, "decodes with slot_number=0"),
+        (lambda y: y, {"cell_id": 4}, "decodes with cell_id=1"),
         (lambda y: y, {"carrier_hz": 3.5e9 + 7e3}, "when carrier_hz is not"),
     ],
 )

@@ -129,3 +129,14 @@ def test_sequence_hopping_draws_the_other_root_from_12_prbs_on():
     assert np.array_equal(
         pilot_of(dmrs_hopping="sequence", prbs=10, **keys), pilot_of(prbs=10, **keys)
     )
+
+
+@pytest.mark.parametrize("n_scid", [0, 1])
+def test_release_16_gives_cdm_group_1_the_other_scrambling_identity(n_scid):
+    carrier, identities = read_carrier(carrier_prbs=12, fft_size=256), (100, 200)
+    keys = grant(1, [0, 2], dmrs_r16=True, dmrs_scrambling_id=identities, n_scid=n_scid)
+    for group, found in enumerate(read_grant(keys, carrier).pilot(carrier)):
+        own = {"n_scid": n_scid ^ group, "dmrs_scrambling_id": identities[n_scid ^ group]}
+        assert np.array_equal(
+            found, read_grant(grant(1, [2 * group], **own), carrier).pilot(carrier)[0]
+        )

@@ -80,7 +80,11 @@ def test_the_helper_keeps_failed_blocks_by_process_and_states_their_size():
 
 def test_new_data_drop_the_buffer_and_a_repeat_of_version_0_keeps_it():
     again, fields = scheduled(FIRST, seed=1, blocks=BLOCKS, **WEAK)
-    for keys, wanted in [({}, None), ({"new_data": False}, BLOCKS[0])]:
+    for keys, wanted in [
+        ({"new_data": True}, None),
+        ({"new_data": False}, BLOCKS[0]),
+        ({}, BLOCKS[0]),
+    ]:
         harq = HarqBuffers()
         harq.uplink(wideband(), SENT.y, **FIELDS)
         grants = [each | keys for each in FIRST]
@@ -94,3 +98,37 @@ def test_a_retransmission_in_the_call_of_its_first_transmission_is_refused():
     grants = [FIRST[0], FIRST[0] | {"slot": 1, "rv": 2}]
     with pytest.raises(InvalidInputError, match=r"grants\[1\], harq_id is retransmitted"):
         HarqBuffers().uplink(wideband(), np.stack([SENT.y] * 2), **FIELDS | {"grants": grants})
+
+
+def test_a_block_that_has_decoded_may_be_sent_again_without_its_size():
+    harq, (sent, fields) = HarqBuffers(), scheduled(FIRST[:1])
+    block, size = sent.grants[0].block, {"tb_size": 8 * len(sent.grants[0].block), "base_graph": 1}
+    assert harq.uplink(wideband(), sent.y, **fields).crc_ok[0]
+    repeat = grant(1, [0], 30, rv=2, prbs=10)
+    again, fields = scheduled([repeat | size], seed=1, blocks=[block])
+    found = harq.uplink(wideband(), again.y, **fields | {"grants": [repeat]})
+    assert (blocks_of(found), len(harq)) == ([block], 0)
+
+
+@pytest.mark.parametrize("mcs", [16, 15])
+def test_a_new_block_of_version_0_is_not_spoilt_by_a_failed_one(mcs):
+    harq = HarqBuffers()
+    harq.uplink(wideband(), SENT.y, **FIELDS)
+    new, fields = scheduled([FIRST[0] | {"mcs": mcs}], seed=1, snr_db=0, adc_bits=3)
+    found = harq.uplink(wideband(), new.y, **fields)
+    assert (blocks_of(found), found.combined[0], found.warnings) == (
+        [new.grants[0].block],
+        False,
+        [],
+    )
+
+
+def test_a_block_that_differs_in_one_code_block_is_another_block():
+    keys, wide = [grant(1, [0, 1, 2, 3], 27)], {"adc_bits": None, "snr_db": 30}
+    old, fields = scheduled(keys, **wide)
+    # The generator of the block's CRC leaves that CRC, and so the last code block, as they were.
+    change = bytes.fromhex("01864cfb").ljust(len(old.grants[0].block), b"\0")
+    block = bytes(a ^ b for a, b in zip(old.grants[0].block, change, strict=True))
+    new, _ = scheduled(keys, seed=1, blocks=[block], **wide | {"snr_db": 12})
+    found = wideband().uplink(new.y, soft_buffers=buffers_of(old, fields), **fields)
+    assert blocks_of(found) == [block]

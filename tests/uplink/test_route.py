@@ -14,7 +14,7 @@ from fewbit_rx.nr.schedule import read_schedule
 from fewbit_rx.runtime.slicing import Supervision, supervision
 from fewbit_rx.serving.local import local_server
 from fewbit_rx.serving.settings import Settings
-from fewbit_rx.uplink.slot_decoder import admit_schedule
+from fewbit_rx.uplink.admission import admit_schedule
 from support import as_json, assert_problem, connect, distance, fields_of, metric, npz
 from wideband import blocks_of, grant, scheduled, wideband
 

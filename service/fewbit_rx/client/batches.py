@@ -56,7 +56,10 @@ def call(connection: Connection, operation: str, fields: Fields, max_bytes: int)
         is_unnamed = operation in WIDEBAND and part.stop - part.start == 1
         place = f" ({WIDEBAND[operation]} 0)" if is_unnamed else ""
         numbers = range(part.start, part.stop)
-        reply["warnings"] = [renumbered(text + place, numbers) for text in reply["warnings"]]
+        reply["warnings"] = [
+            renumbered(renumbered(text, rows, GRANT_ROW) + place, numbers)
+            for text in reply["warnings"]
+        ]
         replies.append((rows, reply))
         # A reload between parts must not mix two versions in one result.
         pinned = ("version",) if operation in WIDEBAND else ("version", "model")

@@ -27,7 +27,7 @@ _WIDEBAND_TENSORS = {**TENSORS, "pilot": _COMPLEX, "h": ("FP32", [-1, -1, -1, -1
 _UPLINK_TENSORS = {
     **{name: TENSORS[name] for name in ("y", "adc_bits", "fft_size", "carrier_prbs")},
     "grants": ("BYTES", [1]),
-    **dict.fromkeys(("crc_ok", "present"), ("BOOL", [-1])),
+    **dict.fromkeys(("crc_ok", "present", "combined"), ("BOOL", [-1])),
     "tb_size": ("INT32", [-1]),
     **dict.fromkeys(("transport_blocks", "harq_ack", "csi1", "csi2"), ("UINT8", [-1, -1])),
     **dict.fromkeys(("sinr_db", "power_db", "cfo_hz", "timing_us", "snr_db"), ("FP32", [-1])),

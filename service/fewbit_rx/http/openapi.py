@@ -54,6 +54,7 @@ REPLIES = {
         **dict.fromkeys(("harq_ack", "csi1", "csi2"), "[G, bits], where any grant has control"),
         "uci_ok": "[G, 3]: whether each of those three is good",
         "soft_buffers": "int16 [G, W], to send back with a retransmission",
+        "combined": "[G]: whether a soft buffer was sent, and held this block",
         "llr": "[G, coded bits], descrambled",
         "equalized": "complex [G, symbols, 2], with the layers in turn",
     },

@@ -199,7 +199,9 @@ def _declared_fields(kind: Any) -> dict[str, Any]:
     """The schema of a dataclass of `nr.fields`. Ranges are the receiver's to check."""
     found = {}
     for each in dataclasses.fields(kind):
-        annotation: Any = Numbers if each.type == tuple[int, ...] else each.type
+        annotation: Any = (
+            Numbers if each.type in (tuple[int, ...], int | tuple[int, ...]) else each.type
+        )
         default = ... if each.default is dataclasses.MISSING else each.default
         options: Any = {"enum": list(each.metadata["allowed"])} if each.type is str else None
         field = Field(default, description=each.metadata["description"], json_schema_extra=options)
@@ -222,6 +224,9 @@ class ScheduleRequest(WaveformRequest):
     ] = _required("One for each user in each slot: a list, or its JSON text.")
     soft_buffers: Annotated[Any, WithJsonSchema(nested(2, "integer"))] = Field(
         None, description="[G, W]: rows of earlier replies, to combine with; zeros for new data."
+    )
+    explain: bool = Field(
+        True, description="Whether a strong grant that fails is searched for a wrong field."
     )
     early_stop: bool = Field(True, description="Whether the rounds stop once every CRC holds.")
     outputs: Annotated[str, BeforeValidator(_joined)] = Field(

@@ -26,10 +26,11 @@ class GridState(Protocol):
     residual: Array
     pilot_residual: Array  # [P, N, F]
     freedom: Array  # [P, F]
-    h: Array  # [2K, N, F], as is the next. The second half is for a drift
-    gradient: Array
+    h: Array  # [most terms · K, N, F]
+    gradient: Array  # [K, N, F], of one term
     terms: int  # of h
     sent: Array
+    symbol_powers: Array
     step: Array
     thermal_noise: Array
     distortion: Array
@@ -47,8 +48,17 @@ class GridState(Protocol):
 
     def synchronize(self) -> int: ...
 
-    def fit_pilots(self, solvers: Sequence[tuple[Array, float]], tolerance: float) -> Spans:
-        """With a solver for each piece. It gives the sub-bands that have interference."""
+    def fit_pilots(
+        self,
+        heeded: Array,
+        weights: Array,
+        solvers: Sequence[tuple[Array, float]],
+        tolerance: float,
+    ) -> Spans:
+        """Of `ofdm.motion.Modes`, with a solver for each piece.
+
+        It gives h a term for each mode that shows, and returns the sub-bands with interference.
+        """
 
     def add_interference(self, first: int, stop: int, factors: Array) -> None:
         """V of eq. 3 on one sub-band, [N, directions]. The sub-bands must ascend."""
@@ -56,13 +66,13 @@ class GridState(Protocol):
     def judge_pilots(self) -> None:
         """The first noise, and the pilots' margins."""
 
-    def aim_at_pilot_fit(self) -> None:
-        """Set the gradient that leads from h to the pilots' fit."""
+    def aim_at_pilot_fit(self, term: int, is_first: bool) -> None:
+        """Set the gradient that leads from a term to its fit. At first, that term is cleared."""
 
     def take_step(self, term: int) -> None: ...
 
-    def finish_first_channel(self) -> None:
-        """Find the tones, and each layer's first noise_scale."""
+    def finish_first_channel(self, to_terms: Array) -> None:
+        """Turn the modes into terms, and find the tones and each layer's first noise_scale."""
 
     def match(self) -> None: ...
 
@@ -91,8 +101,8 @@ class GridState(Protocol):
 
     def onsager_terms(self, noise_var: Array, variance: Array) -> None: ...
 
-    def find_gradient(self) -> None:
-        """Of each term of h. It adds the second term where a drift shows."""
+    def find_gradient(self, term: int) -> bool:
+        """Says whether h has that term. The one after its last is added if it shows."""
 
     def find_residual(self) -> Spans:
         """It forgets the interference, and gives the sub-bands that now have some."""
@@ -144,19 +154,19 @@ class OfdmKernels(Hashable, Protocol):
         subcarriers: Array,
         starts: Array,
         times: Array,
-        drift_ramp: Array,
+        time_basis: Array,
         known_phases: Array,
         pilots: Array,
         data_mask: Array,
         pilot_symbols: Sequence[int],
         without_data: Array,
-        layers: Sequence[tuple[int, int, int, int, int, bool, bool, Array]],
+        layers: Sequence[tuple[int, int, int, int, int, bool, Array]],
         pieces: Sequence[tuple[int, int, int, HeldBasis]],
         searches: Sequence[tuple[list[int], int, int, list[list[int]], HeldFft, list[int]]],
     ) -> HeldPlan:
         """From the fields of an `ofdm.plan.GridPlan`, whose arrays must not change afterwards.
 
         A layer is its row, the two ends of its span, its user, its bits on an axis, whether it is
-        precoded and whether it may drift, and its ring weights. A piece is a layer on one band. A
+        precoded, and its ring weights. A piece is a layer on one band. A
         search has the fields of `ofdm.pilot_plan.Search`.
         """

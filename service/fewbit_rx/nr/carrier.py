@@ -28,7 +28,10 @@ class Carrier:
         "The common resource block at which it starts: offsetToCarrier.", range(MOST_CRBS), 0
     )
     fft_size: int = declare("Samples in a symbol, without its prefix.", range(1, MAX_FFT_SIZE + 1))
-    carrier_hz: float = declare("For phase compensation (TS 38.211, 5.4); 0 for none.", default=0.0)
+    carrier_hz: float | None = declare(
+        "For phase compensation (TS 38.211, 5.4); 0 for none. By default it is measured.",
+        default=None,
+    )
     carrier_offset_hz: float = declare(
         "A frequency offset of all users, which is removed after the ADC.", default=0.0
     )
@@ -58,7 +61,7 @@ class Carrier:
         spacing, size = self.subcarrier_spacing_khz, self.fft_size
         prefixes = numerology.cyclic_prefixes(spacing, size, self.slot_number)
         starts, prefixes = (np.cumsum(prefixes + size) - size)[symbols], prefixes[symbols]
-        hertz = self.carrier_hz - self.carrier_offset_hz
+        hertz = (self.carrier_hz or 0) - self.carrier_offset_hz
         return Grid(
             size,
             prefixes,

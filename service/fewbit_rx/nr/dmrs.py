@@ -7,6 +7,7 @@ from fewbit_rx.nr.sequences import GROUPS, gold_sequence, low_papr_sequence
 from fewbit_rx.phy.arrays import Array
 
 CDM_GROUPS = {1: 2, 2: 3}  # by configuration type
+COVER_REPEAT = {1: 4, 2: 6}  # likewise: the subcarriers after which every port's cover repeats
 HOPPING = ("neither", "group", "sequence")
 SHORTEST_WITH_TWO_SEQUENCES = 72  # in a group (5.2.2.1)
 # Tables 6.4.1.1.3-3 and -4, by mapping type and DMRS length. For each duration from a key on, the
@@ -42,6 +43,11 @@ def positions(mapping_type: str, length: int, first: int, additional: int, durat
     return np.add.outer([first, *(row[additional - 1] if additional else ())], np.arange(length))
 
 
+def further_counts(length: int) -> range:
+    """The values of dmrs-AdditionalPosition beyond 0."""
+    return range(1, 4 if length == 1 else 2)
+
+
 def port_count(dmrs_type: int, length: int) -> int:
     return 2 * CDM_GROUPS[dmrs_type] * length
 
@@ -71,17 +77,17 @@ def pseudo_random(
     symbols: Array,
     identity: int | Array,
     n_scid: int,
-    length: int,
+    span: range,
     cdm_group: int | Array = 0,
 ) -> Array:
-    """r(n) [..., length] of the slot's symbols [...], for CP-OFDM.
+    """r(n) [..., the span of n] of the slot's symbols [...], for CP-OFDM.
 
     Before Release 16, every CDM group has the sequence of group 0.
     """
     count = SYMBOLS * slot + symbols.astype(np.int64) + 1
     high = count * (2 * identity + 1) + cdm_group // 2
     seeds = (2**17 * high + 2 * identity + (n_scid ^ cdm_group % 2)) % 2**31
-    signs = 1 - 2 * gold_sequence(seeds, 2 * length).astype(np.float32)
+    signs = 1 - 2 * gold_sequence(seeds, 2 * span.stop, 2 * span.start).astype(np.float32)
     return np.asarray((signs * np.float32(0.5**0.5)).view(np.complex64))
 
 

@@ -43,10 +43,14 @@ def _read(declared: "Field[Any]", value: object) -> object:
         return truth(name, value)
     if declared.type is str:
         return choice(name, value, allowed)
-    if declared.type is float:
+    if declared.type in (float, float | None):
         return float(per_block(name, value, 1).item())
     if declared.type == tuple[int, ...]:
         return tuple(integers(name, value).tolist())
+    if declared.type == int | tuple[int, ...]:
+        if len(numbers := [one_of(name, each, allowed) for each in integers(name, value)]) > 2:
+            raise refuse(name, f"has {len(numbers)} values; expected one, or a pair")
+        return tuple(numbers) if len({*numbers}) > 1 else numbers[0]
     return one_of(name, value, allowed)
 
 

@@ -19,12 +19,22 @@ BLOCK_SIZES = range(mcs_tables.SHORT_SIZES[0], LARGEST_BLOCK + 1)
 CONTROL_BITS = range(MOST_CONTROL_BITS + 1)
 
 RNTIS = range(1 << 16)
+# By their indices (TS 38.213, tables 9.3-1 and 9.3-2).
+ACK_BETAS = (1, 2, 2.5, 3.125, 4, 5, 6.25, 8, 10, 12.625, 15.875, 20, 31, 50, 80, 126)
+CSI_BETAS = (
+    1.125, 1.25, 1.375, 1.625, 1.75, 2, 2.25, 2.5, 2.875, 3.125, 3.5, 4, 5, 6.25, 8, 10, 12.625,
+    15.875, 20,
+)  # fmt: skip
+BETAS = {"beta_harq_ack": ACK_BETAS, "beta_csi1": CSI_BETAS, "beta_csi2": CSI_BETAS}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Grant(Resources):
     """`rules.read_grant` checks its fields together, and settles their defaults."""
 
+    dmrs_additional_position: int = declare(
+        "DMRS positions after the first. By default they are found.", range(4), None
+    )
     rnti: int = declare("The identity that scrambles the user's data.", RNTIS)
     mcs: int = declare("The row of the MCS table (TS 38.214, 6.1.4.1).", range(32))
     mcs_table: int = declare("1 for 64-QAM, 2 for 256-QAM, 3 for low rates.", (1, 2, 3), 1)

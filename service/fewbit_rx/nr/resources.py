@@ -10,6 +10,8 @@ from fewbit_rx.nr.fields import declare
 from fewbit_rx.nr.numerology import PRB, SYMBOLS
 from fewbit_rx.phy.arrays import Array
 
+DMRS_IDENTITIES = range(1 << 16)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Resources:
@@ -28,7 +30,9 @@ class Resources:
     dmrs_length: int = declare("Symbols at each DMRS position.", (1, 2), 1)
     dmrs_additional_position: int = declare("DMRS positions after the first.", range(4), 0)
     cdm_groups_without_data: int = declare("1 or 2; also 3 for dmrs_type 2.", (1, 2, 3), 2)
-    dmrs_scrambling_id: int = declare("By default, cell_id.", range(1 << 16), None)
+    dmrs_scrambling_id: int | tuple[int, ...] = declare(
+        "By default, cell_id. A pair is for n_SCID 0 and 1.", DMRS_IDENTITIES, None
+    )
     n_scid: int = declare("Chooses between two DMRS sequences.", (0, 1), 0)
     dmrs_r16: bool = declare("dmrs-Uplink: each CDM group has its own sequence.", default=False)
     transform_precoding: bool = declare("DFT-spread OFDM.", default=False)
@@ -56,6 +60,15 @@ class Resources:
         empty = PRB // dmrs.CDM_GROUPS[self.dmrs_type] * self.cdm_groups_without_data
         return self.prbs * (PRB * self.symbol_count - empty * self.dmrs_positions.size)
 
+    def shares_prbs(self, other: "Resources") -> bool:
+        stop = min(self.first_prb + self.prbs, other.first_prb + other.prbs)
+        return max(self.first_prb, other.first_prb) < stop
+
+    def dmrs_identity(self, cdm_group: int) -> int:
+        """With dmrs_r16, CDM group 1 takes the other n_SCID, and its identity (6.4.1.1.1.1)."""
+        stated = self.dmrs_scrambling_id
+        return stated[self.n_scid ^ cdm_group % 2] if isinstance(stated, tuple) else stated
+
     def data_mask(self) -> Array:
         """bool [symbols, subcarriers] of the allocation."""
         group = dmrs.subcarrier_layout(self.dmrs_type, self.subcarriers)[0]
@@ -66,8 +79,9 @@ class Resources:
     def pilot(self, carrier: Carrier) -> Array:
         """complex64 [ports, symbols, subcarriers] of the allocation, beside data of power 1."""
         ports, subcarriers = np.array(self.dmrs_ports), self.subcarriers
-        groups = dmrs.cdm_group(self.dmrs_type, ports)[:, None, None] if self.dmrs_r16 else 0
-        sequence = self.dmrs_sequence(carrier, np.array([self.dmrs_scrambling_id]), groups)
+        groups = dmrs.cdm_group(self.dmrs_type, ports) if self.dmrs_r16 else np.zeros(1, int)
+        identities = np.array([self.dmrs_identity(group) for group in groups.tolist()])
+        sequence = self.dmrs_sequence(carrier, identities, groups[:, None, None])
         covers = dmrs.covers(self.dmrs_type, self.dmrs_length, ports, subcarriers)
         pilot = np.zeros((len(ports), self.symbol_count, len(subcarriers)), np.complex64)
         # The DMRS takes the power of the elements that stay empty (TS 38.214, table 6.2.2-1).
@@ -87,8 +101,13 @@ class Resources:
         common = self.subcarriers + PRB * carrier.first_crb
         index = dmrs.subcarrier_layout(self.dmrs_type, common)[1]
         if not self.transform_precoding:
-            scrambling = (identities[:, None, None], self.n_scid, index.max() + 1, cdm_group)
-            return dmrs.pseudo_random(slot, symbols, *scrambling)[..., index]
+            scrambling = (
+                identities[:, None, None],
+                self.n_scid,
+                range(index[0], index.max() + 1),
+                cdm_group,
+            )
+            return dmrs.pseudo_random(slot, symbols, *scrambling)[..., index - index[0]]
         options = (self.dmrs_hopping, len(index) // 2)
         sequences = np.stack([dmrs.low_papr(slot, symbols, n, *options) for n in identities])
         return sequences[..., index - index[0]]

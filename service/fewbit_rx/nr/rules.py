@@ -9,7 +9,7 @@ import numpy as np
 from fewbit_rx.nr import dmrs
 from fewbit_rx.nr.carrier import CELL_IDS, Carrier, check_carrier
 from fewbit_rx.nr.fields import kept_if_plain, read_fields
-from fewbit_rx.nr.grant import MOST_LAYERS, Grant
+from fewbit_rx.nr.grant import BETAS, MOST_LAYERS, Grant
 from fewbit_rx.nr.numerology import SYMBOLS
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.resources import Resources
@@ -17,7 +17,7 @@ from fewbit_rx.phy.arrays import is_5_smooth
 from fewbit_rx.runtime.inputs.checks import one_of, refuse
 
 Checked = TypeVar("Checked", bound=Resources)
-LARGEST_FACTORS = {"beta_harq_ack": 126, "beta_csi1": 20, "beta_csi2": 20, "uci_scaling": 1}
+LARGEST_FACTORS = {name: table[-1] for name, table in BETAS.items()} | {"uci_scaling": 1}
 
 
 def read_carrier(**fields: object) -> Carrier:
@@ -45,7 +45,12 @@ def _pusch(fields: Mapping[str, object]) -> Pusch:
 
 def read_grant(fields: Mapping[str, object], carrier: Carrier) -> Grant:
     """From the fields of `Grant`. A `coding.codeword.Codeword` checks that its bits fit."""
-    grant = check_resources(Grant(**read_fields(Grant, fields)), carrier)
+    return check_grant(Grant(**read_fields(Grant, fields)), carrier)
+
+
+def check_grant(stated: Grant, carrier: Carrier) -> Grant:
+    """The same, with its defaults settled. DMRS positions that are left out stay open."""
+    grant = check_resources(stated, carrier)
     if grant.data_scrambling_id is None:
         grant = replace(grant, data_scrambling_id=carrier.cell_id)
     most = 1 if grant.transform_precoding else MOST_LAYERS
@@ -103,7 +108,11 @@ def _check_control(grant: Grant) -> None:
 
 def _check_positions(pusch: Resources) -> None:
     """TS 38.211, 6.4.1.1.3, and TS 38.214, table 6.1.2.1-1."""
-    mapping, length, more = pusch.mapping_type, pusch.dmrs_length, pusch.dmrs_additional_position
+    mapping, length, more = (
+        pusch.mapping_type,
+        pusch.dmrs_length,
+        pusch.dmrs_additional_position or 0,
+    )
     late = mapping == "A" and pusch.dmrs_type_a_position == 3
     if mapping == "A" and pusch.first_symbol:
         raise refuse("first_symbol", f"is {pusch.first_symbol}, but mapping type A starts at 0")

@@ -50,14 +50,15 @@ PHASE_TABLES = {
 }
 
 
-def gold_sequence(seeds: Array, length: int) -> Array:
-    """c(n) as uint8 [..., length], for each c_init in `seeds` [...]."""
-    words = -(-int(length) // WORD)
-    parts = _gold_parts(1 << (words - 1).bit_length())[:, :words]
+def gold_sequence(seeds: Array, stop: int, start: int = 0) -> Array:
+    """c(n) from `start` to `stop`, as uint8 [..., n], for each c_init in `seeds` [...]."""
+    words = -(-int(stop) // WORD)
+    parts = _gold_parts(1 << (words - 1).bit_length())[:, start // WORD : words]
     # Both registers are linear, so each bit of the seed adds a sequence of its own.
     chosen = np.asarray(seeds, np.uint64)[..., None] >> np.arange(REGISTER, dtype=np.uint64) & 1
     packed = np.bitwise_xor.reduce(chosen[..., None] * parts[:-1], axis=-2) ^ parts[-1]
-    return np.unpackbits(packed.view(np.uint8), axis=-1, count=length)
+    bits = np.unpackbits(packed.view(np.uint8), axis=-1, count=stop - start // WORD * WORD)
+    return bits[..., start % WORD :]
 
 
 @cache

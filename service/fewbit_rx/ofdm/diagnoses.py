@@ -6,7 +6,7 @@ from fewbit_rx.ofdm import measurements
 from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.ofdm.reference.phases import WIDEST_OFFSET
 from fewbit_rx.ofdm.state import State, Symbols
-from fewbit_rx.phy.arrays import TINY, Array, average, from_pairs
+from fewbit_rx.phy.arrays import Array, average, from_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.phy.statistics.false_alarms import normal_threshold, power_threshold
 from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
@@ -20,8 +20,6 @@ CLIPPED_CODES, CLIPPED_VALUES = 2 / 3, 0.05
 DOMINANT_DC = 2  # its power over that of the rest of the codes
 FEWEST_FOR_A_MEAN = 16  # samples of an antenna
 LEAST_SWING = 0.5  # of a step: a signal with a smaller deviation seldom crosses a threshold
-FELT_GAIN_STEP_DB = 1.5  # moves 16-QAM's outer points more than halfway to their edge
-SAME_DIRECTIONS = 0.9  # the correlation of the antennas' covariances on both sides of a gain step
 JUDGED_ANTENNAS = 8
 HEARD_SINR = 2  # from which a phase is followed
 STEEP, UNEVEN = 0.5, 0.15  # radians a symbol: oscillators within range turn and wander less
@@ -64,40 +62,6 @@ def diagnose_levels(plan: GridPlan, state: State, samples: Array) -> list[str]:
     return diagnose_depth(whole, np.ones(1), step, "another adc_bits")
 
 
-def diagnose_gain(plan: GridPlan, state: State) -> list[str]:
-    """A step in power between symbols of equal load, with the same directions on both sides."""
-    if len(symbols := plan.derived(_fullest_symbols)) < 2:
-        return []
-    by_symbol = state.grid.transpose(1, 2, 0).reshape(plan.shape[1], -1)
-    levels = np.log(np.vecdot(by_symbol, by_symbol).real[symbols] + TINY)
-    if 10 * (levels.max() - levels.min()) / np.log(10) < FELT_GAIN_STEP_DB:
-        return []
-    before = np.arange(1, len(levels))
-    sizes = np.sqrt(before * before[::-1] / len(levels))
-    steps = -np.cumsum(levels - average(levels))[:-1] / sizes**2
-    cut = int(np.argmax(abs(steps) * sizes))
-    step_db = 10 * steps[cut] / np.log(10)
-    chance = normal_threshold(FALSE_ALARM) / np.sqrt(plan.widths.min()) / sizes[cut]
-    is_sudden = (levels[cut + 1] - levels[cut]) / steps[cut] > 1 / 2 if steps[cut] else False
-    if abs(step_db) < FELT_GAIN_STEP_DB or abs(steps[cut]) < chance or not is_sudden:
-        return []
-    grid = state.grid[:: 1 + len(state.grid) // (2 * JUDGED_ANTENNAS)]
-    sides = (grid[:, side].reshape(len(grid), -1) for side in np.split(symbols, [cut + 1]))
-    first, second = (side @ side.conj().T for side in sides)
-    norms = np.linalg.norm(first) * np.linalg.norm(second)
-    if np.vdot(first, second).real < SAME_DIRECTIONS * norms:
-        return []
-    return [
-        f"gain: the level steps by {step_db:+.1f} dB before symbol {symbols[cut + 1]}; "
-        "gain control must hold still during a frame"
-    ]
-
-
-def _fullest_symbols(plan: GridPlan) -> Array:
-    load = plan.data_counts.T
-    return np.flatnonzero((load == load[load.sum(axis=1).argmax()]).all(axis=1))
-
-
 def prefix_offset(plan: GridPlan, samples: Array) -> float | None:
     """The carrier offset that the prefixes show, in spacings from -0.5 to 0.5, if they show one.
 
@@ -132,7 +96,7 @@ def diagnose_phases(plan: GridPlan, state: State, symbols: Symbols, samples: Arr
     turns = []
     for user in sorted({*plan.users[measurements.sinr(symbols) > HEARD_SINR].tolist()}):
         if len(own := np.diff(state.phases[user, plan.active_symbols[user]])) > 1:
-            if abs(own).max() <= UNEVEN:
+            if np.sort(abs(own))[-2] <= UNEVEN:  # one jump comes with a step of the gain
                 return []
             turns.append(own)
     is_steep = all(abs(average(own)) > STEEP for own in turns)

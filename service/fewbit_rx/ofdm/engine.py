@@ -9,12 +9,23 @@ from typing import Protocol
 import numpy as np
 
 from fewbit_rx.ofdm import measurements
+from fewbit_rx.ofdm.levels import find_levels
+from fewbit_rx.ofdm.motion import pilot_modes
 from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
 from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.ofdm.steps import GridSteps
-from fewbit_rx.ofdm.symbols import calibrate, data_gains, equalize, null_others, set_sent
+from fewbit_rx.ofdm.symbols import (
+    calibrate,
+    data_gains,
+    equalize,
+    null_others,
+    set_sent,
+    without_corners,
+)
 from fewbit_rx.ofdm.tuning import Tuning
+from fewbit_rx.ofdm.twins import Twins, find_twins
 from fewbit_rx.phy.arrays import Array, average
+from fewbit_rx.phy.equalize import Equalized
 from fewbit_rx.runtime.outputs import MAX_ROUNDS
 
 # Of SINR: what the last round must have gained, and what the next must be expected to (eq. 33).
@@ -36,11 +47,21 @@ class Feedback(Protocol):
         """Whether the first beliefs may be enough by themselves, without a better channel."""
         ...
 
+    @property
+    def has_proof(self) -> bool:
+        """Whether CRCs vouch for every layer."""
+        ...
+
+    def conclude(self, plan: GridPlan, state: State, symbols: Symbols, twins: Twins) -> Symbols:
+        """The last symbols, with the linear filter's for the twins that nothing vouches for."""
+        ...
+
 
 class ConstellationFeedback:
     """Without a decoder, the posteriors are those that the equalizer has found."""
 
     iterations = 2  # a third gains nothing on average
+    has_proof = False
 
     def __init__(self, may_stop: bool) -> None:
         self._may_stop, self._sinrs_db = may_stop, list[Array]()
@@ -70,6 +91,9 @@ class ConstellationFeedback:
     def is_nearly_done(self, plan: GridPlan) -> bool:
         return False
 
+    def conclude(self, plan: GridPlan, state: State, symbols: Symbols, twins: Twins) -> Symbols:
+        return twins.restore(plan, symbols, twins.pairs.any(axis=1))
+
 
 def acquire(
     steps: GridSteps,
@@ -84,13 +108,24 @@ def acquire(
     steps.observe(plan, state, samples, plan.usual_advance)
     if (advance := steps.synchronize(plan, state)) != state.advance:
         steps.observe(plan, state, samples, advance)
-    steps.fit_pilots(plan, state)
+    steps.acquire_phases(plan, state, first_pass(steps, plan, state))
+    return state
+
+
+def first_pass(steps: GridSteps, plan: GridPlan, state: State) -> Equalized:
+    """Fit the channel and the noise to the pilots, and give the symbols behind a linear filter."""
+    if levels := find_levels(plan, state):
+        state.gains[:] = levels.gains
+        steps.fit_pilots(plan, state, pilot_modes(plan, levels.gains, levels.heeded_pilots(plan)))
+        levels.shape_noise(state)
+    else:
+        steps.fit_pilots(plan, state, plan.derived(pilot_modes))
+    state.channel_error = state.noise_scale / state.tuning.first_noise - 1
     steps.match(plan, state)
     symbols = null_others(steps, plan, state)
     if plan.scaled_preamble:
-        state.gains[:] = data_gains(plan, symbols)
-    steps.acquire_phases(plan, state, symbols)
-    return state
+        state.gains *= data_gains(plan, symbols)
+    return without_corners(plan, symbols)
 
 
 def receive(
@@ -106,10 +141,14 @@ def receive(
     """
     feedback = feedback or ConstellationFeedback(rounds is None)
     priors, is_first_pass = plan.priors, True
+    twins = None
     while True:
         symbols = equalize(steps, plan, state, priors, feedback.iterations)
-        if feedback.is_done(plan, state, symbols) or state.rounds in (rounds, MAX_ROUNDS):
-            return symbols
+        is_done = feedback.is_done(plan, state, symbols) or state.rounds in (rounds, MAX_ROUNDS)
+        if is_first_pass and not feedback.has_proof:
+            twins = find_twins(steps, plan, state, symbols)
+        if is_done:
+            return feedback.conclude(plan, state, symbols, twins) if twins else symbols
         posteriors, priors = feedback.beliefs(plan, state, symbols)
         only_cancel = is_first_pass and feedback.is_nearly_done(plan)
         is_first_pass = False

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fewbit_rx.ofdm.motion import time_basis
 from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.ofdm.reference.equalizer import mean_square_error
 from fewbit_rx.ofdm.reference.phases import offset_weights
@@ -31,7 +32,15 @@ def measure_users(steps: GridSteps, plan: GridPlan, state: State) -> Users:
     powers = plan.sum_by_user(by_antenna @ units * data_gains(plan, state) ** 2) / units.sum()
     delays = np.angle(plan.sum_by_user(turns)) * (plan.fft_size / (2 * np.pi * plan.closest_gap))
     stands_out = plan.sum_by_user(state.pilot_margin - 1) > 0
-    return Users(powers, delays, stands_out & (powers > PORT_LEAKAGE * powers.max()))
+    strongest = plan.derived(_share_subcarriers) * powers
+    return Users(powers, delays, stands_out & (powers > PORT_LEAKAGE * strongest.max(axis=1)))
+
+
+def _share_subcarriers(plan: GridPlan) -> Array:
+    """bool [U, U]."""
+    spans = {layer.user: (layer.span.start, layer.span.stop) for layer in plan.layers}
+    first, stop = np.array([spans[user] for user in sorted(spans)]).T
+    return np.asarray((first < stop[:, None]) & (first[:, None] < stop))
 
 
 def _input_powers(state: State) -> Array:
@@ -68,7 +77,10 @@ def response(plan: GridPlan, state: State) -> Array:
     """h [K, N, F] in the frame's middle, behind the ADCs' gains, at a mean power of 1."""
     middle = np.array([np.interp(0, plan.times, own) for own in state.phases])
     phasors = data_gains(plan, state) * np.exp(1j * middle[plan.users])
-    h = state.h[0] * plan.onto_rows(phasors[:, None]) / state.step[:, None]
+    basis = plan.derived(time_basis)
+    halves = (basis[..., (plan.shape[1] - 1) // 2] + basis[..., plan.shape[1] // 2]) / 2
+    factors = (plan.onto_rows((phasors * half)[:, None]) for half in halves.T)
+    h = sum(map(np.multiply, state.h, factors)) / state.step[:, None]
     layers = (plan.of_layer(number, h) for number in range(len(plan.layers)))
     power = sum(np.vdot(own, own).real for own in layers) / (plan.widths.sum() * h.shape[1])
     return np.asarray(h / (np.sqrt(power) or 1))

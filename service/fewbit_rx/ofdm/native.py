@@ -15,6 +15,7 @@ from fewbit_rx import kernels
 from fewbit_rx.kernels.ofdm_interface import GridState, HeldBasis, HeldFft, HeldPlan, Spans
 from fewbit_rx.ofdm import pilot_plan
 from fewbit_rx.ofdm.bands import KEPT_BASES, Basis
+from fewbit_rx.ofdm.motion import Modes, time_basis
 from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
 from fewbit_rx.ofdm.reference import channel, front_end, noise, pilots, tracking
 from fewbit_rx.ofdm.state import Interference, Noise, State, Symbols
@@ -69,6 +70,7 @@ class KernelGridSteps(GridSteps):
             tuning,
             adc_bits,
             grid=kernel.grid.swapaxes(0, 1),
+            symbol_powers=kernel.symbol_powers,
             step=kernel.step,
             distortion=kernel.distortion,
             thermal_noise=kernel.thermal_noise,
@@ -94,17 +96,19 @@ class KernelGridSteps(GridSteps):
     def synchronize(self, plan: GridPlan, state: State) -> int:
         return _kernel(state).synchronize()
 
-    def fit_pilots(self, plan: GridPlan, state: State) -> None:
+    def fit_pilots(self, plan: GridPlan, state: State, modes: Modes) -> None:
         kernel = _kernel(state)
-        if spans := kernel.fit_pilots(*pilots.solvers_and_tolerance(plan, state)):
+        solving = pilots.solvers_and_tolerance(plan, state)
+        if spans := kernel.fit_pilots(modes.heeded, modes.weights, *solving):
             residual = kernel.pilot_residual.swapaxes(0, 1)
             found = noise.pilot_interference(state.noise, residual, kernel.freedom, _slices(spans))
             _set_interference(state, found)
         kernel.judge_pilots()
-        for _ in range(pilots.STEPS_IN_INTERFERENCE if spans else 1):
-            kernel.aim_at_pilot_fit()
-            _take_step(plan, state, 0)
-        kernel.finish_first_channel()
+        for term in range(kernel.terms):
+            for step in range(pilots.STEPS_IN_INTERFERENCE if spans else 1):
+                kernel.aim_at_pilot_fit(term, step == 0)
+                _take_step(plan, state, term)
+        kernel.finish_first_channel(modes.to_terms)
 
     def match(self, plan: GridPlan, state: State) -> None:
         _kernel(state).match()
@@ -154,16 +158,14 @@ class KernelGridSteps(GridSteps):
     ) -> None:
         kernel = _kernel(state)
         kernel.onsager_terms(symbols.noise_var, variance)
-        kernel.find_gradient()
-        if kernel.terms > len(state.h):
-            state.h.append(kernel.h[plan.shape[0] :])
-        for term in range(len(state.h)):
-            _take_step(plan, state, term)
+        for term in range(len(state.h) + 1):
+            if kernel.find_gradient(term):
+                _take_step(plan, state, term)
 
     def dequantize(self, plan: GridPlan, state: State) -> None:
         kernel, found = _kernel(state), Interference()
         if spans := kernel.find_residual():
-            residual, freedom = noise.surveyed(plan, kernel.residual.swapaxes(0, 1))
+            residual, freedom = noise.surveyed(plan, state.noise, kernel.residual.swapaxes(0, 1))
             found = noise.residual_interference(state.noise, residual, freedom, _slices(spans))
         if found or state.noise.interference:
             _set_interference(state, found)
@@ -195,9 +197,11 @@ def _set_interference(state: State, found: Interference) -> None:
 
 def _take_step(plan: GridPlan, state: State, term: int) -> None:
     kernel, rows = _kernel(state), plan.shape[0]
+    if term == len(state.h):
+        state.h.append(kernel.h[term * rows :][:rows])
     if state.noise.interference:
         state.noise = noise.refloored(state.noise, state.noise.interference)
-        channel.shrink_along_interference(plan, state, term, kernel.gradient[term * rows :][:rows])
+        channel.shrink_along_interference(plan, state, term, kernel.gradient)
     kernel.take_step(term)
 
 
@@ -226,12 +230,9 @@ def _held_plan(plan: GridPlan, code: kernels.Kernels) -> HeldPlan:
             layer.user,
             layer.constellation.bits_per_axis,
             layer.transform_precoding,
-            may_drift,
             _ring_tables(layer.constellation.name),
         )
-        for layer, row, may_drift in zip(
-            plan.layers, plan.rows, plan.may_drift.tolist(), strict=True
-        )
+        for layer, row in zip(plan.layers, plan.rows, strict=True)
     ]
     pieces = [
         (layer, band.span.start, band.span.stop, _held_basis(code, band.basis))
@@ -250,7 +251,7 @@ def _held_plan(plan: GridPlan, code: kernels.Kernels) -> HeldPlan:
         plan.subcarriers,
         plan.starts,
         plan.times,
-        plan.drift_ramp,
+        plan.derived(time_basis),
         plan.known_phases,
         plan.priors.mean,
         plan.data_mask,

@@ -3,7 +3,6 @@
 import numpy as np
 
 from fewbit_rx.ofdm.bands import delay_window
-from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.phy.arrays import Array, from_pairs, inner
 from fewbit_rx.phy.frame import Grid
 from fewbit_rx.phy.statistics.false_alarms import normal_threshold
@@ -26,13 +25,15 @@ def delay_profiles(seen: Array, pilot: Array, grid: Grid) -> Array:
     return np.stack(profiles)
 
 
-def raw_spectra(plan: GridPlan, samples: Array, symbols: Array, conjugate: bool = False) -> Array:
+def raw_spectra(
+    plan: Grid, samples: Array, symbols: Array | slice, conjugate: bool = False
+) -> Array:
     """[N, P, F] of samples [N, S, 2]. The engine's own have been pulled towards what was stated."""
     windows = plan.windows(samples[:: -(-len(samples) // SEARCHED_ANTENNAS)])[:, symbols]
     windows = windows - windows.mean(axis=(1, 2), keepdims=True)
     values = from_pairs(windows / (abs(windows).max() or 1))
     values = (values.conj() if conjugate else values) * plan.derotation(plan.usual_advance)
-    return np.fft.fft(values, norm="ortho")[..., plan.bins]
+    return np.fft.fft(values, norm="ortho")[..., plan.subcarriers]
 
 
 def clear_paths(seen: Array, pilot: Array, grid: Grid) -> Array:

@@ -18,7 +18,6 @@ from fewbit_rx.phy.frame import Frame, Grid
 
 # A symbol with less than this share of a layer's most pilots has only tones for the phase.
 FEW_PILOTS = 0.3
-MOST_COLLINEAR = 0.6  # the squared correlation of the two terms of h; half a frame has 0.75
 
 Derived = TypeVar("Derived")
 Arguments = TypeVarTuple("Arguments")
@@ -33,6 +32,7 @@ class Layer:
     constellation: Constellation
     transform_precoding: bool = False
     cover_length: int = 1  # symbols that its pilot needs to be told from those of other ports
+    corners: Array | None = None  # bool [M, the span]: data that take only the corner points
 
 
 class Allocation(NamedTuple):
@@ -186,18 +186,6 @@ class GridPlan(Grid):
     @cached_property
     def known_phases(self) -> Array:
         return np.ones(self.shape[1], np.complex64) if self.phases is None else self.phases
-
-    @cached_property
-    def drift_ramp(self) -> Array:
-        """[M]: the time, with a mean of 0 and a mean square of 1."""
-        return np.asarray(self.times / (self.times.std() or 1), np.float32)
-
-    @cached_property
-    def may_drift(self) -> Array:
-        """bool [L]. On symbols that lie to one side, a drift is much like the channel itself."""
-        active = self.active_symbols[self.users]
-        sums, squares = active @ self.drift_ramp, active @ self.drift_ramp**2
-        return np.asarray(sums**2 < MOST_COLLINEAR * squares * active.sum(axis=1))
 
     @cached_property
     def segment_edges(self) -> Array:

@@ -23,7 +23,7 @@ class Noise:
     """An element's covariance is by_symbol[m]·by_bin[f]·C, where C has the floor by_antenna."""
 
     by_antenna: Array  # [N]
-    by_symbol: Array  # [M], of mean 1
+    by_symbol: Array  # [M], usually near 1
     by_bin: Array  # [F], usually near 1
     interference: Interference = ()  # the sub-bands in which C is more than its floor
 
@@ -47,8 +47,7 @@ class Matched(NamedTuple):
     """The grid in K dimensions: values = Gram·(phasors·x) + noise, on each element (eq. 9)."""
 
     values: Array  # [K, M, F]
-    grams: Array  # [terms, K, K, F]
-    gram_weights: Array  # [terms, M]: a symbol's Gram matrix is this sum of `grams`
+    grams: Array  # [terms, K, terms, K, F]: between the terms of h
     antenna_shares: Array  # [L, N]: each antenna's part in a layer's SNR
 
 
@@ -65,11 +64,12 @@ class Private:
 
     codes: Codes | None = None  # those in the FFT windows, [N, M, fft_size]
     spectrum: Array = field(default_factory=UNSET.view)  # [N, M, fft_size], with any DC offset
+    first_distortion: float = 0  # the mean, before any round
     dc_offset: Array | None = None  # [N, 1, 1], if one shows
     fitted: Array = field(default_factory=UNSET.view)  # [F]: the noise's dimensions that h holds
     # For each term of h and each band, what the smoother has learned of the delay profiles.
     sharpening: dict[tuple[int, int], Array] = field(default_factory=dict)
-    matched: Matched = Matched(UNSET, UNSET, UNSET, UNSET)  # noqa: RUF009, a tuple is immutable
+    matched: Matched = Matched(UNSET, UNSET, UNSET)  # noqa: RUF009, a tuple is immutable
     absorbed: Absorbed = Absorbed(UNSET, UNSET)  # noqa: RUF009
 
 
@@ -80,11 +80,12 @@ class State:
 
     # The ADC's input as the codes show it, plus an independent error.
     grid: Array  # complex64 [N, M, F]: the used subcarriers, without a DC offset
+    symbol_powers: Array  # [M]: of an element of that grid, as it was first observed
     step: Array  # [N]: the ADC's step, or a full-resolution sample's unit
     distortion: Array  # [N, M]: the error's power
     thermal_noise: Array  # [N]: that ahead of the ADC, or 0 until a round has measured it
 
-    # Symbol m meets h[0] + drift_ramp[m]·h[1]. The second exists only once a drift has shown.
+    # The terms of `motion.time_basis`. Each further one exists only once it has shown.
     h: list[Array]  # complex64 [K, N, F]
     noise: Noise
     phases: Array  # [U, M]: each user's own, in radians
@@ -95,6 +96,7 @@ class State:
     sent: Array  # complex64 [K, M, F]: the soft symbols, as they meet the channel
 
     advance: int = 0  # samples by which the FFT windows open early
+    channel_error: Array = field(default_factory=UNSET.view)  # [L]: the first one's, over the noise
     rounds: int = 0  # that have been run
     ici: Array | None = None  # [K, M, F]: what the carrier offsets leak between subcarriers
     private: Private = field(default_factory=Private)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fewbit_rx.ofdm.motion import Modes
 from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
 from fewbit_rx.ofdm.reference import bits, channel, equalizer, front_end, pilots, sync, tracking
 from fewbit_rx.ofdm.state import Noise, State, Symbols
@@ -30,6 +31,7 @@ class GridSteps:
             tuning,
             adc_bits,
             grid=np.zeros((antennas, symbols, subcarriers), "c8"),
+            symbol_powers=np.zeros(symbols, "f4"),
             step=np.ones(antennas, "f4"),
             distortion=np.zeros((antennas, symbols), "f4"),
             thermal_noise=np.zeros(antennas, "f4"),
@@ -53,9 +55,9 @@ class GridSteps:
         """Set the phases by the pilots' carrier offsets, and give the best advance."""
         return sync.synchronize(plan, state)
 
-    def fit_pilots(self, plan: GridPlan, state: State) -> None:
+    def fit_pilots(self, plan: GridPlan, state: State, modes: Modes) -> None:
         """The linear receiver's channel and noise."""
-        pilots.estimate(plan, state)
+        pilots.estimate(plan, state, modes)
 
     def match(self, plan: GridPlan, state: State) -> None:
         """The matched filters and their Gram matrices, for `propagate`."""

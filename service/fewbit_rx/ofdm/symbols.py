@@ -8,6 +8,7 @@ import numpy as np
 
 from fewbit_rx.ofdm import measurements
 from fewbit_rx.ofdm.plan import GridPlan, SoftSymbols
+from fewbit_rx.ofdm.reference.equalizer import mean_square_error
 from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.phy.arrays import TINY, Array, average
@@ -21,6 +22,7 @@ MISCALIBRATED = 1.35  # the factor on the noise from which the posteriors are wo
 GAIN_FALSE_ALARM = 3e-4
 FELT_GAIN_ERROR = 0.05  # in power; less than that does not disturb 64-QAM
 GAIN_RANGE = (0.25, 4)  # of the data's power, over the preamble
+ERASED = 1e6  # the noise of a symbol that says nothing
 FELT_ICI = 0.03  # of a layer's noise: 0.1 dB
 
 
@@ -51,6 +53,23 @@ def _calibrated_scale(state: State, symbols: Symbols, least: float) -> Array:
 def null_others(steps: GridSteps, plan: GridPlan, state: State) -> Equalized:
     """The LMMSE filter alone. It takes the pilots for unknown too, and so needs no phase."""
     return _propagate(steps, plan, state, plan.derived(_all_unknown), 0)
+
+
+def linear_symbols(steps: GridSteps, plan: GridPlan, state: State) -> Symbols:
+    """The LMMSE filter, with at least the noise that the antennas show."""
+    found = steps.assess(plan, state, _propagate(steps, plan, state, plan.priors, 1))
+    calibration = np.maximum(found.calibration, 1)
+    error = mean_square_error(plan, found.noise_var, calibration)
+    return found._replace(calibration=calibration, error=error)
+
+
+def without_corners(plan: GridPlan, symbols: Equalized) -> Equalized:
+    """Erase those data in place. They would pass for other rings, which lie at other angles."""
+    for number, layer in enumerate(plan.layers):
+        if layer.corners is not None:
+            plan.of_layer(number, symbols.values)[layer.corners] = 0
+            plan.of_layer(number, symbols.noise_var)[layer.corners] = ERASED
+    return symbols
 
 
 def _all_unknown(plan: GridPlan) -> SoftSymbols:

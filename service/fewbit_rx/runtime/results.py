@@ -96,6 +96,7 @@ class UplinkReception(Result):
     csi2: Array | None = None
     uci_ok: Array | None = None  # bool [G, 3]: whether each of those three is good
     soft_buffers: Array | None = None  # int16 [G, W], to send back with a retransmission
+    combined: Array | None = None  # bool [G]: whether a soft buffer was sent, and held this block
     llr: Array | None = None  # float32 [G, coded bits]: ln P(0)/P(1), descrambled
     equalized: Array | None = None  # complex64 [G, symbols], with the layers in turn
     symbols: Array | None = None  # their posterior means

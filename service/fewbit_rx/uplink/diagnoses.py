@@ -1,31 +1,24 @@
-"""The one likeliest reason why a frame's or a slot's result is wrong."""
+"""The one likeliest reason why a frame's result is wrong."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fewbit_rx.nr import dmrs
-from fewbit_rx.nr.carrier import Carrier
-from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.nr.sequences import GROUPS
 from fewbit_rx.ofdm import diagnoses, measurements, pilot_search
 from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.ofdm.reference.equalizer import phasors_of
 from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.runtime.diagnoses import IQ_SWAP
-from fewbit_rx.uplink import dmrs_search
-from fewbit_rx.uplink.slots import slot_plan
+from fewbit_rx.uplink.explain.search import other_dmrs
 
 # A coarse ADC mixes the other ports' DMRS into an unused one. That leakage stays below this
 # margin over the detection threshold, this share of a real port's power, and this SINR.
 LEAKAGE_MARGIN, LEAKAGE_POWER, LEAKAGE_SINR = 4, 1 / 30, 1
 SURE_MARGIN = 1.5  # users with another DMRS are learned as interference, and lift it so far
 ICI_SINR = 30  # what the leakage of an offset beyond the range leaves at best
-MATCHED = 18  # power over chance: a false alarm in 60,000 searches of a thousand sequences
 NOTHING_SENT = "nothing was sent, or too weakly to be heard"
 
 
@@ -36,48 +29,11 @@ def diagnose_frame(
     if found := diagnoses.diagnose_levels(plan, state, samples):
         return found
     found = _missing_pilot(plan, state, symbols, samples, pusch)
-    found = found or diagnoses.diagnose_gain(plan, state)
     jumps = diagnoses.diagnose_phases(plan, state, symbols, samples)
     if found or jumps or measurements.sinr(symbols).max() < ICI_SINR:
         found = diagnoses.diagnose_offset(plan, samples) or found
     # Only NR has a phase compensation to get wrong. Other radios' phases may well jump.
     return found or jumps * bool(pusch) or diagnoses.diagnose_modulation(plan, state, symbols)
-
-
-def diagnose_slot(
-    plan: GridPlan,
-    state: State,
-    symbols: Symbols,
-    samples: Array,
-    carrier: Carrier,
-    grants: Sequence[Grant],
-) -> list[str]:
-    """For a slot of `/uplink` in which nothing has decoded. A user may well be silent."""
-    if found := diagnoses.diagnose_levels(plan, state, samples):
-        return found
-    found = diagnoses.diagnose_offset(plan, samples)
-    widest = max(range(len(grants)), key=lambda user: grants[user].prbs)
-    if not found and state.pilot_margin[plan.layers_of(widest)].max() < LEAKAGE_MARGIN:
-        found = _misplaced_dmrs(Pusch.of(carrier, grants[widest]), samples, state.advance)
-    found = found or diagnoses.diagnose_gain(plan, state)
-    return found or diagnoses.diagnose_phases(plan, state, symbols, samples)
-
-
-def _misplaced_dmrs(pusch: Pusch, samples: Array, advance: int) -> list[str]:
-    """Where a DMRS is that was not found, if it is anywhere."""
-    plan = slot_plan(pusch, (OFDM_CONSTELLATIONS["qpsk"],) * len(pusch.dmrs_ports))
-    symbols = plan.pilot_symbols
-    pilot = plan.priors.mean[:, symbols] * plan.known_phases[symbols, None]
-    seen, mirrored = (pilot_search.raw_spectra(plan, samples, symbols, c) for c in (False, True))
-    paths, mirrored = (pilot_search.clear_paths(each, pilot, plan) for each in (seen, mirrored))
-    power = pilot_search.CLEAR_LEAD * pilot_search.power_in_reach(paths, plan, advance).max()
-    if pilot_search.power_in_reach(mirrored, plan, advance).max() > power:
-        return [IQ_SWAP.format("the DMRS")]
-    # Other ports may belong to other grants, and their aliases lie from `reach` on.
-    reach = plan.fft_size // (2 * dmrs_search.REPEAT[pusch.dmrs_type])
-    cause = pilot_search.other_delay(paths, reach) if paths.max() > power else ""
-    cause = cause or _other_sequence(seen, pusch)
-    return [f"pilot: the DMRS was not found; {cause}"] if cause else []
 
 
 def _missing_pilot(
@@ -109,20 +65,20 @@ def _missing_pilot(
     if mirrored[missing].any() and mirrored.max() > pilot_search.CLEAR_LEAD * power.max():
         return [IQ_SWAP.format("the DMRS" if pusch else "the pilot")]
     all_missing = len(missing) == len(plan.layers)
-    reach = plan.fft_size // (2 * dmrs_search.REPEAT[pusch.dmrs_type] if pusch else 2)
+    reach = plan.fft_size // (2 * dmrs.COVER_REPEAT[pusch.dmrs_type] if pusch else 2)
     # In a frame, a pilot at another delay may be another user's, on the same tones.
     is_elsewhere = pilot_search.CLEAR_LEAD * power[missing].max() < paths[missing].max()
     is_elsewhere &= bool(pusch) or all_missing
     cause = pilot_search.other_delay(paths[missing], reach) if is_elsewhere else ""
     if others and not cause:
         cause = f"{_listed('port', np.array([*others]))} carries it"
-    if pusch and not cause and (cause := _other_sequence(seen, pusch)):
+    if pusch and not cause and (cause := other_dmrs(pusch, pusch, samples)):
         missing = np.arange(len(plan.layers))  # the ports share the sequence
     if not cause and (pilot_search.holds_only_noise(seen) or (pusch and not all_missing)):
         cause = NOTHING_SENT
     if pusch:
         whose = f"the DMRS of {_listed('port', np.array(pusch.dmrs_ports)[missing])}"
-        cause = cause or "no other slot_number or cell_id alone fits, so perhaps nothing was sent"
+        cause = cause or "no other value of one field fits, so perhaps nothing was sent"
     else:
         whose = f"the pilot of {_listed('user', missing)}"
         cause = cause or "either nothing was sent, or another pilot"
@@ -146,18 +102,3 @@ def _other_ports(seen: Array, pusch: Pusch, symbols: Array, advance: int) -> dic
     )
     found = np.flatnonzero(power > LEAKAGE_POWER * power.max())
     return {ports[index]: float(power[index]) for index in found}
-
-
-def _other_sequence(seen: Array, pusch: Pusch) -> str:
-    products = dmrs_search.neighbour_products(seen, pusch)
-    powers = abs(dmrs_search.matches(products, dmrs_search.patterns_by_slot(pusch))) ** 2
-    if powers[pusch.slot_number] > MATCHED:
-        return ""
-    if powers.max() > MATCHED:
-        return f"this slot has that of slot_number={powers.argmax()}"
-    powers = abs(dmrs_search.matches(products, dmrs_search.patterns_by_identity(pusch))) ** 2
-    if powers.max() > MATCHED:
-        field = "cell_id" if pusch.dmrs_scrambling_id == pusch.cell_id else "dmrs_scrambling_id"
-        alike = f", or of one that is a multiple of {GROUPS} more" * pusch.transform_precoding
-        return f"this slot has that of {field}={powers.argmax()}{alike}"
-    return ""

@@ -14,6 +14,7 @@ from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
 from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import DecoderTuning
+from fewbit_rx.ofdm.twins import Twins
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.slicing import ALONE, Runner
 from fewbit_rx.uplink.grant_decoder import GrantDecoder
@@ -46,6 +47,8 @@ class DecoderFeedback:
         self._runner, self._snr_db, self._early_stop = runner, snr_db, early_stop
         # For each user, as its decoder last met them: the SINR, and all layers' symbols.
         self.sinr = np.zeros(len(decoders))
+        self.pilot_sinr = self.sinr  # as the pilots alone promise it
+        self.interfered: list[slice] = []  # the sub-bands in which they show other signals
         self.symbols: dict[int, Symbols] = {}
         self._beliefs: Beliefs | None = None
         self._unknown = set(range(len(decoders)))  # the users whose beliefs may still change
@@ -54,6 +57,11 @@ class DecoderFeedback:
         """Decode. The rounds end when all have, or when the last has gained nothing."""
         if self._snr_db is not None:
             symbols = measurements.limit_to_snr(self._steps, plan, state, symbols, self._snr_db)
+        if not self.symbols:
+            self.interfered = [span for span, _ in state.noise.interference]
+            misfit = state.noise_scale * symbols.calibration / (1 + state.channel_error)
+            layers = plan.sum_by_user(misfit) / np.bincount(plan.users)
+            self.pilot_sinr = measurements.user_sinr(plan, symbols) * layers
         earlier_sinr, earlier_parts = self.sinr.copy(), self._decoded_parts()
         users = self._open_users()
         self.sinr[users] = measurements.user_sinr(plan, symbols)[users]
@@ -69,6 +77,22 @@ class DecoderFeedback:
         """Cancelling those that have decoded gains the others on their PRBs about 1 dB."""
         share = sum(decoder.is_done for decoder in self._decoders) / len(self._decoders)
         return self._early_stop and plan.shape[0] > 1 and share >= NEARLY_ALL
+
+    @property
+    def has_proof(self) -> bool:
+        return all(decoder.block.crc_ok for decoder in self._decoders)
+
+    def conclude(self, plan: GridPlan, state: State, symbols: Symbols, twins: Twins) -> Symbols:
+        """A twin whose partners have decoded is sound. Its SINR owes much to them, though."""
+        is_open = np.array([not decoder.block.crc_ok for decoder in self._decoders])[plan.users]
+        is_unsound = is_open & (twins.pairs @ is_open)
+        symbols = twins.restore(plan, symbols, is_unsound)
+        for user in np.unique(plan.users[is_unsound]).tolist():
+            self._decode(plan, state, symbols, user)
+        linear = twins.restore(plan, symbols, twins.pairs.any(axis=1))
+        users = np.unique(plan.users[twins.pairs.any(axis=1)])
+        self.sinr[users] = measurements.user_sinr(plan, linear)[users]
+        return symbols
 
     def _open_users(self) -> list[int]:
         return [n for n, own in enumerate(self._decoders) if not (own.is_done and self._early_stop)]

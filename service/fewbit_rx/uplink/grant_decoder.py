@@ -14,6 +14,7 @@ from fewbit_rx.phy.arrays import Array
 # The odds from which a soft buffer is taken to be this block's, or to be another's.
 DECISIVE = math.log(1000)
 CAUTION = 0.5  # on the LLRs in that test, so that ones that are twice too large do not mislead it
+CHANGED_PARITY = 0.25  # about so much of a code block's changes with a few bytes and its CRC
 
 
 class GrantDecoder:
@@ -51,20 +52,28 @@ class GrantDecoder:
         """[R, L, bits on a symbol]: those of the coded bits."""
         return self._mapped.sum(axis=2, keepdims=True) if self._is_bpsk else self._mapped
 
-    def decode(self, mapped_llr: Array) -> None:
-        """Try whatever is still open. The LLRs are descrambled in place, and kept."""
+    def descramble(self, mapped_llr: Array) -> Array:
+        """Keep the LLRs, descrambled in place. Gives them without those that are punctured."""
         self._mapped = np.multiply(mapped_llr, self._signs, out=mapped_llr)
         multiplex, llr = self._multiplex, self.llr
         if len(multiplex.punctured):
-            unpunctured, llr = llr, llr.copy()
+            llr = llr.copy()
             llr[multiplex.punctured] = 0
-        else:
-            unpunctured = llr
+        self._data = llr[multiplex.data_places].ravel()
+        return llr
+
+    def last_code_block_holds(self, mapped_llr: Array) -> bool:
+        """A quick test of the grant's fields: any wrong one moves or changes that block's bits."""
+        self.descramble(mapped_llr)
+        return isinstance(self.block, BlockDecoder) and self.block.last_holds(self._data)
+
+    def decode(self, mapped_llr: Array) -> None:
+        """Try whatever is still open."""
+        multiplex, llr = self._multiplex, self.descramble(mapped_llr)
         for name, (code, places) in multiplex.controls.items():
             if not self.controls.get(name, (None, False))[1]:
-                own = (unpunctured if name == "harq_ack" else llr)[places]
+                own = (self.llr if name == "harq_ack" else llr)[places]
                 self.controls[name] = code.decode(self._steps, own.ravel())
-        self._data = llr[multiplex.data_places].ravel()
         if isinstance(self.block, BlockDecoder) and self.block.is_open:
             self._decode_block(self.block)
         good = sum(is_good for _, is_good in self.controls.values())
@@ -73,19 +82,26 @@ class GrantDecoder:
 
     def _decode_block(self, block: BlockDecoder) -> None:
         """A soft buffer may be that of an earlier block, and must never pass for this one."""
-        if block.has_history and self._agreement(block.history_of_sent() * CAUTION) < -DECISIVE:
+        if (
+            block.has_history
+            and self._agreement(block, block.history_of_sent() * CAUTION) < -DECISIVE
+        ):
             self._drop_history(block)
         block.decode(self._data)
         if block.has_history and block.crc_ok:
-            evidence = self._agreement(block.extrinsic(self._data, trust=0))
+            evidence = self._agreement(block, block.extrinsic(self._data, trust=0))
             if evidence < -DECISIVE:
                 self._drop_history(block)
                 block.decode(self._data)
             elif evidence < DECISIVE:  # the buffer has decoded by itself, as when nothing was sent
                 block.reopen()
 
-    def _agreement(self, other: Array) -> float:
-        return agreement(self._data * CAUTION, other)
+    def _agreement(self, block: BlockDecoder, other: Array) -> float:
+        """Two blocks may share most of their bits, as padding does, but not their parity."""
+        own, parity = self._data * CAUTION, self._data * (CAUTION * block.is_parity())
+        spans = [slice(first, stop) for first, stop in block.bounds]
+        least = min(agreement(parity[span], other[span], CHANGED_PARITY) for span in spans)
+        return least if least < -DECISIVE else agreement(own, other)
 
     def _drop_history(self, block: BlockDecoder) -> None:
         block.forget_history()

@@ -5,18 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.coding import ldpc, soft_buffer
 from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.uci.multiplexing import CONTROLS
 from fewbit_rx.nr.numerology import PRB
 from fewbit_rx.ofdm import measurements
-from fewbit_rx.ofdm.plan import GridPlan
-from fewbit_rx.ofdm.state import State
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.phy.arrays import Array, padded
 from fewbit_rx.runtime.outputs import UPLINK_OUTPUTS
-from fewbit_rx.uplink.feedback import DecoderFeedback
+from fewbit_rx.uplink.attempt import Attempt
 from fewbit_rx.uplink.grant_decoder import GrantDecoder
 
 LEAST_POWER = 1e-12  # that is reported
@@ -40,6 +37,7 @@ class GrantResult(NamedTuple):
     csi2: Array
     uci_ok: Array
     soft_buffers: Array
+    combined: bool
     llr: Array
     equalized: Array
     symbols: Array
@@ -49,13 +47,10 @@ class GrantResult(NamedTuple):
 
 def slot_results(
     steps: GridSteps,
-    carrier: Carrier,
-    plan: GridPlan,
-    state: State,
-    feedback: DecoderFeedback,
-    decoders: Sequence[GrantDecoder],
+    tried: Attempt,
     outputs: Collection[str],
 ) -> list[GrantResult]:
+    (_, plan, state, _, feedback, decoders), carrier = tried, tried.slot.carrier
     users = measurements.measure_users(steps, plan, state)
     power_db, sinr_db = 10 * np.log10([np.maximum(users.powers, LEAST_POWER), feedback.sinr])
     cfo_hz = measurements.carrier_offsets(plan, state) * carrier.sample_rate / carrier.fft_size
@@ -82,6 +77,7 @@ def slot_results(
                 csi2,
                 uci_ok & present,
                 decoder.soft_buffer() if "soft_buffers" in outputs else EMPTY,
+                decoder.block.has_history,
                 decoder.llr.ravel() if "llr" in outputs else EMPTY,
                 plan.data_of(layers, symbols.values).T.ravel() if "equalized" in outputs else EMPTY,
                 plan.data_of(layers, symbols.mean).T.ravel() if "symbols" in outputs else EMPTY,
@@ -133,6 +129,7 @@ def row_bytes(codewords: Collection[Codeword], antennas: int, outputs: Collectio
         * PRB
         * int(np.max([(c.grant.layers, c.grant.prbs) for c in codewords], 0).prod()),
         "snr_db": 4,
+        "combined": 1,
     }
     controls = np.max([each.grant.control_bits for each in codewords], axis=0).sum()
     usual = max(each.tb_size for each in codewords) // 8 + int(controls)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,15 +24,18 @@ from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import Tunings, read_tunings, tuning_file
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.frame import Grid
-from fewbit_rx.runtime.diagnoses import one_of_each_kind
+from fewbit_rx.runtime.diagnoses import kind_of, one_of_each_kind
 from fewbit_rx.runtime.inputs.checks import choices, whole_number
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, UPLINK_OUTPUTS
 from fewbit_rx.runtime.results import OfdmReception, UplinkReception
 from fewbit_rx.runtime.slicing import ALONE, Runner, supervision
+from fewbit_rx.uplink.admission import admit_schedule, read_histories
+from fewbit_rx.uplink.attempt import Attempter, Slot
+from fewbit_rx.uplink.compensation import AMBIGUOUS, may_be_compensated, measure_compensation
 from fewbit_rx.uplink.diagnoses import diagnose_frame
 from fewbit_rx.uplink.grant_results import GrantResult, as_arrays
 from fewbit_rx.uplink.outputs import FrameOutputs
-from fewbit_rx.uplink.slot_decoder import SlotDecoder, admit_schedule, read_histories
+from fewbit_rx.uplink.slot_decoder import Decoded, decode_slot
 from fewbit_rx.uplink.slots import slot_plan
 from fewbit_rx.uplink.waveforms import Waveform
 
@@ -139,6 +143,7 @@ class OfdmReceiver:
         soft_buffers: ArrayLike | None = None,
         rounds: int | None = None,
         early_stop: bool = True,
+        explain: bool = True,
         snr_db: ArrayLike | None = None,
         outputs: str | Iterable[str] | None = None,
         version: str | None = None,
@@ -154,28 +159,38 @@ class OfdmReceiver:
         waveform = Waveform.of_slots(y, adc_bits, encoding, first)
         schedule = read_schedule(grants, first, blocks := waveform.samples.blocks)
         rounds, stated = _read_rounds(rounds), inputs.read_snrs(snr_db, blocks)
-        early_stop = truth("early_stop", early_stop)
+        early_stop, explain = truth("early_stop", early_stop), truth("explain", explain)
         wanted = choices("outputs", outputs, UPLINK_OUTPUTS) if outputs else set()
         admit_schedule(first, schedule, waveform.samples.antennas, rounds, wanted)
         histories, samples_of = read_histories(soft_buffers, schedule), waveform.decode()
         tuning = self._tunings.for_decoder(waveform.bits)
         across, within = self._runners(waveform, len(schedule))
-        slots = SlotDecoder(
-            self._steps, self._coding, tuning, waveform.bits, rounds, wanted, within, early_stop
+        attempter = Attempter(
+            self._steps, self._coding, tuning, waveform.bits, rounds, within, early_stop
         )
-        rows: dict[int, GrantResult] = {}
-        warnings: dict[int, list[str]] = {}
+        decoded: dict[int, Decoded] = {}
 
-        def decode(slot: int) -> None:
-            own = (first.later(slot), schedule[slot], histories, samples_of(slot), stated[slot])
-            results, found = slots.decode(*own, len(warnings) < DIAGNOSED_BLOCKS)
-            rows.update(zip((each.row for each in schedule[slot]), results, strict=True))
-            if found:
-                warnings[slot] = [text + f" (slot {slot})" * (blocks > 1) for text in found]
+        def decode(number: int) -> None:
+            own = (first.later(number), schedule[number], samples_of(number), histories)
+            found = decode_slot(attempter, Slot(*own, stated[number]), wanted)
+            # A batch's samples are unpacked again for the few slots that are searched.
+            decoded[number] = found._replace(slot=found.slot._replace(samples=np.zeros(0)))
 
         across.run(decode, list(schedule))
+        rows: dict[int, GrantResult] = {}
+        warnings, allowance = list[str](), work.Allowance(work.SEARCH_WORK)
+        for number, each in sorted(decoded.items()):
+            rows.update(zip((grant.row for grant in schedule[number]), each.results, strict=True))
+            texts = each.warnings
+            if explain and each.suspects and allowance.has(work.TRIAL):
+                each = each._replace(slot=each.slot._replace(samples=samples_of(number)))
+                named = each.explain(attempter, allowance)
+                explain = not named
+                # A wrong field also passes for phases that jump.
+                texts = [t for t in texts if not named or kind_of(t) != "phase"] + named
+            warnings += [text + f" (slot {number})" * (blocks > 1) for text in texts]
         arrays: dict[str, Any] = as_arrays([rows[row] for row in range(len(rows))], wanted)
-        found = one_of_each_kind(text for slot in sorted(warnings) for text in warnings[slot])
+        found = one_of_each_kind(warnings)
         return UplinkReception(model=NAME, version=self.version, warnings=found, **arrays)
 
     def check_version(self, version: str | None) -> None:
@@ -215,9 +230,17 @@ class OfdmReceiver:
         def receive(block: int) -> None:
             (plan, pusch), samples = plan_of(block) if block else first, samples_of(block)
             state = engine.acquire(self._steps, plan, samples, bits, tuning, within.threads)
+            found = []
+            if pusch and pusch.carrier_hz is None and may_be_compensated(plan, state):
+                of = partial(slot_plan, constellations=tuple(n.constellation for n in plan.layers))
+                fitting, may_be_none = measure_compensation(self._steps, pusch, of, state, samples)
+                if not may_be_none:
+                    plan = of(pusch := replace(pusch, carrier_hz=fitting[0]))
+                    state = engine.acquire(self._steps, plan, samples, bits, tuning, within.threads)
+                    found = [AMBIGUOUS] * (len(fitting) > 1)
             symbols = engine.receive(self._steps, plan, state, rounds)
             if len(warnings) < DIAGNOSED_BLOCKS and (
-                found := diagnose_frame(plan, state, symbols, samples, pusch)
+                found := diagnose_frame(plan, state, symbols, samples, pusch) or found
             ):
                 warnings[block] = [text + f" (block {block})" * (blocks > 1) for text in found]
             if (snr := stated[block]) is not None:

@@ -1,128 +1,86 @@
-"""One slot of `uplink`, from its samples to a result for each grant."""
+"""One slot of `uplink`, from its samples to a result for each grant, and why any has failed."""
 
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import chain
-
-import numpy as np
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 from fewbit_rx import work
-from fewbit_rx.nr.carrier import Carrier
-from fewbit_rx.nr.coding import soft_buffer
-from fewbit_rx.nr.coding.codeword import Codeword
-from fewbit_rx.nr.coding.steps import CodingSteps
-from fewbit_rx.nr.schedule import ScheduledGrant, check_schedule
-from fewbit_rx.ofdm import engine
-from fewbit_rx.ofdm.steps import GridSteps
-from fewbit_rx.ofdm.tuning import DecoderTuning
-from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime.inputs.checks import numeric_array, refuse
-from fewbit_rx.runtime.slicing import ALONE, Runner, check_wanted, supervision
-from fewbit_rx.uplink.diagnoses import diagnose_slot
-from fewbit_rx.uplink.feedback import DecoderFeedback
-from fewbit_rx.uplink.grant_decoder import GrantDecoder
-from fewbit_rx.uplink.grant_results import GrantResult, row_bytes, slot_results
-from fewbit_rx.uplink.slots import check_crowding, schedule_grid, schedule_plan
+from fewbit_rx.ofdm import diagnoses
+from fewbit_rx.ofdm.pilot_plan import SEARCHED
+from fewbit_rx.uplink.attempt import Attempt, Attempter, Slot
+from fewbit_rx.uplink.explain.delay import arrival
+from fewbit_rx.uplink.explain.search import FieldSearch, Suspect
+from fewbit_rx.uplink.grant_results import GrantResult, slot_results
+from fewbit_rx.uplink.unstated import settle_unstated
+
+# Of a prefix, before its start and after its end. A user so far out is no longer followed whole.
+ON_TIME = (0.75 * SEARCHED[0], 0.75 * SEARCHED[1])
 
 
-@dataclass(frozen=True)
-class SlotDecoder:
-    steps: GridSteps
-    coding: CodingSteps
-    tuning: DecoderTuning
-    adc_bits: int | None
-    rounds: int | None
-    outputs: Collection[str] = ()
-    runner: Runner = ALONE  # its threads share the one slot
-    early_stop: bool = True
+class Decoded(NamedTuple):
+    results: list[GrantResult]
+    warnings: list[str]
+    slot: Slot  # with the fields that were found
+    suspects: list[Suspect]
 
-    def decode(
-        self,
-        carrier: Carrier,
-        scheduled: Sequence[ScheduledGrant],
-        histories: Mapping[int, Array],
-        samples: Array,
-        snr_db: float | None,
-        examine: bool,
-    ) -> tuple[list[GrantResult], list[str]]:
-        """Of samples [N, S, 2], with `histories` by row. It gives the warnings too."""
-        plan = schedule_plan(carrier, tuple(each.codeword for each in scheduled))
-        decoders = [
-            GrantDecoder(
-                self.coding, codeword, codeword.scrambling(self.coding), histories.get(row)
+    def explain(self, attempter: Attempter, allowance: work.Allowance) -> list[str]:
+        """The warning for the first suspect that a wrong field explains."""
+        is_alone = not any(result.crc_ok for result in self.results)
+        for suspect in self.suspects:
+            if found := FieldSearch(attempter, self.slot, suspect, allowance).run(is_alone):
+                return found
+        return []
+
+
+def decode_slot(attempter: Attempter, slot: Slot, outputs: Collection[str]) -> Decoded:
+    tried = settle_unstated(attempter, attempter.attempt(slot))
+    results = slot_results(attempter.steps, tried, outputs)
+    warnings = [
+        f"harq: the soft buffer of rnti {decoder.codeword.grant.rnti} is that of another "
+        "block, and was left out; send zeros for new data"
+        for decoder in tried.decoders
+        if decoder.dropped_history
+    ]
+    suspects = list(_suspects(tried, results))
+    if not any(decoder.decoded_parts for decoder in tried.decoders):
+        plan, state, samples = tried.plan, tried.state, slot.samples
+        causes = diagnoses.diagnose_levels(plan, state, samples)
+        causes = causes or diagnoses.diagnose_offset(plan, samples)
+        warnings += causes or diagnoses.diagnose_phases(plan, state, tried.symbols, samples)
+    for suspect in suspects.copy():
+        user = suspect.user
+        if (delay_us := _delay_out_of_reach(tried, user, results)) is not None:
+            results[user] = results[user]._replace(present=True, timing_us=delay_us)
+            warnings.append(
+                f"timing: grants[{slot.scheduled[user].row}] comes {abs(delay_us):.1f} us "
+                f"{'late' if delay_us > 0 else 'early'}, outside the cyclic prefix"
             )
-            for row, codeword in scheduled
-        ]
-        feedback = DecoderFeedback(
-            self.steps, decoders, self.tuning, self.runner, snr_db, self.early_stop
-        )
-        state = engine.acquire(
-            self.steps, plan, samples, self.adc_bits, self.tuning, self.runner.threads
-        )
-        symbols = engine.receive(self.steps, plan, state, self.rounds, feedback)
-        results = slot_results(self.steps, carrier, plan, state, feedback, decoders, self.outputs)
-
-        warnings = [
-            f"harq: the soft buffer of rnti {decoder.codeword.grant.rnti} is that of another "
-            "block, and was left out; send zeros for new data"
-            for decoder in decoders
-            if decoder.dropped_history
-        ]
-        if examine and not any(decoder.decoded_parts for decoder in decoders):
-            grants = [each.codeword.grant for each in scheduled]
-            warnings += diagnose_slot(plan, state, symbols, samples, carrier, grants)
-        return results, warnings
+            suspects.remove(suspect)
+    return Decoded(results, warnings, tried.slot, suspects)
 
 
-def read_histories(
-    soft_buffers: object, schedule: Mapping[int, Sequence[ScheduledGrant]]
-) -> dict[int, Array]:
-    """The words in each row of soft_buffers [G, W] that is not zeros."""
-    if soft_buffers is None:
-        return {}
-    grants = sorted(each for slot in schedule.values() for each in slot)
-    rows = numeric_array("soft_buffers", soft_buffers)
-    if rows.ndim != 2 or len(rows) != len(grants):
-        raise refuse(
-            "soft_buffers",
-            f"has shape {list(rows.shape)}; expected a row for each grant, [{len(grants)}, W]",
-        )
-    if rows.dtype.kind not in "iu" and (rows.dtype.kind != "f" or (rows != np.rint(rows)).any()):
-        raise refuse("soft_buffers", "holds other values than the whole numbers of a reply")
-    found = {}
-    for (row, codeword), values in zip(grants, rows, strict=True):
-        if not values.any():
-            continue
-        if codeword.segmentation is None:
-            raise refuse(f"soft_buffers[{row}]", "is not zeros, but its grant is uci_only")
-        try:
-            found[row] = soft_buffer.unpack(values, codeword.grant.rnti, codeword.segmentation)
-        except ValueError as error:
-            raise refuse(f"soft_buffers[{row}]", str(error)) from None
-    return found
+def _suspects(tried: Attempt, results: list[GrantResult]) -> Iterator[Suspect]:
+    """A weak user fails by itself, and a silent one leaves nothing in its place."""
+    plan, state = tried.plan, tried.state
+    for user in tried.failed:
+        layers, is_heard = plan.layers_of(user), results[user].present
+        misfit = (state.noise_scale * tried.symbols.calibration)[layers].max()
+        is_strong = is_heard and (tried.is_strong(user) or misfit > diagnoses.MISFIT)
+        # A signal that is not the stated one passes for interference, given antennas to spare.
+        span, strangers = plan.layers[layers[0]].span, tried.feedback.interfered
+        is_there = any(each.start < span.stop and span.start < each.stop for each in strangers)
+        if is_strong or is_there or (not is_heard and len(state.step) == 1):
+            yield Suspect(user, is_heard, bool(is_strong))
 
 
-def admit_schedule(
-    first: Carrier,
-    schedule: Mapping[int, Sequence[ScheduledGrant]],
-    antennas: int,
-    rounds: int | None,
-    outputs: Collection[str],
-) -> None:
-    """Refuse, before any slot is built, what is over a limit or cannot be received."""
-    # A slot's number changes its pilots, but not its cost.
-    alike: dict[tuple[Codeword, ...], list[int]] = {}
-    for slot, scheduled in schedule.items():
-        alike.setdefault(tuple(each.codeword for each in scheduled), []).append(slot)
-    watcher, costs = supervision.get(), Counter[work.Cost]()
-    for codewords, slots in alike.items():
-        check_wanted()
-        check_crowding(first, grants := [each.grant for each in codewords], f"slot {slots[0]}")
-        if watcher:
-            costs[work.frame_cost(*schedule_grid(first, grants), antennas, codewords)] += len(slots)
-    if watcher:
-        work.admit(watcher, costs, rounds)
-        rows = sum(map(len, schedule.values()))
-        watcher.admit_reply(rows * row_bytes({*chain.from_iterable(alike)}, antennas, outputs))
-    check_schedule(first, schedule)
+def _delay_out_of_reach(tried: Attempt, user: int, results: list[GrantResult]) -> float | None:
+    """In microseconds."""
+    slot, guard = tried.slot, tried.plan.guard
+    if not work.Allowance().has(work.DELAY_SEARCH * slot.carrier.fft_size):
+        return None
+    grants = [each.grant for each in slot.codewords]
+    heard = [g for n, g in enumerate(grants) if n != user and results[n].present]
+    taken = [port for each in heard if each.shares_prbs(grants[user]) for port in each.dmrs_ports]
+    delay = arrival(slot.carrier, grants[user], slot.samples, taken)
+    if delay is None or ON_TIME[0] * guard < delay < ON_TIME[1] * guard:
+        return None
+    return 1e6 * delay / slot.carrier.sample_rate

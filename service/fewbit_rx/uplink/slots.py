@@ -62,7 +62,11 @@ def _schedule(carrier: Carrier, codewords: tuple[Codeword, ...]) -> GridPlan:
         pilots, mask = grant.slot_pilot(carrier), np.zeros((SYMBOLS, PRB * grant.prbs), bool)
         mask[grant.symbols] = grant.data_mask()
         options = codeword.constellation, grant.transform_precoding, grant.dmrs_length
-        layers += [Layer(user, span, pilot, mask, *options) for pilot in pilots]
+        corners = None
+        if len(codeword.corners):
+            corners = np.zeros_like(mask)
+            corners.flat[np.flatnonzero(mask)[codeword.corners]] = True
+        layers += [Layer(user, span, pilot, mask, *options, corners) for pilot in pilots]
     return GridPlan(
         grid.fft_size,
         grid.prefixes,

@@ -26,6 +26,7 @@ from fewbit_training.evaluation.figures import RETRAINED, Panel, Study, plan, pl
 from fewbit_training.evaluation.points import TARGET_BLER, Point, crossing_db, measure, prepare
 from fewbit_training.evaluation.tables import Row, write_csv
 from fewbit_training.wideband import evaluate as wideband
+from fewbit_training.wideband import requirements
 
 PROGRESS_FOLDER = ".points"
 
@@ -55,6 +56,8 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
         _measure_missing(study, files, pool, progress)
         if _wants_tracking(manifests, only):
             tracking.evaluate_tracking(study, out, pool, progress)
+        if _wants_requirements(study, only):
+            requirements.evaluate_requirements(study, out, out / PROGRESS_FOLDER, pool, progress)
         if _wants_slots(study, only):
             wideband.evaluate_slots(study, out, out / PROGRESS_FOLDER, pool, progress, only)
     finally:
@@ -80,10 +83,17 @@ def _wants_tracking(manifests: Mapping[str, Manifest], only: str) -> bool:
     return tracking.NAME.startswith(only) and tracking.MODEL in manifests
 
 
-def _wants_slots(study: Study, only: str) -> bool:
+def _wants_nr(study: Study, only: str) -> bool:
     """A folder of flat models alone says nothing of NR, so there the figure must be asked for."""
-    concerned = only or study.models is None or (study.models / TUNING_FILE).exists()
-    return bool(concerned and wideband.chosen_cells(study, only)) and peer_installed()
+    return bool(only or study.models is None or (study.models / TUNING_FILE).exists())
+
+
+def _wants_requirements(study: Study, only: str) -> bool:
+    return _wants_nr(study, only) and requirements.NAME.startswith(only)
+
+
+def _wants_slots(study: Study, only: str) -> bool:
+    return _wants_nr(study, only) and bool(wideband.chosen_cells(study, only)) and peer_installed()
 
 
 def _feasible(
@@ -113,8 +123,9 @@ def _feasible(
             figures[name] = kept
     if absent:
         notes.append(f"left out the panels of {', '.join(absent)}: there is no such model")
-    if not (figures or _wants_slots(study, only) or _wants_tracking(manifests, only)):
-        names = ", ".join([*planned, tracking.NAME, "nr_bler"])
+    is_nr = _wants_slots(study, only) or _wants_requirements(study, only)
+    if not (figures or is_nr or _wants_tracking(manifests, only)):
+        names = ", ".join([*planned, tracking.NAME, "nr_bler", requirements.NAME])
         reasons = "; ".join(dict.fromkeys(notes)) or f"--only takes {names}"
         raise InvalidInputError(f"there is nothing to evaluate: {reasons}")
     return figures, list(dict.fromkeys(notes))

@@ -63,9 +63,8 @@ void bind_views(nb::class_<HeldState>& state) {
         .def_prop_ro("residual", [](Of s) { return view(s, s.residual, s.plan.symbols); })
         .def_prop_ro("pilot_residual",
                      [](Of s) { return view(s, s.pilot_residual, s.plan.pilot_count()); })
-        .def_prop_ro("h", [](Of s) { return view(s, s.h, ofdm::MOST_TERMS * s.plan.rows); })
-        .def_prop_ro("gradient",
-                     [](Of s) { return view(s, s.gradient, ofdm::MOST_TERMS * s.plan.rows); })
+        .def_prop_ro("h", [](Of s) { return view(s, s.h, s.plan.most_terms * s.plan.rows); })
+        .def_prop_ro("gradient", [](Of s) { return view(s, s.gradient, s.plan.rows); })
         .def_prop_ro("sent",
                      [](Of s) {
                          return view(s.sent.data(), s.plan.rows, s.plan.symbols,
@@ -74,6 +73,8 @@ void bind_views(nb::class_<HeldState>& state) {
         .def_prop_ro(
             "freedom",
             [](Of s) { return view(s.freedom[0], s.plan.pilot_count(), s.plan.subcarriers); })
+        .def_prop_ro("symbol_powers",
+                     [](Of s) { return view(s.symbol_powers.data(), s.plan.symbols); })
         .def_prop_ro("step", [](Of s) { return view(s.step.data(), s.antennas); })
         .def_prop_ro("thermal_noise", [](Of s) { return view(s.thermal_noise.data(), s.antennas); })
         .def_prop_ro("distortion",
@@ -128,16 +129,31 @@ void observe(HeldState& state, AnySamples samples, Wholes advances, Index advanc
     ofdm::observe(state, given, early, advance, {row(0), row(1), row(2), row(3)});
 }
 
-Spans fit_pilots(HeldState& state, const std::vector<std::pair<In<Complex>, float>>& given,
-                 float tolerance) {
+Spans fit_pilots(HeldState& state, Values heeded, Values weights,
+                 const std::vector<std::pair<In<Complex>, float>>& given, float tolerance) {
     require(given.size() == state.plan.pieces.size(), "there must be a solver for each piece");
     std::vector<ofdm::Solver> solvers(given.size());
     for (std::size_t i = 0; i < given.size(); ++i) {
         const Index size = state.plan.pieces[i].basis->dimensions();
         solvers[i] = {shaped(given[i].first, "a solver", {size, size}), given[i].second};
     }
+    const ofdm::Plan& plan = state.plan;
+    const Index count = extent(weights, 1);
+    require(count >= 1 && count <= plan.most_terms && state.terms == 1,
+            "the pilots are fitted once, with no more modes than h may have terms");
+    const ofdm::Modes modes{
+        count, shaped(heeded, "heeded", {plan.pilot_count()}),
+        shaped(weights, "weights", {plan.layer_count(), count, plan.pilot_count()})};
     const Stepping stepping;
-    return as_pairs(ofdm::fit_pilots(state, solvers, tolerance));
+    return as_pairs(ofdm::fit_pilots(state, modes, solvers, tolerance));
+}
+
+void finish_first_channel(HeldState& state, Values to_terms) {
+    const Index modes = extent(to_terms, 1);
+    require(modes >= state.terms, "there must be a mode for each term");
+    const float* shares = shaped(to_terms, "to_terms", {state.plan.layer_count(), modes, modes});
+    const Stepping stepping;
+    ofdm::finish_first_channel(state, shares, modes);
 }
 
 void add_interference(HeldState& state, Index first, Index stop, Entries factors) {
@@ -152,10 +168,14 @@ void add_interference(HeldState& state, Index first, Index stop, Entries factors
                            ofdm::Dense(count, state.antennas, {values, 1, count}));
 }
 
-void take_step(HeldState& state, Index term) {
-    require(term >= 0 && term < state.terms, "h has no such term");
-    const Stepping stepping;
-    ofdm::take_step(state, term);
+// A step on one term of h, or on one of so many `more` that it may add.
+template <class Result, class... Rest>
+auto on_term(Result (*step)(State&, Index, Rest...), Index more = 0) {
+    return [step, more](HeldState& state, Index term, Rest... rest) {
+        require(term >= 0 && term < state.terms + more, "h has no such term");
+        const Stepping stepping;
+        return step(state, term, rest...);
+    };
 }
 
 void channel_moments(const HeldState& state, Out<float> powers, Out<Complex> turns) {
@@ -259,12 +279,13 @@ void bind_ofdm(nb::module_& module) {
         .def_prop_ro("terms", [](const HeldState& own) { return own.terms; })
         .def("observe", observe, exact("samples"), arg("advances"), arg("advance"), arg("tables"))
         .def("synchronize", on_state<ofdm::synchronize>)
-        .def("fit_pilots", fit_pilots, arg("solvers"), arg("tolerance"))
+        .def("fit_pilots", fit_pilots, arg("heeded"), arg("weights"), arg("solvers"),
+             arg("tolerance"))
         .def("add_interference", add_interference, arg("first"), arg("stop"), arg("factors"))
         .def("judge_pilots", on_state<ofdm::judge_pilots>)
-        .def("aim_at_pilot_fit", on_state<ofdm::aim_at_pilot_fit>)
-        .def("take_step", take_step, arg("term"))
-        .def("finish_first_channel", on_state<ofdm::finish_first_channel>)
+        .def("aim_at_pilot_fit", on_term(ofdm::aim_at_pilot_fit), arg("term"), arg("is_first"))
+        .def("take_step", on_term(ofdm::take_step), arg("term"))
+        .def("finish_first_channel", finish_first_channel, arg("to_terms"))
         .def("match", on_state<ofdm::match>)
         .def("propagate", propagate, arg("prior_mean"), arg("prior_var"), arg("ici").none(),
              arg("iterations"), exact("values"), exact("noise_var"), exact("mean"),
@@ -276,7 +297,7 @@ void bind_ofdm(nb::module_& module) {
              arg("mean"))
         .def("set_sent", on_grids(ofdm::set_sent), arg("mean"))
         .def("onsager_terms", on_grids(ofdm::onsager_terms), arg("noise_var"), arg("variance"))
-        .def("find_gradient", on_state<ofdm::find_gradient>)
+        .def("find_gradient", on_term(ofdm::find_gradient, 1), arg("term"))
         .def("find_residual",
              [](HeldState& own) { return as_pairs(on_state<ofdm::find_residual>(own)); })
         .def("dequantize", on_state<ofdm::dequantize>)

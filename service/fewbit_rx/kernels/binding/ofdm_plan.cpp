@@ -20,7 +20,7 @@ constexpr Index LARGEST_FFT = Index{1} << 16;
 
 using Indices = std::vector<Index>;
 using Wholes = const In<std::int64_t>&;
-using LayerFields = std::tuple<Index, Index, Index, Index, Index, bool, bool, In<float>>;
+using LayerFields = std::tuple<Index, Index, Index, Index, Index, bool, In<float>>;
 using PieceFields = std::tuple<Index, Index, Index, std::shared_ptr<Basis>>;
 using SearchFields =
     std::tuple<Indices, Index, Index, std::vector<Indices>, std::shared_ptr<Fft>, Indices>;
@@ -65,7 +65,7 @@ void check_bins(const Plan& plan) {
 
 void add_layers(HeldPlan& held, const std::vector<LayerFields>& layers) {
     Plan& plan = held.plan;
-    for (const auto& [row, first, stop, user, depth, precoded, may_drift, rings] : layers) {
+    for (const auto& [row, first, stop, user, depth, precoded, rings] : layers) {
         require(row >= 0 && row < plan.rows && lies_within({first, stop}, {0, plan.subcarriers}),
                 "a layer must lie within the grid");
         require(user >= 0 && user < std::ssize(layers), "a layer's user must be counted from 0");
@@ -80,7 +80,6 @@ void add_layers(HeldPlan& held, const std::vector<LayerFields>& layers) {
              user,
              depth,
              precoded,
-             may_drift,
              held.hold(rings, "ring_weights", {ofdm::TABLED_SINRS, ofdm::RINGS})});
     }
 }
@@ -120,7 +119,7 @@ void add_searches(Plan& plan, const std::vector<SearchFields>& searches) {
 
 HeldPlan make_plan(const std::shared_ptr<Fft>& fft, Index guard, Index usual_advance,
                    double carrier_offset, Wholes subcarriers, Wholes starts,
-                   const In<double>& times, Values drift_ramp, Entries known_phases, Entries pilots,
+                   const In<double>& times, Values time_basis, Entries known_phases, Entries pilots,
                    Values data_mask, const Indices& pilot_symbols, const In<bool>& without_data,
                    const std::vector<LayerFields>& layers, const std::vector<PieceFields>& pieces,
                    const std::vector<SearchFields>& searches) {
@@ -141,7 +140,11 @@ HeldPlan make_plan(const std::shared_ptr<Fft>& fft, Index guard, Index usual_adv
     plan.starts = held.hold(starts, "starts", {symbols});
     plan.times = held.hold(times, "times", {symbols});
     require(std::is_sorted(plan.times, plan.times + symbols), "the times must ascend");
-    plan.drift_ramp = held.hold(drift_ramp, "drift_ramp", {symbols});
+    plan.most_terms = extent(time_basis, 1);
+    require(plan.most_terms >= 1 && plan.most_terms <= ofdm::MOST_TERMS,
+            "h must have 1 to 4 terms");
+    plan.time_basis =
+        held.hold(time_basis, "time_basis", {std::ssize(layers), plan.most_terms, symbols});
     plan.known_phases = held.hold(known_phases, "known_phases", {symbols});
     plan.pilots = held.hold(pilots, "pilots", {rows, symbols, width});
     plan.data_mask = held.hold(data_mask, "data_mask", {rows, symbols, width});
@@ -185,7 +188,7 @@ void bind_ofdm_plan(nb::module_& module) {
     const nb::class_<HeldPlan> plan(module, "Plan");
     module.def("grid_plan", make_plan, nb::arg("fft"), nb::arg("guard"), nb::arg("usual_advance"),
                nb::arg("carrier_offset"), nb::arg("subcarriers"), nb::arg("starts"),
-               nb::arg("times"), nb::arg("drift_ramp"), nb::arg("known_phases"), nb::arg("pilots"),
+               nb::arg("times"), nb::arg("time_basis"), nb::arg("known_phases"), nb::arg("pilots"),
                nb::arg("data_mask"), nb::arg("pilot_symbols"), nb::arg("without_data"),
                nb::arg("layers"), nb::arg("pieces"), nb::arg("searches"));
 }

@@ -19,7 +19,7 @@ constexpr std::size_t MOST_WAITING_BLOCKS = 64;
 #ifdef __SANITIZE_ADDRESS__
 constexpr std::size_t MOST_WAITING_BYTES = 0; // so that the sanitizer sees each block's true end
 #else
-constexpr std::size_t MOST_WAITING_BYTES = std::size_t{192} << 20U; // 100 MHz on 64 antennas
+constexpr std::size_t MOST_WAITING_BYTES = std::size_t{256} << 20U; // 100 MHz on 64 antennas
 #endif
 
 struct Spare {

@@ -8,140 +8,111 @@
 namespace fewbit::ofdm {
 namespace {
 
-using twin::channel::MOST_POWER, twin::channel::FEWEST_DRIFT_SYMBOLS, twin::channel::DRIFT_ANTENNAS,
-    twin::channel::WORTH_A_DRIFT, twin::channel::DRIFT_FALSE_ALARM;
+using twin::channel::MOST_POWER, twin::channel::MOTION_ANTENNAS, twin::channel::WORTH_A_TERM,
+    twin::channel::MOTION_FALSE_ALARM;
 
-// The gradient is x̂ᴴ(y - x̂·h) less the Onsager term, and so x̂ᴴy less one small matrix times h.
-// Until the next `match`, the state's `matched` holds the symbols x̂ over their noise, [2K, M, F],
-// and its `grams` holds that matrix, [2K, 2K, F].
+// A term's gradient is x̂ᴴ(y - x̂·h) less the Onsager term, and so x̂ᴴy less one small matrix times h.
+// Until the next `match`, the state's `matched` holds that term's symbols x̂ over their noise,
+// [K, M, F], and its `grams` holds that matrix, [K, terms·K, F].
 Complex* coupling(const State& state, Index row, Index column) {
-    return &state.grams[(row * MOST_TERMS * state.plan.rows + column) * state.plan.subcarriers];
+    return &state.grams[(row * state.terms * state.plan.rows + column) * state.plan.subcarriers];
 }
 
-void weigh_symbols(const State& state, Span span) {
+// Also gives `sent` the symbols that this term meets.
+void weigh_symbols(const State& state, Index term, const Run& run) {
     const Plan& plan = state.plan;
-    const Index second = plan.place(plan.rows, 0);
-    const bool drifts = state.terms > 1;
     for (Index k = 0; k < plan.rows; ++k) {
         for (Index m = 0; m < plan.symbols; ++m) {
             Complex* const sent = &state.sent[plan.place(k, m)];
+            Complex* const through = sent + plan.place(term * plan.rows, 0);
             Complex* const weighted = &state.matched[plan.place(k, m)];
             const float* const by_bin = state.noise.by_bin.data();
-            const Lanes ramp = splat(plan.drift_ramp[m]);
+            const Lanes factor = splat(plan.factors(run.layers[k], term)[m]);
             const float weight = 1 / state.noise.by_symbol[m];
-            for_elements(0, span, [&](Elements at) FEWBIT_INLINE {
-                const Pair own = at(sent) * (at.per(by_bin) * weight);
-                at.set(weighted, own);
-                at.set(weighted + second, own * ramp);
-                if (drifts) {
-                    at.set(sent + second, at(sent) * ramp);
-                }
+            for_elements(0, run.span, [&](Elements at) FEWBIT_INLINE {
+                const Pair own = at(sent) * factor;
+                at.set(weighted, own * (at.per(by_bin) * weight));
+                at.set(through, own);
             });
         }
     }
 }
 
-// Also gives each row's energy in both terms, [2K, F].
-void find_couplings(const State& state, Span span, Table<>& energies) {
+// Also gives each row's energy, [K, F]. Those with the other terms need their `sent`.
+void find_couplings(const State& state, Index term, Span span, Table<>& energies) {
     const Plan& plan = state.plan;
     const Index rows = plan.rows;
-    Table<Pair> symbols(2 * rows, plan.symbols); // the weighted ones, and then those sent
-    for_elements(0, span, [&](Elements at) FEWBIT_INLINE {
-        symbols.set([&](Index k, Index m) {
-            return at(k < rows ? &state.matched[plan.place(k, m)]
-                               : &state.sent[plan.place(k - rows, m)]);
-        });
-        // sums[i] has the ramp to the power of i.
-        const auto set = [&](Index k, Index j, const std::array<Pair, 3>& sums) FEWBIT_INLINE {
-            const Pair onsager = at(state.overlap(k, j));
-            at.set(coupling(state, k, j), sums[0] + onsager);
-            at.set(coupling(state, rows + k, j), sums[1]);
-            if (state.terms > 1) {
-                at.set(coupling(state, k, rows + j), sums[1]);
-                at.set(coupling(state, rows + k, rows + j), sums[2] + onsager);
-            }
-        };
-        for (Index k = 0; k < rows; ++k) {
-            for (Index j = 0; j <= k; ++j) {
-                std::array<Pair, 3> sums{};
-                for (Index m = 0; m < plan.symbols; ++m) {
-                    const Pair product = symbols[k][m].conjugate() * symbols[rows + j][m];
-                    const float ramp = plan.drift_ramp[m];
-                    sums = {sums[0] + product, sums[1] + product * splat(ramp),
-                            sums[2] + product * splat(ramp * ramp)};
-                }
-                set(j, k, {sums[0].conjugate(), sums[1].conjugate(), sums[2].conjugate()});
-                set(k, j, sums);
-                if (j == k) {
-                    at.set(energies[k], sums[0].re);
-                    at.set(energies[rows + k], sums[2].re);
-                }
-            }
+    Table<Pair> weighted(rows, plan.symbols);
+    Table<Pair> sent(rows, plan.symbols);
+    const auto inner = [&](Index k, Index j) FEWBIT_INLINE {
+        Pair sum{};
+        for (Index m = 0; m < plan.symbols; ++m) {
+            sum = sum + weighted[k][m].conjugate() * sent[j][m];
         }
-    });
-}
-
-// One term's gradient on a subcarrier, for the first so many vectors of antennas.
-void correlate_residual(const State& state, Index term, Index f, Index vectors) {
-    const Plan& plan = state.plan;
-    const Index first = term * plan.rows;
-    const Rows out = state.gradient.column(f, first);
-    const Entries<Complex> symbols{&state.matched[plan.place(first, 0) + f], plan.place(1, 0),
-                                   plan.subcarriers, true};
-    const Entries<Complex> couplings{coupling(state, first, 0) + f,
-                                     MOST_TERMS * plan.rows * plan.subcarriers, plan.subcarriers};
-    multiply({plan.rows, plan.symbols, vectors}, symbols, state.spectrum.column(f), out);
-    multiply({plan.rows, state.terms * plan.rows, vectors}, couplings, state.h.column(f), out, out);
-}
-
-// It gives each piece's mean energy in both terms. Before a drift has shown, the second term's
-// gradient is only found where `shows_drift` needs it.
-std::array<Floats, MOST_TERMS> find_gradients(const State& state) {
-    const Plan& plan = state.plan;
-    const bool is_probe = state.terms == 1;
-    const Index probed = is_probe && state.noise.interference.empty()
-                             ? std::min(state.vectors, vectors_for(DRIFT_ANTENNAS))
-                             : state.vectors;
-    Table<> energies(MOST_TERMS * plan.rows, plan.subcarriers);
-    state.for_runs([&](const Run& run) {
-        weigh_symbols(state, run.span);
-        find_couplings(state, run.span, energies);
-        for (Index f = run.span.first; f < run.span.stop; ++f) {
-            correlate_residual(state, 0, f, state.vectors);
-            correlate_residual(state, 1, f, probed);
-            if (is_probe) {
-                suppress(state, f, state.gradient.column(f, plan.rows), plan.rows);
-            }
-        }
-    });
-    const auto by_piece = [&](Index term) {
-        return tabulate(std::ssize(plan.pieces), [&](Index i) {
-            const float* own = energies[term * plan.rows + plan.pieces[i].row];
-            return mean_in(plan.pieces[i].span, [&](Index f) { return own[f]; });
-        });
+        return sum;
     };
-    return {by_piece(0), by_piece(1)};
+    for_elements(0, span, [&](Elements at) FEWBIT_INLINE {
+        weighted.set([&](Index k, Index m) { return at(&state.matched[plan.place(k, m)]); });
+        for (Index other = 0; other < std::max(state.terms, term + 1); ++other) {
+            const Index first = other * rows;
+            sent.set([&](Index k, Index m) { return at(&state.sent[plan.place(first + k, m)]); });
+            for (Index k = 0; k < rows; ++k) {
+                if (other == term) {
+                    at.set(energies[k], inner(k, k).re);
+                }
+                for (Index j = 0; j < rows && other < state.terms; ++j) {
+                    const Pair onsager = other == term ? at(state.overlap(k, j)) : Pair{};
+                    at.set(coupling(state, k, first + j), inner(k, j) + onsager);
+                }
+            }
+        }
+    });
 }
 
-// Whether the second term's gradient stands out of the noise for some layer.
-bool shows_drift(const State& state, const Floats& energies) {
-    static const float DEVIATIONS = normal_threshold(DRIFT_FALSE_ALARM);
+// One term's gradient, for the first so many vectors of antennas. Gives each piece's mean energy.
+Floats correlate_residual(const State& state, Index term, Index vectors) {
     const Plan& plan = state.plan;
-    const Index antennas = std::min(state.antennas, DRIFT_ANTENNAS);
-    Floats powers(energies.size());
-    state.for_pieces([&](Index i) {
-        const Dense found = project(state, plan.pieces[i], state.gradient, 1, antennas);
-        Vectors squares(found.vectors());
-        add_squares(found[0], found.height(), squares, [](Index) { return 1.0F; });
-        powers[i] = real_inner(squares.data(), state.noise.per_floor.data(), found.vectors()) /
-                    (energies[i] + TINY);
+    const Index inner = state.terms * plan.rows;
+    Table<> energies(plan.rows, plan.subcarriers);
+    state.for_runs([&](const Run& run) {
+        for (Index other = 1; other < state.terms && term == 0; ++other) {
+            weigh_symbols(state, other, run);
+        }
+        weigh_symbols(state, term, run);
+        find_couplings(state, term, run.span, energies);
+        for (Index f = run.span.first; f < run.span.stop; ++f) {
+            const Rows out = state.gradient.column(f);
+            const Entries<Complex> symbols{&state.matched[f], plan.place(1, 0), plan.subcarriers,
+                                           true};
+            const Entries<Complex> couplings{&state.grams[f], inner * plan.subcarriers,
+                                             plan.subcarriers};
+            multiply({plan.rows, plan.symbols, vectors}, symbols, state.spectrum.column(f), out);
+            multiply({plan.rows, inner, vectors}, couplings, state.h.column(f), out, out);
+        }
     });
+    return tabulate(std::ssize(plan.pieces), [&](Index i) {
+        const float* own = energies[plan.pieces[i].row];
+        return mean_in(plan.pieces[i].span, [&](Index f) { return own[f]; });
+    });
+}
+
+// Whether the gradient of one more term stands out of the noise for some layer.
+bool shows_next_term(const State& state) {
+    static const float DEVIATIONS = normal_threshold(MOTION_FALSE_ALARM);
+    const Plan& plan = state.plan;
+    const Index antennas = std::min(state.antennas, MOTION_ANTENNAS);
+    const bool is_white = state.noise.interference.empty();
+    const Floats energies =
+        correlate_residual(state, state.terms, is_white ? vectors_for(antennas) : state.vectors);
+    suppress(state, state.gradient, plan.rows);
+    const Floats powers = power_in_pieces(state, energies, state.noise.per_floor);
     const Floats power = plan.sum_pieces([&](Index i) { return powers[i]; });
-    const Floats count = plan.sum_pieces(
-        [&](Index i) { return as_float(plan.pieces[i].basis->dimensions() * antennas); });
+    const Floats count = plan.sum_pieces([&](Index i) {
+        return energies[i] > 0 ? as_float(plan.pieces[i].basis->dimensions() * antennas) : 0;
+    });
     for (Index l = 0; l < plan.layer_count(); ++l) {
-        const float threshold = std::max(power_threshold(count[l], DEVIATIONS), WORTH_A_DRIFT);
-        if (plan.layers[l].may_drift && power[l] > count[l] * threshold) {
+        const float chance = power_threshold(std::max(count[l], 1.0F), DEVIATIONS);
+        if (power[l] > count[l] * std::max(chance, WORTH_A_TERM)) {
             return true;
         }
     }
@@ -162,7 +133,7 @@ void set_step_sizes(State& state, Index term, const Floats& energies) {
         const float size =
             tuning.channel_step * sure[l] / (sure[l] + tuning.channel_damping * unsure[l] + TINY);
         state.fit(term, i).energy = energies[i];
-        state.fit(term, i).step_size = term == 0 || plan.layers[l].may_drift ? size : 0;
+        state.fit(term, i).step_size = size;
     }
 }
 
@@ -172,7 +143,7 @@ float step_piece(State& state, Index term, Index index, const Vectors& root,
     const Piece& piece = state.plan.pieces[index];
     Fit& fit = state.fit(term, index);
     const float energy = fit.energy + LEAST_ENERGY;
-    Dense found = project(state, piece, state.gradient, term);
+    Dense found = project(state, piece, state.gradient, 0);
     const auto update = [&](const auto& rule) {
         for (Index d = 0; d < found.height(); ++d) {
             for (Index g = 0; g < state.vectors; ++g) {
@@ -197,16 +168,28 @@ float step_piece(State& state, Index term, Index index, const Vectors& root,
 
 } // namespace
 
-void find_gradient(State& state) {
-    const auto energies = find_gradients(state);
-    const bool may_drift = state.plan.symbols >= FEWEST_DRIFT_SYMBOLS;
-    if (may_drift && state.terms == 1 && shows_drift(state, energies[1])) {
+Floats power_in_pieces(const State& state, const Floats& energies, const Vectors& weights) {
+    const Index antennas = std::min(state.antennas, MOTION_ANTENNAS);
+    Floats powers(energies.size());
+    state.for_pieces([&](Index i) {
+        const Dense found = project(state, state.plan.pieces[i], state.gradient, 0, antennas);
+        Vectors squares(found.vectors());
+        add_squares(found[0], found.height(), squares, [](Index) { return 1.0F; });
+        powers[i] =
+            real_inner(squares.data(), weights.data(), found.vectors()) / (energies[i] + TINY);
+    });
+    return powers;
+}
+
+bool find_gradient(State& state, Index term) {
+    if (term == state.terms) {
+        if (term == state.plan.most_terms || !shows_next_term(state)) {
+            return false;
+        }
         state.add_term();
-        find_gradients(state);
     }
-    for (Index term = 0; term < state.terms; ++term) {
-        set_step_sizes(state, term, energies[term]);
-    }
+    set_step_sizes(state, term, correlate_residual(state, term, state.vectors));
+    return true;
 }
 
 void take_step(State& state, Index term) {
@@ -237,17 +220,20 @@ void channel_moments(const State& state, float* powers, Complex* turns) {
         const Layer& layer = plan.layers[l];
         Vectors squares(state.vectors);
         Pair turn{};
-        for (Index f = layer.span.first; f < layer.span.stop; ++f) {
-            const Lanes* own = state.h.at(layer.row, f);
-            const bool has_neighbour =
-                f > layer.span.first && plan.bins[f] - plan.bins[f - 1] == closest;
-            Pair sum{};
-            for (Index g = 0; g < state.vectors; ++g) {
-                squares[g] += own[g] * own[g];
-                sum = has_neighbour ? sum + Pair{own[g], times_j(own[g])} * own[g - state.vectors]
-                                    : sum;
+        for (Index row = layer.row; row < state.terms * plan.rows; row += plan.rows) {
+            for (Index f = layer.span.first; f < layer.span.stop; ++f) {
+                const Lanes* own = state.h.at(row, f);
+                const bool has_neighbour =
+                    f > layer.span.first && plan.bins[f] - plan.bins[f - 1] == closest;
+                Pair sum{};
+                for (Index g = 0; g < state.vectors; ++g) {
+                    squares[g] += own[g] * own[g];
+                    sum = has_neighbour
+                              ? sum + Pair{own[g], times_j(own[g])} * own[g - state.vectors]
+                              : sum;
+                }
+                turn = turn + sum;
             }
-            turn = turn + sum;
         }
         turns[l] = {sum_of(turn.re), sum_of(turn.im)};
         for (Index n = 0; n < state.antennas; ++n) {

@@ -175,14 +175,11 @@ void extrinsic_symbol(State& state, Index symbol, const Table<>& variance) {
     }
 }
 
-void take_codes(State& state, const Measured& noise) {
+void take_codes(State& state, const Measured& noise, const Table<>& thermal) {
     const Index symbols = state.plan.symbols;
     const Table<> rebuilt = rebuild(state, noise);
-    const Floats thermal = tabulate(state.antennas, [&](Index n) {
-        return noise.powers.row_mean(n) - state.distortion.row_mean(n);
-    });
     Table<> variance(state.antennas, symbols, [&](Index n, Index m) {
-        return std::max(thermal[n], LEAST_THERMAL * state.distortion[n][m]) + rebuilt[n][m];
+        return std::max(thermal[n][m], LEAST_THERMAL * state.distortion[n][m]) + rebuilt[n][m];
     });
     fit_variance(state, variance);
     for (Index n = 0; n < state.antennas; ++n) {
@@ -222,19 +219,15 @@ std::vector<Span> find_residual(State& state) {
 void dequantize(State& state) {
     const Plan& plan = state.plan;
     const Measured noise = measure(state);
-    const Floats rest = tabulate(state.antennas, [&](Index n) {
-        return mean_over(plan.symbols, [&](Index m) {
-            return std::max(noise.powers[n][m] - state.distortion[n][m], 0.0F);
-        });
-    });
+    const Table<> rest = beyond_distortion(state, noise.powers);
     if (state.bits > 0) {
-        take_codes(state, noise);
+        take_codes(state, noise, rest);
     }
     std::copy_n(noise.by_bin.data(), plan.subcarriers, state.noise.by_bin.data());
     set_separable(state, noise.powers);
     add_tones(state);
     set_separable(state, Table<>(state.antennas, plan.symbols, [&](Index n, Index m) {
-                      return rest[n] + state.distortion[n][m];
+                      return rest[n][m] + state.distortion[n][m];
                   }));
 }
 

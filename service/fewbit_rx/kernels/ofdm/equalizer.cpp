@@ -20,10 +20,14 @@ class RunEqualizer {
     RunEqualizer(const State& state, const Run& run, const Table<Complex>& phasors, bool denoises)
         : state_(state), plan_(state.plan), span_(run.span), rows_(plan_.rows),
           propagation_(rows_, state.tuning.damping),
-          gram_size_((2 * state.terms - 1) * rows_ * (rows_ + 1) / 2),
+          gram_size_(state.terms * state.terms * rows_ * (rows_ + 1) / 2),
           grams_(round_up(span_.size(), LANES) / LANES * gram_size_),
-          phasors_(plan_.symbols, rows_, [&](Index m, Index k) {
-              return run.layers[k] == NONE ? Complex{1} : phasors[run.layers[k]][m];
+          phasors_(plan_.symbols, rows_,
+                   [&](Index m, Index k) {
+                       return run.layers[k] == NONE ? Complex{1} : phasors[run.layers[k]][m];
+                   }),
+          factors_(plan_.symbols, state.terms * rows_, [&](Index m, Index i) {
+              return plan_.factors(run.layers[i / state.terms], i % state.terms)[m];
           }) {
         for (Index k = 0; k < rows_; ++k) {
             const Index l = run.layers[k];
@@ -65,29 +69,38 @@ class RunEqualizer {
         return &grams_[(columns.place - span_.first) / LANES * gram_size_];
     }
 
-    // A symbol's Gram matrix is a polynomial in its place on the drift's ramp.
     void read_grams(Elements at) {
+        const Index count = state_.terms * rows_;
         Pair* next = grams_of(at);
         for (Index k = 0; k < rows_; ++k) {
             for (Index j = 0; j <= k; ++j) {
-                *next++ = at(gram_of(state_, k, j));
-                if (state_.terms > 1) {
-                    *next++ = at(gram_of(state_, k, rows_ + j)) + at(gram_of(state_, rows_ + k, j));
-                    *next++ = at(gram_of(state_, rows_ + k, rows_ + j));
+                for (Index row = k; row < count; row += rows_) {
+                    for (Index column = j; column < count; column += rows_) {
+                        *next++ = at(gram_of(state_, row, column));
+                    }
                 }
             }
         }
     }
 
-    void set_gram(Index symbol, Elements columns, float weight) {
-        const Lanes ramp = splat(plan_.drift_ramp[symbol]);
+    // An entry is a quadratic form in its two layers' factors, of which the first are 1.
+    template <Index TERMS> void set_gram(Index symbol, Elements columns, float weight) {
+        const float* const factors = factors_[symbol];
+        const auto weighed = [&](const Pair* terms, Index k) FEWBIT_INLINE {
+            Pair sum = terms[0];
+            in_step<TERMS - 1>([&](Index t) FEWBIT_INLINE {
+                sum = sum + terms[t + 1] * splat(factors[k * TERMS + t + 1]);
+            });
+            return sum;
+        };
         const Pair* own = grams_of(columns);
-        const bool drifts = state_.terms > 1;
         for (Index k = 0, rows = rows_; k < rows; ++k) {
             Pair* const row = &propagation_.gram(k, 0);
-            for (Index j = 0; j <= k; ++j, own += drifts ? 3 : 1) {
-                const Pair sum = drifts ? own[0] + (own[1] + own[2] * ramp) * ramp : own[0];
-                row[j] = sum * splat(weight);
+            for (Index j = 0; j <= k; ++j, own += TERMS * TERMS) {
+                std::array<Pair, TERMS> sums;
+                in_step<TERMS>([&](Index t)
+                                   FEWBIT_INLINE { sums[t] = weighed(own + t * TERMS, j); });
+                row[j] = weighed(sums.data(), k) * splat(weight);
             }
         }
     }
@@ -97,12 +110,15 @@ class RunEqualizer {
                             const Complex* ici) {
         const auto at = [&](Index row) FEWBIT_INLINE { return place(row, symbol, columns); };
         const float weight = 1 / state_.noise.by_symbol[symbol];
-        set_gram(symbol, columns, weight);
+        static_assert(MOST_TERMS == 4);
+        constexpr std::array BY_TERMS{&RunEqualizer::set_gram<1>, &RunEqualizer::set_gram<2>,
+                                      &RunEqualizer::set_gram<3>, &RunEqualizer::set_gram<4>};
+        (this->*BY_TERMS[state_.terms - 1])(symbol, columns, weight);
         for (Index k = 0; k < rows_; ++k) {
             Pair matched = at(k)(state_.matched.data());
-            if (state_.terms > 1) {
-                matched = matched +
-                          at(rows_ + k)(state_.matched.data()) * splat(plan_.drift_ramp[symbol]);
+            for (Index t = 1; t < state_.terms; ++t) {
+                matched = matched + at(t * rows_ + k)(state_.matched.data()) *
+                                        splat(factors_[symbol][k * state_.terms + t]);
             }
             matched = matched * splat(weight);
             for (Index j = 0; j < rows_ && ici != nullptr; ++j) {
@@ -125,6 +141,7 @@ class RunEqualizer {
     Index gram_size_;
     Recycled<Pair> grams_;
     Table<Complex> phasors_; // [M, K]
+    Table<> factors_;        // [M, K·terms]: on each row's terms
 };
 
 // Gauss-Jordan elimination of a positive definite matrix in each lane, whose pivots are at least 1.
@@ -155,7 +172,11 @@ void find_derivatives(const State& state, const Run& run, const Table<>& slopes,
     Table<Pair> matrix(rows, rows);
     for_elements(0, run.span, [&](Elements at) {
         matrix.set([&](Index k, Index j) {
-            return at(gram_of(state, k, j)) * splat(root[k] * root[j]) + Pair::of(k == j ? 1 : 0);
+            Pair gram{};
+            for (Index first = 0; first < state.terms * rows; first += rows) {
+                gram = gram + at(gram_of(state, first + k, first + j));
+            }
+            return gram * splat(root[k] * root[j]) + Pair::of(k == j ? 1 : 0);
         });
         invert_in_lanes(matrix, rows);
         const Lanes weight = state.tuning.channel_onsager * at.per(state.noise.by_bin.data());
@@ -185,9 +206,9 @@ void match(State& state) {
             filters.apply(state.spectrum.column(f), plan.symbols, &state.matched[f],
                           plan.place(1, 0), plan.subcarriers);
             filters.apply(h, count, &state.grams[f], count * plan.subcarriers, plan.subcarriers);
-            for (Index k = 0; k < plan.rows; ++k) {
+            for (Index row = 0, k = 0; row < count; ++row, k = k + 1 < plan.rows ? k + 1 : 0) {
                 for (Index g = 0; g < vectors; ++g) {
-                    sums[k][g] += filters.rows()[k][g] * h[k][g];
+                    sums[k][g] += filters.rows()[row][g] * h[row][g];
                 }
             }
         }

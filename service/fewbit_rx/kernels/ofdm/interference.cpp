@@ -94,6 +94,17 @@ void add_interference(State& state, Span span, Dense factors) {
 
 void set_floor(State& state) {
     Noise& noise = state.noise;
+    float excess = twin::noise::MOST_EXCESS;
+    for (const Interference& each : noise.interference) {
+        excess = std::max(excess, sum_over(each.factors.height() * state.antennas, [&](Index i) {
+                              const Index n = i % state.antennas;
+                              return std::norm(each.factors.at(i / state.antennas, n)) /
+                                     noise.by_antenna[n];
+                          }));
+    }
+    for (Index n = 0; n < state.antennas; ++n) {
+        noise.by_antenna[n] *= excess / twin::noise::MOST_EXCESS;
+    }
     noise.per_floor = by_antenna(state.antennas, [&](Index n) { return 1 / noise.by_antenna[n]; });
     for (Interference& each : noise.interference) {
         set_duals(state, each);

@@ -166,14 +166,50 @@ Table<> matched_residuals(const State& state, const Floats& counts) {
 
 void set_separable(State& state, const Table<>& powers) {
     Noise& noise = state.noise;
-    for (Index n = 0; n < state.antennas; ++n) {
-        noise.by_antenna[n] = powers.row_mean(n);
+    const Index symbols = state.plan.symbols;
+    const Floats means = tabulate(state.antennas, [&](Index n) { return powers.row_mean(n); });
+    const Floats levels = tabulate(symbols, [&](Index m) {
+        return mean_over(state.antennas, [&](Index n) { return powers[n][m] / means[n]; });
+    });
+    const float per_usual = mean_over(symbols, [&](Index m) { return 1 / levels[m]; });
+    for (Index m = 0; m < symbols; ++m) {
+        noise.by_symbol[m] = levels[m] * per_usual;
     }
-    for (Index m = 0; m < state.plan.symbols; ++m) {
-        noise.by_symbol[m] =
-            mean_over(state.antennas, [&](Index n) { return powers[n][m] / noise.by_antenna[n]; });
+    for (Index n = 0; n < state.antennas; ++n) {
+        noise.by_antenna[n] =
+            mean_over(symbols, [&](Index m) { return powers[n][m] / noise.by_symbol[m]; });
     }
     set_floor(state);
+}
+
+Table<> beyond_distortion(const State& state, const Table<>& powers) {
+    static const float DEVIATIONS = normal_threshold(twin::noise::LEVEL_FALSE_ALARM);
+    const Index symbols = state.plan.symbols;
+    Table<> rest(state.antennas, symbols, [&](Index n, Index m) {
+        return std::max(powers[n][m] - state.distortion[n][m], 0.0F);
+    });
+    const Floats means = tabulate(state.antennas, [&](Index n) { return powers.row_mean(n); });
+    const auto share = [&](const Table<>& part, Index m) {
+        return mean_over(state.antennas, [&](Index n) { return part[n][m] / means[n]; });
+    };
+    const Floats own = tabulate(symbols, [&](Index m) { return share(rest, m); });
+    Floats sorted = own;
+    std::nth_element(sorted.data(), &sorted[symbols / 4], sorted.data() + symbols);
+    const float chance = power_threshold(
+        as_float(state.antennas * state.plan.subcarriers) * SURE_SHARE * SURE_SHARE, DEVIATIONS);
+    const Floats is_usual = tabulate(symbols, [&](Index m) {
+        const float total = share(powers, m);
+        const float ratio = total / (total - own[m] + sorted[symbols / 4] + TINY);
+        const bool is_faint =
+            mean_over(state.antennas, [&](Index n) { return rest[n][m]; }) < state.first_distortion;
+        return is_faint || ratio <= std::max(chance, twin::noise::FELT_LEVEL) ? 1.0F : 0.0F;
+    });
+    const Floats usual = tabulate(state.antennas, [&](Index n) {
+        return sum_over(symbols, [&](Index m) { return rest[n][m] * is_usual[m]; }) /
+               total_of(is_usual);
+    });
+    rest.set([&](Index n, Index m) { return is_usual[m] > 0 ? usual[n] : rest[n][m]; });
+    return rest;
 }
 
 std::vector<Span> survey_pilots(State& state) {
@@ -195,7 +231,9 @@ std::vector<Span> survey_residual(State& state) {
     std::vector<Surveyed> rows;
     const Index stride = round_up(plan.symbols, SURVEYED_SYMBOLS) / SURVEYED_SYMBOLS;
     for (Index m = 0; m < plan.symbols; m += stride) {
-        rows.push_back({state.residual.at(m, 0), plan.not_centre.data()});
+        if (state.noise.by_symbol[m] < twin::noise::BURST) {
+            rows.push_back({state.residual.at(m, 0), plan.not_centre.data()});
+        }
     }
     const float distortion = state.distortion.mean() * as_float(state.antennas);
     return interfered_bands(state, rows, state.tuning.distortion_colour * distortion);

@@ -8,6 +8,9 @@ namespace fewbit::ofdm {
 // The noise nearest to powers [N, M]. It keeps the interference.
 void set_separable(State& state, const Table<>& powers);
 
+// [N, M]: what these powers have beyond the state's distortion.
+Table<> beyond_distortion(const State& state, const Table<>& powers);
+
 // These two set a floor or clear the last interference, and give the sub-bands that have some.
 std::vector<Span> survey_pilots(State& state);
 std::vector<Span> survey_residual(State& state);

@@ -300,7 +300,15 @@ void observe(State& state, Samples samples, const std::int64_t* advances, Index 
     } else {
         observe_values(state, windows);
     }
+    state.first_distortion = state.distortion.mean();
     remove_dc_offset(state);
+    const Index width = state.plan.subcarriers;
+    state.team.each(state.plan.symbols, [&](Index m) {
+        Vectors squares(state.vectors);
+        add_squares(state.spectrum.at(m, 0), width, squares, [](Index) { return 1.0F; });
+        const Lanes sum = sum_over(state.vectors, [&](Index g) { return squares[g]; });
+        state.symbol_powers[m] = sum_of(sum) / as_float(width * state.antennas);
+    });
 }
 
 } // namespace fewbit::ofdm

@@ -12,6 +12,7 @@
 namespace fewbit::ofdm {
 
 constexpr Index NONE = -1;
+using twin::motion::MOST_TERMS;
 
 struct Span {
     Index first, stop;
@@ -33,7 +34,7 @@ struct Layer {
     Index row;
     Span span;
     Index user, depth;
-    bool precoded, may_drift;
+    bool precoded;
     const float* ring_weights; // [TABLED_SINRS, RINGS]
 };
 
@@ -78,11 +79,12 @@ struct Plan {
     double carrier_offset; // in subcarrier spacings
     std::shared_ptr<const Fft> fft;
     const std::int64_t* bins;   // [F], signed
-    const std::int64_t* starts; // [M], as are the next three
+    const std::int64_t* starts; // [M], as are the next two
     const double* times;
-    const float* drift_ramp;
     const Complex* known_phases;
-    const Complex* pilots; // [K, M, F], as is the next
+    Index most_terms;
+    const float* time_basis; // [L, most_terms, M]
+    const Complex* pilots;   // [K, M, F], as is the next
     const float* data_mask;
     std::vector<Index> pilot_symbols; // [P]
     const bool* without_data;         // [P, F]
@@ -106,6 +108,10 @@ struct Plan {
     [[nodiscard]] Index size() const { return fft->size(); }
     [[nodiscard]] Index layer_count() const { return std::ssize(layers); }
     [[nodiscard]] Index pilot_count() const { return std::ssize(pilot_symbols); }
+    // [M]: the factors of one term of a layer's channel. An empty row takes the first layer's.
+    [[nodiscard]] const float* factors(Index layer, Index term) const {
+        return time_basis + (std::max<Index>(layer, 0) * most_terms + term) * symbols;
+    }
     // [L]: the sum of term(i) over each layer's pieces i.
     template <class Term> [[nodiscard]] Floats sum_pieces(const Term& term) const {
         Floats found(layer_count());

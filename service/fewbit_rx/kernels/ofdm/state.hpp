@@ -59,7 +59,6 @@ struct Fit {
 };
 
 using twin::channel::LEAST_ENERGY;
-constexpr Index MOST_TERMS = 2; // of h: its mean, and its drift
 
 struct State {
     State(const Plan& plan, Index antennas, int bits, Tuning tuning, Index threads);
@@ -71,16 +70,19 @@ struct State {
     Team team;
 
     Index advance = 0;
-    Recycled<std::uint8_t> codes;    // [M, G, fft_size, LANES]
-    Grid spectrum;                   // [M, fft_size]: the subcarriers, and then the unused bins
-    Floats step, thermal_noise;      // [N]
-    Table<> distortion;              // [N, M]
+    Recycled<std::uint8_t> codes; // [M, G, fft_size, LANES]
+    Grid spectrum;                // [M, fft_size]: the subcarriers, and then the unused bins
+    Floats symbol_powers;         // [M]
+    Floats step, thermal_noise;   // [N]
+    Table<> distortion;           // [N, M]
+    float first_distortion = 0;
     std::vector<Complex> derotation; // [fft_size], or empty without a carrier offset
     std::vector<std::pair<Index, Complex>> dc_shape; // the subcarriers that a DC offset falls on
     Vectors dc_offset;                               // [G], or empty where none shows
 
     Index terms = 0;
-    Grid h, gradient;        // [MOST_TERMS·K, F]
+    Grid h;        // [terms·K, F]
+    Grid gradient; // [2K, F]: of one term, and then the fit that `aim_at_pilot_fit` leads to
     std::vector<Fit> fits;   // [terms, pieces]
     Recycled<Complex> ramps; // [K, F]: each piece's, for this advance
     Floats fitted;           // [F]
@@ -88,7 +90,7 @@ struct State {
     Table<double> phases, gains;      // [U, M] and [L, M]
     Floats noise_scale, pilot_margin; // [L]
 
-    Recycled<Complex> sent;        // [MOST_TERMS·K, M, F]: the soft symbols that each term meets
+    Recycled<Complex> sent;        // [terms·K, M, F]: the soft symbols that each term meets
     Grid residual, pilot_residual; // [M, F] and [P, F]
     Table<> freedom;               // [P, F]: what the pilots' fit leaves to each element
     Recycled<Complex> matched;     // [terms·K, M, F], before the symbols' weights and phasors

@@ -41,15 +41,26 @@ void dequantize(State& state);
 // sync.cpp. It sets the phases, and gives the best advance.
 Index synchronize(State& state);
 
-// pilots.cpp. The first gives the sub-bands with interference. Its fit waits in the second half of
-// `gradient`, from which the third sets the first half for `take_step`.
-std::vector<Span> fit_pilots(State& state, std::span<const Solver> solvers, float tolerance);
-void judge_pilots(State& state);
-void aim_at_pilot_fit(State& state);
-void finish_first_channel(State& state);
+// See ofdm/motion.py.
+struct Modes {
+    Index count;
+    const float* heeded;  // [P]
+    const float* weights; // [L, count, P]
+};
 
-// channel.cpp. `find_gradient` may add a term to h.
-void find_gradient(State& state);
+// pilots.cpp. The first gives h a term for each mode that shows, with its fit, and the sub-bands
+// with interference. For each term, the third then sets the gradient for `take_step`: at first
+// from nothing, and later from where the steps have led. to_terms is [L, modes, modes].
+std::vector<Span> fit_pilots(State& state, const Modes& modes, std::span<const Solver> solvers,
+                             float tolerance);
+void judge_pilots(State& state);
+void aim_at_pilot_fit(State& state, Index term, bool is_first);
+void finish_first_channel(State& state, const float* to_terms, Index modes);
+
+// channel.cpp. The first says whether h has that term. The one after its last is added if it shows.
+bool find_gradient(State& state, Index term);
+// [pieces]: what a fit to the gradient would take of the first antennas' weighted power.
+Floats power_in_pieces(const State& state, const Floats& energies, const Vectors& weights);
 void take_step(State& state, Index term);
 // powers [L, N] and turns [L]: see ofdm/measurements.py.
 void channel_moments(const State& state, float* powers, Complex* turns);

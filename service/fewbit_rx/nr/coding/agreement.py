@@ -11,13 +11,15 @@ def trusted(llr: Array) -> Array:
     return llr.clip(-TRUSTED_LLR, TRUSTED_LLR)
 
 
-def agreement(llr: Array, other: Array) -> float:
-    """The log-likelihood ratio that two sets of LLRs are of the same bits, against random ones.
+def agreement(llr: Array, other: Array, differing: float = 0.5) -> float:
+    """The log-likelihood ratio that two sets of LLRs are of the same bits.
 
+    The alternative is that a share of the bits differs, which by default makes them unrelated.
     Bits that are known are given as ±inf. Where the bits are unrelated, the ratio has a mean of 1
     however wrong the LLRs' scale is, so by Markov's inequality it passes x with a chance of 1/x.
     """
-    return float(np.log1p(np.tanh(trusted(llr) / 2) * np.tanh(other / 2)).sum(dtype=float))
+    alike = np.tanh(trusted(llr) / 2) * np.tanh(other / 2)
+    return float(np.log((1 + alike) / (1 + (1 - 2 * differing) * alike)).sum(dtype=float))
 
 
 def as_known(bits: Array) -> Array:

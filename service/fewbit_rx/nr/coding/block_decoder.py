@@ -44,6 +44,19 @@ class BlockDecoder:
     def has_history(self) -> bool:
         return self._history is not None
 
+    @property
+    def bounds(self) -> Array:
+        """[C, 2]: where each code block's LLRs start and stop."""
+        return self._code.bounds
+
+    def last_holds(self, llr: Array) -> bool:
+        """Whether the last code block decodes by itself. The others are not tried."""
+        self._attempts.passed[:-1] = True
+        self._decode_open(llr, ITERATIONS)
+        holds = bool(self._attempts.passed[-1])
+        self.reopen()
+        return holds
+
     def reopen(self) -> None:
         """Take back the code blocks that have passed."""
         self._attempts.passed[:], self.passed_count = False, 0
@@ -54,9 +67,18 @@ class BlockDecoder:
 
     def history_of_sent(self) -> Array:
         """[coded_bits]: the LLRs that earlier transmissions gave the bits of this one."""
+        return self._sent_of(self._earlier_words()) * np.float32(1 / LLR_STEPS)
+
+    def is_parity(self) -> Array:
+        """float32 [coded_bits]: 1 for a parity bit, and 0 for one of the block's own."""
+        words = np.zeros_like(self._attempts.words)
+        words[:, self._parts.filler.stop :] = 1
+        return self._sent_of(words).astype(np.float32)
+
+    def _sent_of(self, words: Array) -> Array:
         found = np.zeros(self._transmission.coded_bits, np.int16)
-        self._steps.select(self._code.matching, self._code.bounds, self._earlier_words(), found)
-        return found * np.float32(1 / LLR_STEPS)
+        self._steps.select(self._code.matching, self._code.bounds, words, found)
+        return found
 
     @property
     def block(self) -> Array:
@@ -78,11 +100,14 @@ class BlockDecoder:
     def decode(self, llr: Array, iterations: int = ITERATIONS) -> None:
         """Try the open code blocks with the LLRs llr [coded_bits], which are ln P(0)/P(1)."""
         parts, attempts = self._parts, self._attempts
-        polynomial = CRC24B.polynomial if parts.count > 1 else 0
-        self._steps.decode_blocks(self._code, llr, self._history, iterations, polynomial, attempts)
+        self._decode_open(llr, iterations)
         self.passed_count = attempts.passed.tolist().count(True)
         if self.crc_ok and not parts.crc.holds(self._steps, parts.join(attempts.data)):
             self.reopen()
+
+    def _decode_open(self, llr: Array, iterations: int) -> None:
+        polynomial, out = CRC24B.polynomial if self._parts.count > 1 else 0, self._attempts
+        self._steps.decode_blocks(self._code, llr, self._history, iterations, polynomial, out)
 
     def extrinsic(self, llr: Array, trust: float) -> Array:
         """See `CodingSteps.extrinsic`."""

@@ -6,12 +6,15 @@ are the same but for their scrambling, so that nothing beyond this module need k
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fewbit_rx.nr import mcs
+from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.nr import dmrs, mcs
 from fewbit_rx.nr.coding.steps import CodingSteps
 from fewbit_rx.nr.coding.uci import small_block
 from fewbit_rx.nr.coding.uci.multiplexing import CONTROLS, place_controls, sent_bits
@@ -24,7 +27,7 @@ from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS, Constellation
 from fewbit_rx.runtime.inputs.checks import refuse
 
 BY_ORDER = {each.bits_per_symbol: each for each in OFDM_CONSTELLATIONS.values()}
-RNTI_SHIFT = 15  # in the scrambling's seed (TS 38.211, 6.3.1.1)
+RNTI_SHIFT, IDENTITY_BITS = 15, 10  # in the scrambling's seed (TS 38.211, 6.3.1.1)
 
 
 class Control(NamedTuple):
@@ -81,12 +84,37 @@ class Codeword:
         """[R, L, bits on a symbol]."""
         return self.elements, self.grant.layers, self.grant.scheme.order
 
+    @cached_property
+    def corners(self) -> Array:
+        """The elements on which placeholders leave only the corners of a denser constellation."""
+        if self.grant.scheme.order <= 2 or not any(self.grant.control_bits):
+            return np.zeros(0, int)
+        found = np.zeros(self.elements, bool)
+        for code, places in reversed([*self.multiplex.controls.values()]):
+            found[places] = code.bits <= small_block.MOST_WITH_PLACEHOLDERS
+        return np.flatnonzero(found)
+
+    def sized_as(self, parts: Segmentation) -> "Codeword | None":
+        """The same grant as a transmission of such a block, if it can be one.
+
+        Its own size is open where it follows from DMRS positions that were left out.
+        """
+        grant = self.grant
+        if self.segmentation == parts:
+            return self
+        is_open = grant.dmrs_additional_position is None and grant.tb_size is None
+        for more in dmrs.further_counts(grant.dmrs_length) if is_open else ():
+            with suppress(InvalidInputError):
+                if Codeword(replace(grant, dmrs_additional_position=more)).segmentation == parts:
+                    return Codeword(replace(grant, tb_size=parts.size, base_graph=parts.base_graph))
+        return None
+
     def scrambling(self, steps: CodingSteps) -> Array:
         """uint8 [R, L, Q]: where a mapped bit is the opposite of its coded bit."""
         seed = (self.grant.rnti << RNTI_SHIFT) + self.grant.data_scrambling_id
         flips = steps.gold_sequence(seed, math.prod(self.shape)).reshape(self.shape)
-        for code, places in self.multiplex.controls.values():
-            own = flips[places]
+        controls = [(*each, flips[each.places]) for each in self.multiplex.controls.values()]
+        for code, places, own in reversed(controls):  # the HARQ-ACK overwrites placeholders too
             code.fix_scrambling(own)
             flips[places] = own
         if self.grant.scheme.order == 1:

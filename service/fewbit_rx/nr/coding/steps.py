@@ -51,7 +51,7 @@ class Attempts(NamedTuple):
 class CodingSteps:
     def encode(self, graph: Graph, words: Array) -> None:
         """Fill in the parity of words of zeros and ones."""
-        rows, size = _rows(graph), graph.lifting
+        rows, size = check_places(graph), graph.lifting
         words[:, graph.information_columns * size :] = 0
         # In the sum of the core's rows all parity cancels, but for one shift of its first column.
         core = np.concatenate(rows[:CORE_ROWS])
@@ -68,7 +68,7 @@ class CodingSteps:
         A word stops once the checks of its core hold. An erased bit fails its checks: it would read
         as a zero, and zeros are a codeword.
         """
-        rows = _rows(graph)
+        rows = check_places(graph)
         # A row whose parity was not sent says nothing about the other bits.
         is_sent = [words[:, row[-1]].any(axis=1) | (n < CORE_ROWS) for n, row in enumerate(rows)]
         messages = [np.zeros((len(words), *row.shape), np.int16) for row in rows]
@@ -157,7 +157,7 @@ class CodingSteps:
         return gold_sequence(np.array(seed), length)
 
 
-def _rows(graph: Graph) -> list[Array]:
+def check_places(graph: Graph) -> list[Array]:
     """For each row, [edges, lifting]: the places in a word of the bits that its checks meet."""
     row, column, shift = graph.edges.T[:, :, None]
     places = column * graph.lifting + (np.arange(graph.lifting) + shift) % graph.lifting

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fewbit_rx.ofdm.motion import time_basis
 from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.ofdm.reference import noise as noise_model
 from fewbit_rx.ofdm.reference.smoothing import smooth
@@ -13,44 +14,48 @@ from fewbit_rx.runtime.slicing import check_wanted
 LEAST_ENERGY = 1e-6  # of the symbols on a band; it keeps an empty one finite in float32
 MOST_SMOOTH_SHARE = 0.9  # of a band's dimensions; the basis of a very narrow one has them all
 MOST_POWER = 10.0  # of a layer, over its antennas' input. On a tiny frame a step can run away
-FEWEST_DRIFT_SYMBOLS = 4
-DRIFT_ANTENNAS = 8  # the first so many are searched for a drift
-WORTH_A_DRIFT = 1.5  # its power over its noise, from which fitting it gains more than it costs
-DRIFT_FALSE_ALARM = 1e-4
+MOTION_ANTENNAS = 8  # the first so many are searched for a further term of h
+WORTH_A_TERM = 1.5  # its power over its noise, from which fitting it gains more than it costs
+MOTION_FALSE_ALARM = 1e-4
+
+
+def through_term(plan: GridPlan, term: int, symbols: Array) -> Array:
+    """Symbols [K, M, F], as they meet one term of h."""
+    return np.asarray(symbols * plan.onto_rows(plan.derived(time_basis)[:, term]))
 
 
 def residual_of(plan: GridPlan, state: State) -> Array:
     """What the soft symbols leave of the grid, [N, M, F]."""
     residual = state.grid
     for term, h in enumerate(state.h):
-        through = scaled(state.sent, plan.drift_ramp) if term else state.sent
-        residual = residual - products(h.swapaxes(0, 1), through)
+        residual = residual - products(h.swapaxes(0, 1), through_term(plan, term, state.sent))
     return residual
 
 
 def update_channel(plan: GridPlan, state: State, onsager: Array) -> None:
-    """One gradient step on the soft symbols, and then smoothing.
+    """For each term in turn, one gradient step on the soft symbols, and then smoothing.
 
     The symbols were detected on this very grid, so the residual leans towards the present h.
-    onsager [K, K, F] is by how much, and is subtracted.
+    onsager [K, K, F] is by how much, and is subtracted. A further term is added if it shows.
     """
-    tuning, noise, sent = state.tuning, state.noise, state.sent
-    residual = residual_of(plan, state).swapaxes(0, 1)
-    weighted = sent * (1 / np.outer(noise.by_symbol, noise.by_bin))
-    ramped = scaled(weighted, plan.drift_ramp)
-    squares = (weighted * sent.conj()).real
-    energies = [squares.sum(axis=1), plan.drift_ramp**2 @ squares]
-    if len(state.h) == 1 and _shows_drift(plan, state, ramped, energies[1], residual):
-        state.h.append(np.zeros_like(state.h[0]))
+    tuning, noise = state.tuning, state.noise
     onsager = onsager.conj() * (tuning.channel_onsager / noise.by_bin)
-    for term, h in enumerate(state.h):
-        gradient = products((ramped if term else weighted).conj(), residual) - products(onsager, h)
-        earlier = h.copy()
-        take_step(plan, state, term, gradient, energies[term])
+    for term in range(min(len(state.h) + 1, plan.derived(time_basis).shape[1])):
+        sent, residual = through_term(plan, term, state.sent), residual_of(plan, state)
+        weighted = sent.conj() * (1 / np.outer(noise.by_symbol, noise.by_bin))
+        gradient, energy = (
+            products(weighted, residual.swapaxes(0, 1)),
+            inner(sent, weighted.conj(), 1).real,
+        )
+        if term == len(state.h):
+            if not _shows(plan, state, noise_model.suppress(noise, gradient.copy()), energy):
+                break
+            state.h.append(np.zeros_like(state.h[0]))
+        h, earlier = state.h[term], state.h[term].copy()
+        take_step(plan, state, term, gradient - products(onsager, h), energy)
         # Where most symbols are unsure, a full step would amplify any error in the noise's level.
-        sure, unsure = plan.sum_by_layer(np.stack([energies[term], onsager.diagonal().real.T], 1)).T
+        sure, unsure = plan.sum_by_layer(np.stack([energy, onsager.diagonal().real.T], 1)).T
         size = tuning.channel_step * sure / (sure + tuning.channel_damping * unsure + TINY)
-        size = size * plan.may_drift if term else size
         h += (earlier - h) * plan.onto_rows(1 - size[:, None].astype(np.float32))
 
 
@@ -105,35 +110,37 @@ def shrink_along_interference(plan: GridPlan, state: State, term: int, gradient:
         gradient[..., span] -= scaled(covariance.directions @ scaled(whole, dropped), root)
 
 
-def _shows_drift(
-    plan: GridPlan, state: State, ramped: Array, energy: Array, residual: Array
-) -> bool:
-    """Whether residual [M, N, F] follows some layer's symbols times the time."""
-    if len(plan.times) < FEWEST_DRIFT_SYMBOLS:
-        return False
-    if state.noise.interference:
-        residual = noise_model.suppress(state.noise, residual.copy())
-    gradient = products(ramped.conj(), residual[:, :DRIFT_ANTENNAS])
-    # Each band's power and count stand at its first subcarrier.
-    found = np.zeros((len(gradient), 2, gradient.shape[2]))
+def power_in_bands(
+    plan: GridPlan, state: State, gradient: Array, energy: Array, weights: Array
+) -> Array:
+    """[K, 2, F]: what a fit would take of the first antennas' weighted power, and its dimensions.
+
+    Both are spread evenly over each band. The gradient is [K, N, F], and the energy [K, F].
+    """
+    found, weights = np.zeros((len(gradient), 2, gradient.shape[2])), weights[:MOTION_ANTENNAS]
     for band in plan.bands:
-        coefficients = band.project(gradient[band.rows], state.advance)
-        power = np.vecdot(coefficients, coefficients).real @ (
-            1 / state.noise.by_antenna[:DRIFT_ANTENNAS]
-        )
-        own = average(energy[band.rows, band.span], 1) + TINY
-        found[band.rows, 0, band.span.start] = power / own
-        found[band.rows, 1, band.span.start] = coefficients[0].size
+        coefficients = band.project(gradient[band.rows, :MOTION_ANTENNAS], state.advance)
+        own = average(energy[band.rows, band.span], 1)
+        power = np.vecdot(coefficients, coefficients).real @ weights / (own + TINY)
+        both = np.stack([power, (own > 0) * coefficients[0].size], axis=1)
+        found[band.rows, :, band.span] = both[..., None] / len(band.basis.ramp)
+    return found
+
+
+def _shows(plan: GridPlan, state: State, gradient: Array, energy: Array) -> bool:
+    """Whether a further term's gradient stands out of the noise for some layer."""
+    found = power_in_bands(plan, state, gradient, energy, 1 / state.noise.by_antenna)
     power, count = plan.sum_by_layer(found).T
-    threshold = np.maximum(power_threshold(count, DRIFT_FALSE_ALARM), WORTH_A_DRIFT)
-    return bool((power > count * threshold)[plan.may_drift].any())
+    threshold = np.maximum(power_threshold(np.maximum(count, 1), MOTION_FALSE_ALARM), WORTH_A_TERM)
+    return bool((power > count * threshold).any())
 
 
 def moments(plan: GridPlan, state: State) -> tuple[Array, Array]:
     """See `GridSteps.channel_moments`."""
-    gaps, h = np.diff(plan.subcarriers), state.h[0]
+    gaps, h = np.diff(plan.subcarriers), np.concatenate(state.h, axis=1)
     turns = np.zeros((len(h), 1, h.shape[2]), complex)
     turns[:, 0, 1:] = inner(h[..., 1:], h[..., :-1], 1) * (gaps == plan.closest_gap)
     for _, rows, span in plan.allocations:
         turns[rows, :, span.start] = 0
-    return plan.sum_by_layer(abs(h) ** 2) / plan.widths[:, None], plan.sum_by_layer(turns)[:, 0]
+    powers = plan.sum_by_layer(np.sum(np.abs(state.h) ** 2, axis=0)) / plan.widths[:, None]
+    return powers, plan.sum_by_layer(turns)[:, 0]

@@ -4,8 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from fewbit_rx.ofdm.motion import time_basis
 from fewbit_rx.ofdm.plan import GridPlan, SoftSymbols
 from fewbit_rx.ofdm.reference import noise as noise_model
+from fewbit_rx.ofdm.reference.channel import through_term
 from fewbit_rx.ofdm.state import Absorbed, Matched, State, Symbols
 from fewbit_rx.phy import equalize
 from fewbit_rx.phy.arrays import TINY, Array, inverse_with_identity, products, scaled
@@ -26,25 +28,21 @@ def phasors_of(plan: GridPlan, state: State) -> Array:
 
 def match(plan: GridPlan, state: State) -> None:
     """Eq. 9."""
-    noise, h, rows = state.noise, np.concatenate(state.h), plan.shape[0]
+    noise, h, both = state.noise, np.concatenate(state.h), (len(state.h), plan.shape[0])
     filters = noise_model.suppress(noise, h.copy())
     filters = filters.conj() * (1 / np.outer(noise.by_antenna, noise.by_bin))
-    matched, grams = products(filters, state.grid), products(filters, h.swapaxes(0, 1))[None]
-    weights = 1 / noise.by_symbol[None]
-    if len(state.h) > 1:
-        (gram,), mean, drift, ramp = grams, slice(rows), slice(rows, None), plan.drift_ramp
-        matched = matched[mean] + scaled(matched[drift], ramp)
-        crossed = gram[mean, drift] + gram[drift, mean]
-        grams = np.stack([gram[mean, mean], crossed, gram[drift, drift]])
-        weights = weights * np.stack([ramp**0, ramp, ramp**2])
-    matched = scaled(matched, weights[0])
+    grams = products(filters, h.swapaxes(0, 1)).reshape(*both, *both, -1)
+    by_term = products(filters, state.grid).reshape(-1, *plan.shape)
     if state.ici is not None:
-        for gram, weight in zip(grams, weights, strict=True):
-            matched -= products(gram, scaled(state.ici, weight))
-    shares = plan.sum_by_layer((filters[:rows] * h[:rows]).real)
+        leaked = [through_term(plan, term, state.ici) for term in range(len(state.h))]
+        by_term -= np.einsum("sktjf,tjmf->skmf", grams, leaked)
+    matched = sum(through_term(plan, *each) for each in enumerate(by_term))
+    shares = plan.sum_by_layer((filters * h).real.reshape(*both, *h.shape[1:]).sum(axis=0))
     totals = shares.sum(axis=1)
     state.array_snr = totals / plan.widths
-    state.private.matched = Matched(matched, grams, weights, shares / (totals[:, None] + TINY))
+    state.private.matched = Matched(
+        scaled(np.asarray(matched), 1 / noise.by_symbol), grams, shares / (totals[:, None] + TINY)
+    )
 
 
 def propagate(plan: GridPlan, state: State, priors: SoftSymbols, iterations: int) -> Equalized:
@@ -77,8 +75,9 @@ def _propagate_symbol(
     matched, prior_mean, prior_var = (
         each[None, :, symbol, span] for each in (seen.values, *priors)
     )
-    gram = np.tensordot(seen.gram_weights[:, symbol], seen.grams[..., span], 1)
-    gram = np.moveaxis(gram, 2, 0) * (phasors.conj() * phasors.T)
+    factors = plan.derived(time_basis)[layers, : len(state.h), symbol]
+    gram = np.einsum("ks,sktjf,jt->fkj", factors, seen.grams[..., span], factors)
+    gram *= phasors.conj() * phasors.T / state.noise.by_symbol[symbol]
     # After a DFT, the data on a subcarrier are nearly Gaussian, and keep their prior.
     is_qam = np.array([iterations > 0 and not plan.layers[n].transform_precoding for n in layers])
     refined = (prior_var > 0) & is_qam[:, None]
@@ -140,7 +139,7 @@ def onsager_terms(plan: GridPlan, state: State, noise_var: Array, variance: Arra
     rest = np.maximum(1 - plan.data_mean(slopes), LEAST_VARIANCE)
     site_var = (plan.data_mean(variance) / rest).clip(LEAST_VARIANCE**2, 1)
     root = np.sqrt(plan.onto_rows(site_var[:, None])[:, 0].T, dtype=np.float32)
-    gram = np.moveaxis(matched.grams[0], 2, 0)
+    gram = np.einsum("tktjf->fkj", matched.grams)
     inverse = inverse_with_identity(gram * (root[:, :, None] * root[:, None]))
     gains = np.maximum(1 - inverse.diagonal(axis1=1, axis2=2).real, LEAST_GAIN)
     derivatives = inverse * ((root * slopes.sum(axis=1).T / gains)[:, :, None] * root[:, None])

@@ -41,8 +41,10 @@ def observe(plan: GridPlan, state: State, samples: Array, advance: int) -> None:
     else:
         state.private.codes = Codes.of(windows, state.adc_bits)
         values, state.step, state.distortion = _bussgang(plan, windows, state.adc_bits)
+    state.private.first_distortion = float(average(state.distortion))
     _transform(plan, state, values)
     _remove_dc_offset(plan, state)
+    state.symbol_powers = average(np.vecdot(state.grid, state.grid).real, 0) / plan.shape[2]
 
 
 @cache
@@ -120,11 +122,12 @@ def dequantize(plan: GridPlan, state: State, residual: Array) -> None:
         residual[..., places] -= shift * shape
     at_pilots = residual[:, plan.pilot_symbols]
     noise_var, by_bin, kept = noise_model.measure(plan, state, residual)
+    rest = noise_model.beyond_distortion(plan, state, noise_var)
     if (codes := private.codes) is not None:
         mean, rebuilt_var = _prior(plan, private.spectrum, residual, kept, noise_var, 1 / by_bin)
         if plan.carrier_offset:
             mean *= plan.derotation(state.advance).conj()
-        thermal = np.maximum(average(noise_var - earlier, 1)[:, None], LEAST_THERMAL * earlier)
+        thermal = np.maximum(rest, LEAST_THERMAL * earlier)
         variance = _fit_variance(state, codes, mean, thermal + rebuilt_var)
         thermal = np.maximum(variance - rebuilt_var, LEAST_THERMAL * variance)
         state.thermal_noise = average(thermal, 1)
@@ -132,7 +135,7 @@ def dequantize(plan: GridPlan, state: State, residual: Array) -> None:
         _transform(plan, state, mean)
         if private.dc_offset is not None:
             state.grid[..., places] -= private.dc_offset * shape
-    powers = average(np.maximum(noise_var - earlier, 0), 1)[:, None] + state.distortion
+    powers = rest + state.distortion
     by_bin, interference = by_bin[plan.bins], state.noise.interference
     state.noise = noise_model.refloored(noise_model.separable(noise_var, by_bin), interference)
     by_bin = by_bin * noise_model.tones(plan, state, at_pilots)

@@ -14,7 +14,10 @@ from fewbit_rx.runtime.slicing import check_wanted, even_slices
 SUB_BAND = 48  # subcarriers, over which an interferer's directions change little
 TONE_FALSE_ALARM = 1e-6  # for each bin
 INTERFERENCE_FALSE_ALARM = 1e-4  # for each sub-band
+LEVEL_FALSE_ALARM, FELT_LEVEL = 1e-4, 1.4  # for each symbol's noise; less costs no decoder much
+BURST = 3.0  # times the usual noise: such a symbol would drown the others in a covariance
 SURVEYED_SYMBOLS = 14  # at most so many are searched for interference
+MOST_EXCESS = 3e5  # of interference over the floor; float32 cannot null more, as on copied antennas
 BROADBAND = 3.0  # times the usual noise: a bin counts for no more in the mean, so that tones do not
 SURE_SHARE = 0.5  # of the noise, from which a residual measures it in one step
 SURVEYED_ROWS = 100  # antennas times symbols, on which each bin's noise is measured
@@ -29,9 +32,26 @@ PRIOR_WEIGHT, PRIOR_NOISE = 4.0, 0.05  # a fit that leaves no freedom is given a
 
 def separable(powers: Array, by_bin: Array) -> Noise:
     """The noise that is nearest to powers [N, M], and white across the antennas."""
-    by_antenna = average(powers, 1).astype(np.float32)
-    by_symbol = average(powers / by_antenna[:, None], 0).astype(np.float32)
-    return Noise(by_antenna, by_symbol, by_bin.astype(np.float32))
+    by_symbol = average(powers / average(powers, 1)[:, None], 0)
+    by_symbol *= average(1 / by_symbol)  # the harmonic mean is 1, so a burst leaves the floor
+    return Noise(*(a.astype("f4") for a in (average(powers / by_symbol, 1), by_symbol, by_bin)))
+
+
+def beyond_distortion(plan: GridPlan, state: State, powers: Array) -> Array:
+    """What powers [N, M] have beyond the distortion: the mean of the usual symbols.
+
+    A symbol that stands out of the quietest quarter keeps its own (eq. 27). With less than
+    the ADC's whole distortion, it may only be one that the dequantizer has not mastered yet.
+    """
+    rest, scale = np.maximum(powers - state.distortion, 0), average(powers, 1)[:, None]
+    own, total = average(rest / scale, 0), average(powers / scale, 0)
+    ratio = total / (total - own + np.sort(own)[len(own) // 4] + TINY)
+    # The scoring step magnifies chance.
+    chance = power_threshold(len(powers) * plan.shape[2] * SURE_SHARE**2, LEVEL_FALSE_ALARM)
+    is_usual = (ratio <= max(chance, FELT_LEVEL)) | (
+        average(rest, 0) < state.private.first_distortion
+    )
+    return np.where(is_usual, (rest @ is_usual / is_usual.sum(dtype="f4"))[:, None], rest)
 
 
 def suppress(noise: Noise, values: Array) -> Array:
@@ -76,8 +96,10 @@ def first_noise(plan: GridPlan, state: State, residual: Array, freedom: Array) -
 
 
 def refloored(noise: Noise, interference: Interference) -> Noise:
-    """`noise`, with some interference moved onto its floor."""
+    """`noise`, with some interference moved onto its floor, which rises if it lies too deep."""
     floor = noise.by_antenna[None]
+    excess = (np.sum(abs(c.factors) ** 2 / floor[..., None]) for _, c in interference)
+    floor *= max(max(excess, default=0) / MOST_EXCESS, 1)
     moved = ((s, Covariance.of_factors(floor, c.factors)) for s, c in interference)
     return replace(noise, interference=tuple(moved))
 
@@ -131,10 +153,10 @@ def _learn(
     return learn_covariance(snapshots[None], count, noise.by_antenna[None], least_floor)
 
 
-def surveyed(plan: GridPlan, residual: Array) -> tuple[Array, Array]:
+def surveyed(plan: GridPlan, noise: Noise, residual: Array) -> tuple[Array, Array]:
     """The symbols of a round's residual [N, M, F] that are searched, and their freedom."""
-    some = residual[:, :: -(-len(plan.times) // SURVEYED_SYMBOLS)]
-    return some, np.ones(some.shape[1:]) * (plan.bins != 0)
+    some = slice(None, None, -(-len(plan.times) // SURVEYED_SYMBOLS))
+    return residual[:, some], np.outer(noise.by_symbol[some] < BURST, plan.bins != 0).astype(float)
 
 
 def bin_noise(energy: Array, counts: Array) -> Array:
@@ -170,7 +192,7 @@ def measure(plan: GridPlan, state: State, residual: Array) -> tuple[Array, Array
     that the residual has kept (eq. 25).
     """
     tuning, absorbed = state.tuning, state.private.absorbed
-    fitted, searched = state.private.fitted / plan.shape[1], surveyed(plan, residual)
+    fitted, searched = state.private.fitted / plan.shape[1], surveyed(plan, state.noise, residual)
     spans = interfered_bands(*searched, tuning.distortion_colour * average(state.distortion, 1))
     found = residual_interference(state.noise, *searched, spans)
     noise = state.noise = refloored(state.noise, found)

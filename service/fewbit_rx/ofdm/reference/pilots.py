@@ -7,9 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fewbit_rx.ofdm import pilot_plan
+from fewbit_rx.ofdm.motion import Modes
 from fewbit_rx.ofdm.plan import GridPlan
 from fewbit_rx.ofdm.reference import noise as noise_model
-from fewbit_rx.ofdm.reference.channel import LEAST_ENERGY, take_step
+from fewbit_rx.ofdm.reference.channel import (
+    LEAST_ENERGY,
+    MOTION_ANTENNAS,
+    MOTION_FALSE_ALARM,
+    WORTH_A_TERM,
+    power_in_bands,
+    take_step,
+)
 from fewbit_rx.ofdm.reference.equalizer import phasors_of
 from fewbit_rx.ofdm.state import Noise, State
 from fewbit_rx.phy.arrays import TINY, Array, average, inner, products, scaled
@@ -27,35 +35,82 @@ PRESENCE_FALSE_ALARM = 1e-5
 
 
 class PilotFit(NamedTuple):
+    """Of one mode."""
+
     h: Array  # [K, N, F]
-    missed: Array  # [K, N, F]: the residual's correlation with each pilot
     residual: Array  # [N, P, F]
     overlaps: Array  # [K, K, F]: the pilots' correlations, summed over the symbols
     leverage: Array  # [K, F]: the share of its noise that an element with a pilot of power 1 loses
     pilot: Array  # [K, P, F], as it was fitted
 
+    @property
+    def missed(self) -> Array:
+        """[K, N, F]: the residual's correlation with each pilot."""
+        return products(self.pilot.conj(), self.residual.swapaxes(0, 1))
 
-def estimate(plan: GridPlan, state: State) -> None:
+
+def estimate(plan: GridPlan, state: State, modes: Modes) -> None:
     """The linear receiver's channel and noise, given the users' phases."""
-    fit = fit_pilots(plan, state)
-    noise = state.noise = noise_model.first_noise(
-        plan, state, fit.residual, _freedom_left(plan, fit)
-    )
+    fits = _fit_modes(plan, state, modes)
+    fit = fits[0] = fits[0]._replace(residual=fits[-1].residual)
+    freedom = _freedom_left(plan, fits, modes.heeded)
+    noise = state.noise = noise_model.first_noise(plan, state, fit.residual, freedom)
     own_noise = _pilot_noise(plan, fit, noise)
     state.pilot_margin = _pilot_margin(plan, fit, noise, own_noise)
 
+    state.h = [np.zeros_like(fit.h) for _ in fits]
+    levels = plan.onto_rows(np.maximum(own_noise[:, :1], 1))[:, 0]
+    energies = [_smooth(plan, state, term, each, levels) for term, each in enumerate(fits)]
+    mixing = [plan.onto_rows(row) for row in modes.to_terms.swapaxes(0, 1)[: len(fits)]]
+    state.h = [np.sum([h * row[:, [i]] for i, h in enumerate(state.h)], axis=0) for row in mixing]
+    state.noise = replace(noise, by_bin=noise.by_bin * noise_model.tones(plan, state, fit.residual))
+    # The channel's error is noise to the data.
+    error = state.private.fitted * plan.overlapping / energies[0].sum(axis=0)
+    error = plan.sum_by_layer(np.tile(error, (len(levels), 1, 1)))[:, 0] / plan.widths
+    state.noise_scale[:] = state.tuning.first_noise * (1 + error)
+
+
+def _smooth(plan: GridPlan, state: State, term: int, fit: PilotFit, levels: Array) -> Array:
+    """Set one term of h from a fit. Gives its energy [K, F], over the layers' levels of noise."""
     own, energy = fit.overlaps.diagonal().real.T, np.full(fit.leverage.shape, LEAST_ENERGY, "f4")
     for band in plan.bands:
         energy[band.rows, band.span] += average(own[band.rows, band.span], 1)[:, None]
     unbiased = fit.h + fit.missed * (1 / energy[:, None])
-    energy /= plan.onto_rows(np.maximum(own_noise[:, :1], 1))[:, 0]
-    for _ in range(STEPS_IN_INTERFERENCE if noise.interference else 1):
-        take_step(plan, state, 0, (unbiased - state.h[0]) * energy[:, None], energy)
-    state.noise = replace(noise, by_bin=noise.by_bin * noise_model.tones(plan, state, fit.residual))
-    # The channel's error is noise to the data.
-    error = state.private.fitted * plan.overlapping / energy.sum(axis=0)
-    error = plan.sum_by_layer(np.tile(error, (len(energy), 1, 1)))[:, 0] / plan.widths
-    state.noise_scale[:] = state.tuning.first_noise * (1 + error)
+    energy /= levels
+    for _ in range(STEPS_IN_INTERFERENCE if state.noise.interference else 1):
+        take_step(plan, state, term, (unbiased - state.h[term]) * energy[:, None], energy)
+    return energy
+
+
+def _fit_modes(plan: GridPlan, state: State, modes: Modes) -> list[PilotFit]:
+    """Each mode in turn on what the ones before have left, for the layers in which it shows."""
+    symbols, fits = plan.pilot_symbols, list[PilotFit]()
+    residual, phasors = scaled(state.grid[:, symbols], modes.heeded), phasors_of(plan, state)
+    for weights in modes.weights.swapaxes(0, 1):
+        pilot = plan.priors.mean[:, symbols] * plan.onto_rows(phasors[:, symbols] * weights)
+        if fits:
+            shows = _shows(plan, state, pilot, residual, _freedom_left(plan, fits, modes.heeded))
+            if not shows.any():
+                break
+            pilot = pilot * plan.onto_rows(shows[:, None])
+        fits.append(fit_pilots(plan, state, pilot, residual))
+        residual = fits[-1].residual
+    return fits
+
+
+def _shows(plan: GridPlan, state: State, pilot: Array, residual: Array, freedom: Array) -> Array:
+    """bool [L]: an F-test of what a mode would take of the residual, against what is left."""
+    fitted, some = pilot * pilot_plan.fitted_subcarriers(plan), residual[:MOTION_ANTENNAS]
+    gradient, energy = products(fitted.conj(), some.swapaxes(0, 1)), inner(fitted, fitted, 1).real
+    taken = power_in_bands(plan, state, gradient, energy, np.ones(len(some)))
+    there = np.stack([np.sum(abs(some) ** 2 * (freedom > 0), (0, 1)), len(some) * freedom.sum(0)])
+    left = np.maximum(there - taken.sum(axis=0), noise_model.LEAST_KEPT * there)
+    power, count = plan.sum_by_layer(taken).T + TINY
+    rest, spare = plan.sum_by_layer(np.tile(left, (len(taken), 1, 1))).T + TINY
+    chance = normal_threshold(MOTION_FALSE_ALARM) * np.sqrt(1 / count + 1 / spare)
+    return np.asarray(
+        np.log(power / count * spare / rest) > np.maximum(chance, np.log(WORTH_A_TERM))
+    )
 
 
 def solvers_and_tolerance(plan: GridPlan, state: State) -> tuple[list[pilot_plan.Solver], float]:
@@ -66,11 +121,10 @@ def solvers_and_tolerance(plan: GridPlan, state: State) -> tuple[list[pilot_plan
     return solvers, CONVERGED * (distortion + LEAST_NOISE) * dimensions
 
 
-def fit_pilots(plan: GridPlan, state: State) -> PilotFit:
-    """All layers' joint LMMSE channel."""
-    symbols, (solvers, tolerance) = plan.pilot_symbols, solvers_and_tolerance(plan, state)
-    pilot = plan.priors.mean[:, symbols] * plan.onto_rows(phasors_of(plan, state)[:, symbols])
-    received, fitted = state.grid[:, symbols], pilot * pilot_plan.fitted_subcarriers(plan)
+def fit_pilots(plan: GridPlan, state: State, pilot: Array, received: Array) -> PilotFit:
+    """All layers' joint LMMSE channel, for the pilots [K, P, F] as they arrive in [N, P, F]."""
+    solvers, tolerance = solvers_and_tolerance(plan, state)
+    fitted = pilot * pilot_plan.fitted_subcarriers(plan)
     matched = products(fitted.conj(), received.swapaxes(0, 1))
     overlaps = products(fitted.conj(), fitted.swapaxes(0, 1))
     own = np.ascontiguousarray(overlaps.diagonal().real.T)
@@ -90,7 +144,7 @@ def fit_pilots(plan: GridPlan, state: State) -> PilotFit:
 
     h = _conjugate_gradients(solve_alone, overlaps, matched, tolerance)
     residual = received - products(h.swapaxes(0, 1), pilot)
-    return PilotFit(h, matched - products(overlaps, h), residual, overlaps, leverage, fitted)
+    return PilotFit(h, residual, overlaps, leverage, fitted)
 
 
 def _conjugate_gradients(
@@ -115,12 +169,12 @@ def _conjugate_gradients(
     return h
 
 
-def _freedom_left(plan: GridPlan, fit: PilotFit) -> Array:
+def _freedom_left(plan: GridPlan, fits: list[PilotFit], heeded: Array) -> Array:
     """[P, F]: the share of its noise that each element of the residual keeps; 0 where data lie."""
     # If every pilot meets another layer's data, those must pass for noise.
-    known = plan.without_data if plan.without_data.any() else fit.pilot.any(axis=0)
-    known = known & (plan.bins != 0)
-    taken = np.sum(abs(fit.pilot) ** 2 * fit.leverage[:, None], axis=0)
+    known = plan.without_data if plan.without_data.any() else fits[0].pilot.any(axis=0)
+    known = known * (plan.bins != 0) * heeded[:, None]
+    taken = sum(np.sum(abs(fit.pilot) ** 2 * fit.leverage[:, None], axis=0) for fit in fits)
     return np.asarray(known * np.maximum(1 - taken, noise_model.LEAST_KEPT))
 
 

@@ -15,11 +15,11 @@ LOWEST_TABLED_DB, HIGHEST_TABLED_DB = -20, 40  # of the SINRs that have their ow
 def acquire_phases(plan: GridPlan, state: State, symbols: Equalized) -> None:
     """From symbols in which the other layers are nulled (eq. 28)."""
     first = plan.sum_by_layer(2 * symbols.values * plan.priors.mean.conj() / symbols.noise_var)
-    first, fourth = plan.sum_by_user(first), plan.sum_by_user(_fourth_harmonics(plan, symbols))
+    first, fourth = plan.sum_by_user(first), plan.sum_by_user(fourth_harmonics(plan, symbols))
     state.phases = search_phases(first, fourth, plan.times, state.phases)
 
 
-def _fourth_harmonics(plan: GridPlan, symbols: Equalized) -> Array:
+def fourth_harmonics(plan: GridPlan, symbols: Equalized) -> Array:
     """z [L, M], where the data give a further turn by θ the log-likelihood Re(z·e^(-4jθ))."""
     snr, weights = plan.data_mean(1 / symbols.noise_var), 1 / (1 + symbols.noise_var)
     # The rings are found at the symbols' own power, in case the channel's gain is off.

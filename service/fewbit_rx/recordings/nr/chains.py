@@ -14,7 +14,10 @@ from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.recordings.codes import in_terms_of_flags
 from fewbit_rx.recordings.nr.pipeline import Reply, Slot, Transmission
 from fewbit_rx.recordings.nr.slots.front_end import Adc
+from fewbit_rx.runtime.diagnoses import kind_of
 from fewbit_rx.uplink.harq import HarqBuffers
+
+SEARCHED_SLOTS = 20  # with a failure, in which a wrong field is looked for, at up to a second each
 
 
 @dataclass
@@ -26,6 +29,7 @@ class Decoder:
     options: dict[str, Any]
     is_conventional: bool = False
     _harq: HarqBuffers = field(default_factory=HarqBuffers, init=False)
+    _searches: int = field(default=SEARCHED_SLOTS, init=False)  # that are left
 
     def receive(self, slot: Slot, sent: Sequence[Transmission]) -> Reply:
         try:
@@ -48,7 +52,11 @@ class Decoder:
             | {"harq_id": (each.process or (0, 0))[1], "new_data": each.is_new}
             for each in sent
         ]
-        return self._harq.uplink(self.receiver, grants=grants, **samples, **self.options).fields()
+        options = self.options | {"explain": self._searches > 0 and not self.is_conventional}
+        found = self._harq.uplink(self.receiver, grants=grants, **samples, **options)
+        is_named = any(kind_of(text) == "grant" for text in found.warnings)
+        self._searches = 0 if is_named else self._searches - (not found.crc_ok.all())
+        return found.fields()
 
 
 @dataclass
@@ -62,7 +70,7 @@ class Demodulator(Decoder):
         reply: Reply = {"present": ~nobody, "crc_ok": nobody}
         if not slot.is_heard:  # only /uplink says who is present, which needs no true coding
             grants = [_stated_keys(each.grant) for each in sent]
-            found = self.receiver.uplink(grants=grants, rounds=0, **samples)
+            found = self.receiver.uplink(grants=grants, rounds=0, explain=False, **samples)
             reply |= {"present": found.present, "version": found.version}
         if reply["present"].any():
             reply |= self.receiver.pusch(

@@ -33,7 +33,7 @@ class Transmission(NamedTuple):
     rnti: int
     grant: Grant | None  # None for a retransmission whose size is in no earlier row
     process: Process | None  # None without a transport block
-    is_new: bool
+    is_new: bool | None  # None where only the samples can tell
 
 
 class SlotSource(Protocol):

@@ -9,7 +9,7 @@ from fewbit_rx.nr.coding.agreement import agreement, as_known, trusted
 from fewbit_rx.nr.coding.steps import CodingSteps
 from fewbit_rx.phy.arrays import Array
 
-MOST_BITS = 11
+MOST_BITS, MOST_WITH_PLACEHOLDERS = 11, 2
 SURE = 0.99  # the posterior probability from which a result is called good
 # The prior odds that the elements hold something else, as when the UE has missed a grant. They
 # are low enough for a code without any redundancy to be SURE.
@@ -55,7 +55,7 @@ class SmallBlockCode:
 
     def fix_scrambling(self, scrambling: Array) -> None:
         """For its symbols [..., order]: an x is sent as 1, and a y as the bit before (38.211)."""
-        if self.bits <= 2:
+        if self.bits <= MOST_WITH_PLACEHOLDERS:
             scrambling[..., 2:] = 1
         if self.bits == 1:
             scrambling[..., 1:2] = scrambling[..., :1]
@@ -64,7 +64,7 @@ class SmallBlockCode:
 @cache
 def _generator(bits: int, order: int) -> Array:
     """uint8 [bits, N]."""
-    if bits > 2:
+    if bits > MOST_WITH_PLACEHOLDERS:
         return np.array([list(word[:bits]) for word in BASIS.split()], np.uint8).T
     coded, signs_in_a_symbol = np.array(SIMPLEX if bits == 2 else [[1]], np.uint8), min(order, 2)
     symbols = np.zeros((len(coded), order, bits), np.uint8)

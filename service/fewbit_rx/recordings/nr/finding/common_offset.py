@@ -31,7 +31,7 @@ FOLLOWED = 0.008  # spacings: the engine follows so small an offset by itself, a
 def coarse_offsets(carrier: Carrier) -> Array:
     """Those to search, in spacings: every half, so that the true one is within a quarter."""
     spacing_hz = 1e3 * carrier.subcarrier_spacing_khz
-    widest = 1e-6 * WIDEST_PPM * carrier.carrier_hz / spacing_hz or ASSUMED_SPACINGS
+    widest = 1e-6 * WIDEST_PPM * (carrier.carrier_hz or 0) / spacing_hz or ASSUMED_SPACINGS
     halves = int(np.ceil(2 * min(widest, WIDEST_SPACINGS) - 1 / 2))
     return np.arange(-halves, halves + 1) / 2
 

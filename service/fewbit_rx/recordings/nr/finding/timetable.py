@@ -7,13 +7,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from fewbit_rx.nr.carrier import Carrier
+from fewbit_rx.nr.dmrs import COVER_REPEAT
 from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.numerology import FFT_UNIT, PRB, SYMBOLS
 from fewbit_rx.nr.resources import Resources
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.frame import Grid
 from fewbit_rx.recordings.nr.finding.match import Patterns, pilot_products
-from fewbit_rx.uplink.dmrs_search import REPEAT
 
 USED_PRBS = 48  # of a wider grant; on these it is heard well below the SNR at which it decodes
 KEPT_SLOTS = 88  # a search tries a little more than a frame at once, which at 120 kHz has 80 slots
@@ -125,5 +125,5 @@ def _slot_dmrs(slot: Carrier, senders: tuple[Resources, ...]) -> SlotDmrs:
         names += [sender.rnti if isinstance(sender, Grant) else port for port in sender.dmrs_ports]
     assert grid.phases is not None
     compensated = np.concatenate(pilots) * grid.phases[symbols, None]
-    repeat = min(REPEAT[each.dmrs_type] for each in senders)
+    repeat = min(COVER_REPEAT[each.dmrs_type] for each in senders)
     return SlotDmrs(grid, symbols, compensated, tuple(names), repeat)

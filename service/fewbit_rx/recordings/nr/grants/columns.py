@@ -6,6 +6,7 @@ from typing import Any
 
 from fewbit_rx.errors import InvalidInputError, quoted
 from fewbit_rx.nr.fields import truth
+from fewbit_rx.nr.grant import ACK_BETAS, CSI_BETAS
 from fewbit_rx.nr.numerology import SYMBOLS
 from fewbit_rx.recordings.nr.cell_file import GRANT
 from fewbit_rx.recordings.nr.spelling import is_misspelling, plain_name, typed, unquoted
@@ -16,11 +17,6 @@ Reader = Callable[[str, Any], dict[str, Any]]  # from a column's name and a valu
 TIMING = ("frame", "slot_number", "harq_id", "new_data")
 OWN = (*TIMING, *GRANT)
 # TS 38.213, tables 9.3-1 and 9.3-2, and the values of `scaling` in TS 38.331.
-ACK_BETAS = (1, 2, 2.5, 3.125, 4, 5, 6.25, 8, 10, 12.625, 15.875, 20, 31, 50, 80, 126)
-CSI_BETAS = (
-    1.125, 1.25, 1.375, 1.625, 1.75, 2, 2.25, 2.5, 2.875, 3.125, 3.5, 4, 5, 6.25, 8, 10, 12.625,
-    15.875, 20,
-)  # fmt: skip
 UCI_SCALINGS = (0.5, 0.65, 0.8, 1)
 MCS_TABLES = (1, 2, 3, 1, 3)  # FAPI's last two are those for transform precoding
 HALF_OPEN = re.compile(r"\[ *(\d{1,3}) *(?:,|\.\.) *(\d{1,3}) *\)")

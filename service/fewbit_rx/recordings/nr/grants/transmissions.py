@@ -41,14 +41,16 @@ class GrantReader:
         some = self._grant(tuple((keys | SOME_SIZE if process else keys).items()))
         if some.scheme.rate is None and row.get("new_data") is None:
             # A reserved MCS marks a retransmission, if there is any sign of a block before it.
-            is_new = is_new and not (process in self._sizes or "tb_size" in keys)
-        inherited = {} if is_new else self._sizes.get(process, {})
+            is_new = is_new is not False and not (process in self._sizes or "tb_size" in keys)
+        # Where the DMRS positions are left out, only the receiver learns the first size.
+        is_sized = some.dmrs_additional_position is not None or some.scheme.rate is None
+        inherited = self._sizes.get(process, {}) if is_new is False and is_sized else {}
         if keys.get("tb_size") in (None, inherited.get("tb_size")):
             keys = inherited | keys
         try:
-            grant, self._sizes[process] = self._checked(tuple(keys.items()), is_new)
+            grant, self._sizes[process] = self._checked(tuple(keys.items()), is_new is not False)
         except InvalidInputError as error:
-            if is_new or some.scheme.rate or error.field not in ("mcs", "base_graph"):
+            if is_new is not False or some.scheme.rate or error.field not in ("mcs", "base_graph"):
                 raise
             # A log may start between a block's first transmission and its next.
             return Transmission(frame, some.rnti, None, process, is_new)

@@ -59,7 +59,7 @@ class UserTally:
 
     def miss(self, sent: Transmission) -> None:
         self.not_covered += 1
-        if sent.process and sent.is_new:
+        if sent.process and sent.is_new is not False:
             self._is_decoded.pop(sent.process, None)
 
     def count(self, sent: Transmission, found: Reply, row: int) -> None:
@@ -72,7 +72,8 @@ class UserTally:
         if sent.process is None:
             return
         passed = bool(found["crc_ok"][row])
-        if sent.is_new or sent.process not in self._is_decoded:
+        is_new = not found["combined"][row] if sent.is_new is None else sent.is_new
+        if is_new or sent.process not in self._is_decoded:
             self._is_decoded[sent.process] = False
             self.blocks += 1
             self.decoded_at_once += passed
