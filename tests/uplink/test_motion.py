@@ -9,6 +9,8 @@ from scipy.special import j0
 from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.native import coding_steps
 from fewbit_rx.nr.rules import read_carrier, read_grant
+from fewbit_rx.ofdm import engine
+from fewbit_rx.ofdm.levels import find_levels
 from fewbit_rx.ofdm.motion import pilot_modes, time_basis
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.sim.fading import Fading
@@ -66,6 +68,13 @@ def test_the_modes_interpolate_any_polynomial_of_their_degree():
 )
 def test_a_user_that_moves_decodes_with_and_without_rounds(keys, snr_db, doppler_hz, rounds):
     assert decoded(keys, snr_db, doppler_hz, rounds=rounds) > 0.85
+
+
+def test_fast_fading_does_not_pass_for_gain_steps_or_bursts(monkeypatch):
+    found = []
+    monkeypatch.setattr(engine, "find_levels", lambda *given: found.append(find_levels(*given)))
+    decoded(grant(1, [0], 9, dmrs_additional_position=3), 14, 1200, antennas=2, rounds=0)
+    assert sum(levels is not None for levels in found) <= 1
 
 
 @pytest.mark.parametrize(

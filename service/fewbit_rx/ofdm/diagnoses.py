@@ -23,6 +23,7 @@ LEAST_SWING = 0.5  # of a step: a signal with a smaller deviation seldom crosses
 JUDGED_ANTENNAS = 8
 HEARD_SINR = 2  # from which a phase is followed
 STEEP, UNEVEN = 0.5, 0.15  # radians a symbol: oscillators within range turn and wander less
+GAIN_STEP = 0.1  # in the log of an amplitude, from one symbol to the next
 STRAIGHT = 0.8  # the mean phasor of four times the turns, from which they are one ramp
 MISFIT = 1.6  # a layer's noise over what the antennas show, from which its modulation is tested
 JUDGED_SYMBOLS = 4096
@@ -95,8 +96,11 @@ def diagnose_phases(plan: GridPlan, state: State, symbols: Symbols, samples: Arr
     """Each user has an oscillator of its own, so what all do alike has another cause."""
     turns = []
     for user in sorted({*plan.users[measurements.sinr(symbols) > HEARD_SINR].tolist()}):
-        if len(own := np.diff(state.phases[user, plan.active_symbols[user]])) > 1:
-            if np.sort(abs(own))[-2] <= UNEVEN:  # one jump comes with a step of the gain
+        active, gains = plan.active_symbols[user], state.gains[plan.users == user][0]
+        # A step of the gain brings a jump of its own.
+        is_level = abs(np.diff(np.log(gains[active]))) < GAIN_STEP
+        if len(own := np.diff(state.phases[user, active])[is_level]) > 1:
+            if abs(own).max() <= UNEVEN:
                 return []
             turns.append(own)
     is_steep = all(abs(average(own)) > STEEP for own in turns)

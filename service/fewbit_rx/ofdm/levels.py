@@ -20,7 +20,9 @@ SCATTER = 0.8
 CLEAR_DEVIATIONS = 4.5  # chance passes it once in 5,000 slots, at any of a slot's 28 places
 TREND_DEVIATIONS = 2.0  # a trend needs less, since it only keeps fading from passing for a step
 FELT_CHANGE = 0.06  # in the log of a power; the channel's own terms take up less
-MOST_CHANGES, TREND_DEGREE = 6, 2
+MOST_CHANGES = 6
+# A power fades twice as fast as its channel, and so may turn three times in a slot.
+TREND_DEGREE, SYMBOLS_A_DEGREE = 4, 3
 LONGEST_BURST = 2  # symbols; no gain control rises for so short a time
 BAND, JUDGED_ANTENNAS = 24, 8  # on which the two sides of a step are compared
 SAME_DIRECTIONS = 0.75  # the correlation of their covariances, behind a change of gain alone
@@ -99,7 +101,8 @@ def _loads(plan: GridPlan) -> Array:
 def _changes(levels: Array, loads: Array, times: Array, deviation: float) -> Array:
     """[M]: the steps and spikes in the levels, by forward selection."""
     count = len(levels)
-    trends = (times / (np.ptp(times) or 1)) ** np.arange(1, TREND_DEGREE + 1)[:, None]
+    degrees = np.arange(min(TREND_DEGREE, count // SYMBOLS_A_DEGREE)) + 1
+    trends = (times / (np.ptp(times) or 1)) ** degrees[:, None]
     shapes = np.vstack([loads, trends, np.tri(count).T[1:], np.eye(count)])
     is_change = np.arange(len(shapes)) >= len(loads) + len(trends)
     limits = deviation * np.where(is_change, CLEAR_DEVIATIONS, TREND_DEVIATIONS)
@@ -114,7 +117,9 @@ def _changes(levels: Array, loads: Array, times: Array, deviation: float) -> Arr
         if worth.max() <= 0:
             break
         chosen.append(int(worth.argmax()))
-    # A step that was taken early may have stood in for a trend that came later.
+    # Where the level fades at all, a step may only have stood in for the rest of the trend.
+    if not is_change[chosen[len(loads) :]].all():
+        chosen = sorted({*chosen, *np.flatnonzero(~is_change).tolist()})
     while True:
         inverse = np.linalg.pinv(shapes[chosen].T)
         heights = inverse @ levels

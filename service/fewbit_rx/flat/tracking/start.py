@@ -35,7 +35,7 @@ def from_channel(
     noise_var = noise_var + h_error_var.sum(axis=1)
     input_var = np.sum(h.real**2 + h.imag**2, axis=2) + noise_var[:, None]
     if power is not None:
-        input_var *= (power / input_var.mean(axis=1))[:, None]
+        input_var *= (power / (input_var.mean(axis=1) + TINY))[:, None]
     offset = np.tile([0, deviation, min(deviation, OWN_OFFSET)], (len(h), 1))
     return Start(input_var, noise_var, h, h_error_var, cfo, np.ones(cfo.shape), offset)
 

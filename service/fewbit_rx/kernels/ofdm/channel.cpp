@@ -153,6 +153,9 @@ float step_piece(State& state, Index term, Index index, const Vectors& root,
     };
     update(
         [&](Lanes& move, Lanes old, Index g) { move = (old + move * (1 / energy)) * per_root[g]; });
+    if (std::exchange(fit.is_new, false) && term > 0) {
+        fit.sharpening = state.fit(0, index).sharpening;
+    }
     const float fitted = smooth(*piece.basis, found, energy / state.tuning.smoothing,
                                 fit.sharpening, state.plan.rows);
     update([&](Lanes& smoothed, Lanes, Index g) { smoothed *= root[g]; });

@@ -200,15 +200,16 @@ Table<> beyond_distortion(const State& state, const Table<>& powers) {
     const Floats is_usual = tabulate(symbols, [&](Index m) {
         const float total = share(powers, m);
         const float ratio = total / (total - own[m] + sorted[symbols / 4] + TINY);
-        const bool is_faint =
-            mean_over(state.antennas, [&](Index n) { return rest[n][m]; }) < state.first_distortion;
-        return is_faint || ratio <= std::max(chance, twin::noise::FELT_LEVEL) ? 1.0F : 0.0F;
+        return ratio <= std::max(chance, twin::noise::FELT_LEVEL) ? 1.0F : 0.0F;
     });
     const Floats usual = tabulate(state.antennas, [&](Index n) {
         return sum_over(symbols, [&](Index m) { return rest[n][m] * is_usual[m]; }) /
                total_of(is_usual);
     });
-    rest.set([&](Index n, Index m) { return is_usual[m] > 0 ? usual[n] : rest[n][m]; });
+    const float unmastered = twin::noise::UNMASTERED * state.first_distortion;
+    rest.set([&](Index n, Index m) {
+        return is_usual[m] > 0 ? usual[n] : std::max(rest[n][m] - unmastered, usual[n]);
+    });
     return rest;
 }
 

@@ -207,9 +207,12 @@ class ModeFits {
         read_pilots();
         turn(0, all);
         fit(0, tolerance);
+        Floats shown = all;
         for (Index mode = 1; mode < modes_.count; ++mode) {
-            turn(mode, all);
-            const Floats shown = shows();
+            if (mode <= twin::pilots::LAST_TESTED_MODE) {
+                turn(mode, all);
+                shown = shows();
+            }
             if (total_of(shown) == 0) {
                 break;
             }

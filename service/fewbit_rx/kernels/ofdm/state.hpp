@@ -56,6 +56,7 @@ struct Fit {
     Dense coefficients; // [D, N]
     Floats sharpening;  // [A]
     float energy = 0, step_size = 1;
+    bool is_new = true; // it has not been smoothed yet
 };
 
 using twin::channel::LEAST_ENERGY;

@@ -266,6 +266,7 @@ void Loop::return_to_source(Index c, Index k) {
         const Pair error = (value_.at(k, t) - mean_.at(k, t)) * phasor(k, t);
         score = plus_inner(score, error * (1 / load(value_var_[k] + t)), rotated_.at(c, t));
         information += rotated_.at(c, t).power() * (1 - taken(t)) / load(value_var_[k] + t);
+        information += gram_.diagonal(k) * load(sent_var_[c] + t);
     }
     Complex leak{};
     for (Index run = 0; run < runs_; ++run) {

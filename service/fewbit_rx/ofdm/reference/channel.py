@@ -74,7 +74,8 @@ def take_step(plan: GridPlan, state: State, term: int, gradient: Array, energy: 
         own = average(energy[band.rows, band.span], 1) + LEAST_ENERGY
         move = scaled(band.project(gradient[band.rows], state.advance), 1 / own[:, None])
         raw = scaled(band.project(h[band.rows], state.advance) + move, 1 / root)
-        learned = private.sharpening.get((term, number))
+        # A new term starts from the first one's delays, since the same paths make both.
+        learned = private.sharpening.get((term, number), private.sharpening.get((0, number)))
         found = smooth(band.basis, raw, own / state.tuning.smoothing, learned, plan.shape[0])
         private.sharpening[term, number] = found.sharpening
         private.fitted[band.span] += found.fitted.sum() / (len(root) * len(band.basis.ramp))

@@ -16,6 +16,7 @@ TONE_FALSE_ALARM = 1e-6  # for each bin
 INTERFERENCE_FALSE_ALARM = 1e-4  # for each sub-band
 LEVEL_FALSE_ALARM, FELT_LEVEL = 1e-4, 1.4  # for each symbol's noise; less costs no decoder much
 BURST = 3.0  # times the usual noise: such a symbol would drown the others in a covariance
+UNMASTERED = 3.0  # times the ADC's usual distortion: what wrong decisions leave in a clipped symbol
 SURVEYED_SYMBOLS = 14  # at most so many are searched for interference
 MOST_EXCESS = 3e5  # of interference over the floor; float32 cannot null more, as on copied antennas
 BROADBAND = 3.0  # times the usual noise: a bin counts for no more in the mean, so that tones do not
@@ -40,18 +41,18 @@ def separable(powers: Array, by_bin: Array) -> Noise:
 def beyond_distortion(plan: GridPlan, state: State, powers: Array) -> Array:
     """What powers [N, M] have beyond the distortion: the mean of the usual symbols.
 
-    A symbol that stands out of the quietest quarter keeps its own (eq. 27). With less than
-    the ADC's whole distortion, it may only be one that the dequantizer has not mastered yet.
+    A symbol that stands out of the quietest quarter keeps its own (eq. 27), less what may only
+    show that the dequantizer has not mastered that symbol yet.
     """
     rest, scale = np.maximum(powers - state.distortion, 0), average(powers, 1)[:, None]
     own, total = average(rest / scale, 0), average(powers / scale, 0)
     ratio = total / (total - own + np.sort(own)[len(own) // 4] + TINY)
     # The scoring step magnifies chance.
     chance = power_threshold(len(powers) * plan.shape[2] * SURE_SHARE**2, LEVEL_FALSE_ALARM)
-    is_usual = (ratio <= max(chance, FELT_LEVEL)) | (
-        average(rest, 0) < state.private.first_distortion
-    )
-    return np.where(is_usual, (rest @ is_usual / is_usual.sum(dtype="f4"))[:, None], rest)
+    is_usual = ratio <= max(chance, FELT_LEVEL)
+    usual = (rest @ is_usual / is_usual.sum(dtype="f4"))[:, None]
+    own = np.maximum(rest - UNMASTERED * state.private.first_distortion, usual)
+    return np.where(is_usual, usual, own)
 
 
 def suppress(noise: Noise, values: Array) -> Array:

@@ -32,6 +32,8 @@ MOST_ITERATIONS = 12
 CONVERGED, LEAST_NOISE = 0.1, 2e-3
 FEWEST_SPARE = 6.0  # dimensions, from which a pilot's own residual measures its noise
 PRESENCE_FALSE_ALARM = 1e-5
+# A channel that bends has a cubic part too. That is faint on the pilots, but not beyond them.
+LAST_TESTED_MODE = 2
 
 
 class PilotFit(NamedTuple):
@@ -86,14 +88,14 @@ def _fit_modes(plan: GridPlan, state: State, modes: Modes) -> list[PilotFit]:
     """Each mode in turn on what the ones before have left, for the layers in which it shows."""
     symbols, fits = plan.pilot_symbols, list[PilotFit]()
     residual, phasors = scaled(state.grid[:, symbols], modes.heeded), phasors_of(plan, state)
-    for weights in modes.weights.swapaxes(0, 1):
+    shows = np.ones(len(plan.layers), bool)
+    for mode, weights in enumerate(modes.weights.swapaxes(0, 1)):
         pilot = plan.priors.mean[:, symbols] * plan.onto_rows(phasors[:, symbols] * weights)
-        if fits:
+        if 0 < mode <= LAST_TESTED_MODE:
             shows = _shows(plan, state, pilot, residual, _freedom_left(plan, fits, modes.heeded))
             if not shows.any():
                 break
-            pilot = pilot * plan.onto_rows(shows[:, None])
-        fits.append(fit_pilots(plan, state, pilot, residual))
+        fits.append(fit_pilots(plan, state, pilot * plan.onto_rows(shows[:, None]), residual))
         residual = fits[-1].residual
     return fits
 

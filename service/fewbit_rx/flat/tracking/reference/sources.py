@@ -151,6 +151,8 @@ def _return_to_source(state: State, source: int, user: int) -> None:
     errors = (state.value[user] - state.mean[user]) * state.phasors(slice(None))[user]
     score = np.vdot(waveform, errors / noise) - state.leaks[:, user, source].sum()
     information = np.sum(abs(waveform) ** 2 * (1 - taken) / noise)
+    # The leaks grow with the step too. That bounds it for a source whose waveform hardly shows.
+    information += state.gram[user, user].real * state.sent_var[source].sum()
     state.rotated[user] -= (
         _add_to_column(state, source, user, score, information) * taken * waveform
     )
