@@ -6,6 +6,7 @@ import pytest
 from fewbit_rx import Client
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.flat.tracking.following import Following
+from fewbit_rx.flat.tracking.reference import sources
 from fewbit_training import baselines
 from support import ber, information, llr_scale, nmse_db, receiver_of, troubled, uplink
 
@@ -81,6 +82,19 @@ def test_what_cannot_be_followed_has_faint_llrs_and_a_warning(path, link, troubl
 def test_no_user_is_lost_to_an_interferer_or_to_its_own_noise(path, link, troubles, least):
     sent = troubled(*link, **troubles)
     assert information(run(path, link, sent).llr, sent.bits) > least
+
+
+def test_a_faint_dc_offset_does_not_grow_on_the_users_own_noise(monkeypatch):
+    powers, separate = [], sources.separate_sources
+
+    def watched(state):
+        separate(state)
+        powers.append(np.mean(abs(state.channel[..., state.users]) ** 2))
+
+    monkeypatch.setattr(sources, "separate_sources", watched)
+    sent = troubled("k4-b4", 25, "qpsk", 16, 600, 2, cfo=1e-3, evm=0.12, dc_dbc=-30)
+    receiver_of("k4-b4", backend="onnx").receive(sent.y_pilot, sent.y_data)
+    assert max(powers) < 0.02  # it is 0.004, beside four users of power 1
 
 
 @each_path

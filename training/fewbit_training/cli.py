@@ -54,7 +54,7 @@ def train(
         bool, Option("--any-adc", help="Train the networks that all models share for any ADC.")
     ] = False,
     tracking: Annotated[
-        bool, Option("--tracking", help="Train the tracking loop's constants, for every model.")
+        bool, Option("--tracking", help="Train the tracking loop's arbiter, for every model.")
     ] = False,
 ) -> None:
     """Train and export one complete model. Run it again to resume."""

@@ -92,7 +92,7 @@ class ConstellationFeedback:
         return False
 
     def conclude(self, plan: GridPlan, state: State, symbols: Symbols, twins: Twins) -> Symbols:
-        return twins.restore(plan, symbols, twins.pairs.any(axis=1))
+        return twins.restore(plan, symbols, np.asarray(twins.pairs.any(axis=1)))
 
 
 def acquire(

@@ -1,7 +1,7 @@
 """What each symbol's power shows before any pilot is fitted: gain steps and bursts of noise.
 
 The log of the powers is explained by the users' load, a smooth trend for their fading, and as
-few steps and spikes as it takes (algorithms.md, eq. 25). Both back ends share this rare path.
+few steps and spikes as it takes (algorithms.md, "The noise"). Both back ends share this rare path.
 """
 
 from itertools import pairwise
@@ -141,8 +141,8 @@ def _is_gain(state: State, quiet: slice, loud: slice) -> bool:
     def covariances(span: slice, other: slice) -> Array:
         """[bands, N, N], from the symbols that are nearest to the other span."""
         near = grid[:, span][:, slice(few) if other.start < span.start else slice(-few, None)]
-        rows = near[..., : width // band * band].reshape(antennas, near.shape[1], -1, band)
-        rows = rows.transpose(2, 0, 1, 3).reshape(width // band, antennas, -1)
+        bands = near[..., : width // band * band].reshape(antennas, near.shape[1], -1, band)
+        rows = bands.transpose(2, 0, 1, 3).reshape(width // band, antennas, -1)
         return np.asarray(rows @ rows.conj().mT / rows.shape[2])
 
     before, after = covariances(quiet, loud), covariances(loud, quiet)

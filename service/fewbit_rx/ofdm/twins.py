@@ -1,4 +1,4 @@
-"""Layers whose channels are too alike to be told apart (algorithms.md, eq. 37).
+"""Layers whose channels are too alike to be told apart (algorithms.md, "The decoder in the loop").
 
 Their symbols could as well be swapped, but feedback grows sure of one order, and then fits the
 channels to it. That often ends in a CRC that holds. Where it does not, only the linear filter's

@@ -3,7 +3,7 @@
 It turns each symbol by the carrier's phase at that symbol's start, so only carrier_hz modulo a
 small period matters. The strongest user's DMRS show the turns between their symbols, and its
 data show each turn up to a quarter. Its carrier offset turns it too, but also within a symbol,
-where the cyclic prefixes show it (algorithms.md, eq. 47).
+where the cyclic prefixes show it.
 """
 
 from collections.abc import Callable
@@ -93,7 +93,7 @@ def measure_compensation(
         return np.asarray(abs(phasors[tied] @ others.conj()) / len(others))
 
     is_none = likeness(np.exp(2j * np.pi * offset_hz * lags[is_active])) > SAME
-    found, taken = [], list(tied[is_none][:1])
+    found, taken = list[float](), list(tied[is_none][:1])
     for each in taken:
         tied = tied[likeness(phasors[each]) < NEAR]
     while len(tied) and len(found) < MOST_TIED:

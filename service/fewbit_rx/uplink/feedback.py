@@ -86,10 +86,10 @@ class DecoderFeedback:
         """A twin whose partners have decoded is sound. Its SINR owes much to them, though."""
         is_open = np.array([not decoder.block.crc_ok for decoder in self._decoders])[plan.users]
         is_unsound = is_open & (twins.pairs @ is_open)
-        symbols = twins.restore(plan, symbols, is_unsound)
+        symbols = twins.restore(plan, symbols, np.asarray(is_unsound))
         for user in np.unique(plan.users[is_unsound]).tolist():
             self._decode(plan, state, symbols, user)
-        linear = twins.restore(plan, symbols, twins.pairs.any(axis=1))
+        linear = twins.restore(plan, symbols, np.asarray(twins.pairs.any(axis=1)))
         users = np.unique(plan.users[twins.pairs.any(axis=1)])
         self.sinr[users] = measurements.user_sinr(plan, linear)[users]
         return symbols

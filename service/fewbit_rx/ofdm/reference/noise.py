@@ -35,7 +35,8 @@ def separable(powers: Array, by_bin: Array) -> Noise:
     """The noise that is nearest to powers [N, M], and white across the antennas."""
     by_symbol = average(powers / average(powers, 1)[:, None], 0)
     by_symbol *= average(1 / by_symbol)  # the harmonic mean is 1, so a burst leaves the floor
-    return Noise(*(a.astype("f4") for a in (average(powers / by_symbol, 1), by_symbol, by_bin)))
+    by_antenna = average(powers / by_symbol, 1)
+    return Noise(by_antenna.astype("f4"), by_symbol.astype("f4"), by_bin.astype("f4"))
 
 
 def beyond_distortion(plan: GridPlan, state: State, powers: Array) -> Array:
@@ -52,7 +53,7 @@ def beyond_distortion(plan: GridPlan, state: State, powers: Array) -> Array:
     is_usual = ratio <= max(chance, FELT_LEVEL)
     usual = (rest @ is_usual / is_usual.sum(dtype="f4"))[:, None]
     own = np.maximum(rest - UNMASTERED * state.private.first_distortion, usual)
-    return np.where(is_usual, usual, own)
+    return np.asarray(np.where(is_usual, usual, own))
 
 
 def suppress(noise: Noise, values: Array) -> Array:
