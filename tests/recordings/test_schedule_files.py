@@ -116,7 +116,7 @@ def test_a_workbook_gets_advice():
 def test_a_log_may_start_with_a_retransmission():
     head = "slot_number,rnti,mcs,dmrs_ports,rv,tb_size\n"
     first, then = read(head + "1,1,29,0,2,2472\n2,1,9,0,0,\n").values()
-    assert (first[0].is_new, then[0].is_new) == (False, True)
+    assert (first[0].is_new, then[0].is_new) == (False, None)
     assert first[0].grant is None or first[0].grant.tb_size == 2472
 
 

@@ -43,7 +43,7 @@ class Decoder:
         return reply
 
     def miss(self, sent: Transmission) -> None:
-        if sent.process and sent.is_new:
+        if sent.process and sent.is_new is not False:
             self._harq.discard(*sent.process)
 
     def _call(self, slot: Slot, sent: Sequence[Transmission], samples: dict[str, Any]) -> Reply:
