@@ -28,7 +28,8 @@ bool Loop::listen(Trust trust) {
         if (!is_constant && !hears_interferer(waveform.data(), trust)) {
             break;
         }
-        if (trust == START && is_steady({waveform.data(), std::size_t(times_)}, count_)) {
+        if (trust == START &&
+            is_steady({waveform.data(), static_cast<std::size_t>(times_)}, count_)) {
             is_constant = true;
             for (Index t = 0; t < times_; ++t) {
                 waveform[t] = t < first_data_ ? 0 : live_[t];
