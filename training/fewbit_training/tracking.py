@@ -38,8 +38,8 @@ UNLIMITED = 700.0  # an LLR's limit that changes nothing, and whose exponential 
 SLIGHT_LOSS = 0.02  # of information; a block that loses less counts no more for it
 CHANNEL_WEIGHT = 0.2  # of the log of the channel's error, beside that of the information lost
 TIE_BREAK = 0.05  # between equal costs, a still block goes to the networks and another to the loop
-# Where the bits leave it open, the scale stays 1 and the limit high, so that no user seems lost.
-SCALE_PRIOR, LIMIT_PRIOR, FIRST_LOG_LIMIT = 2e-3, 4e-3, 2.5
+# Where the bits leave it open, the limit stays high, so that no user seems lost.
+LIMIT_PRIOR, FIRST_LOG_LIMIT = 4e-3, 2.5
 LEAD_WEIGHT = 0.3  # the slope of `_cost` by the log of a usual loss
 FALSEHOOD = 4.0  # the further price of LLRs that are worse than none
 HELD_OUT_SHARE = 0.1
@@ -76,8 +76,8 @@ class _Recorder(Arbiter):
 
     def judge(self, inputs: Array) -> Verdict:
         self.seen.append(inputs)
-        ones = np.ones(inputs.shape[:2], "f4")
-        return Verdict(np.full(len(inputs), self.takes_loop), ones, UNLIMITED * ones)
+        limits = np.full(inputs.shape[:2], UNLIMITED, "f4")
+        return Verdict(np.full(len(inputs), self.takes_loop), limits)
 
 
 @cache
@@ -140,12 +140,12 @@ def _examples(scene: Scene) -> Iterator[Examples]:
 
 def _losses(layers: list[Tensor], batch: Examples) -> tuple[Tensor, Tensor, Tensor]:
     """For each block: the objective, the loop's tempered loss, and the log odds of taking it."""
-    odds, log_scale, log_limit = forward(layers, batch.inputs)
+    odds, log_limit = forward(layers, batch.inputs)
     limit = log_limit.exp()[..., None]
-    margins = limit * torch.tanh(batch.margins * log_scale.exp()[..., None] / limit)
+    margins = limit * torch.tanh(batch.margins / limit)
     by_user = (softplus(-margins) * batch.shares).sum(dim=2) / np.log(2)
     loss = (by_user - batch.least_loss).clamp(min=0).mean(dim=1)
-    prior = SCALE_PRIOR * log_scale**2 + LIMIT_PRIOR * softplus(FIRST_LOG_LIMIT - log_limit)
+    prior = LIMIT_PRIOR * softplus(FIRST_LOG_LIMIT - log_limit)
     advantage = LEAD_WEIGHT * batch.lead + _cost(batch.rival_loss) - _cost(loss.detach())
     regret = advantage.abs() * softplus(-advantage.sign() * odds) * batch.is_free
     return _cost(loss) + prior.mean(dim=1) + regret, loss, odds
@@ -163,7 +163,7 @@ def _fit(sets: list[Examples], settings: Settings, progress: Progress) -> list[T
         torch.randn(shape, generator=generator) * shape[0] ** -0.5
         for shape in layer_shapes(WIDTH)[1:]
     ]
-    matrices[-1].zero_()[-1, 2] = FIRST_LOG_LIMIT
+    matrices[-1].zero_()[-1, 1] = FIRST_LOG_LIMIT
     layers = [torch.stack([inputs.mean(dim=0), inputs.std(dim=0) + TINY]), *matrices]
     optimizer = torch.optim.AdamW(
         [matrix.requires_grad_() for matrix in matrices], weight_decay=WEIGHT_DECAY

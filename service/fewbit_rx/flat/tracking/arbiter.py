@@ -2,7 +2,8 @@
 
 The loop and the trained networks each fail in ways that they cannot see: like users mislead the
 one, and a slight rotation the other. The arbiter has learned from simulated blocks, with their
-bits, which result is the better one, and how far the loop's LLRs can be trusted.
+bits, which result is the better one, and how far the loop's LLRs can be trusted. It only limits
+them: a gain that suits simulated noise would overclaim on a real radio's.
 """
 
 from pathlib import Path
@@ -21,7 +22,6 @@ from fewbit_rx.runtime.model import own_or_shipped
 ARBITER_FILE = "tracking.json"
 FEATURES = 31
 WIDEST_FEATURE = 4.0  # standard deviations; training saw too few beyond
-LOG_SCALE_REACH = 0.7  # the LLRs' scale stays within a factor of 2, and their limit does the rest
 LOG_LIMITS = (-4.0, 5.0)  # of an LLR's limit: from next to nothing to beyond any use
 # Smaller figures count as none. The first is for ratios of powers, and the others for phases.
 FAINT, SLOW_OFFSET, SLOW_WANDER = 1e-3, 2e-5, 1e-6
@@ -39,13 +39,12 @@ class Rival(NamedTuple):
 
 class Verdict(NamedTuple):
     is_better: Array  # [B]: than the trained networks' result
-    llr_scale: Array  # [B, K]
     llr_limit: Array  # [B, K]
 
     def temper(self, found: Followed) -> None:
         """Make the LLRs, the chances of a lock and the SINR claim no more than is due."""
         limit = self.llr_limit[..., None, None]
-        np.multiply(found.llr, self.llr_scale[..., None, None] / limit, out=found.llr)
+        np.divide(found.llr, limit, out=found.llr)
         np.multiply(np.tanh(found.llr, out=found.llr), limit, out=found.llr)
         # The chance of a lock at which eq. 40 would give that limit, and the SINR that it allows.
         np.multiply(found.locked, np.tanh(self.llr_limit / 2)[..., None], out=found.locked)
@@ -103,8 +102,8 @@ def features(piece: Piece, found: Followed, rival: Rival) -> Array:
     return columns
 
 
-def forward(layers: list[Tensor], inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The log odds that the loop is better [B], and the logs of the LLRs' scale and limit [B, K].
+def forward(layers: list[Tensor], inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The log odds that the loop is better [B], and the log of the LLRs' limit [B, K].
 
     `layers` has a shift and a scale for the inputs [B, K, FEATURES], and then the matrices. Each
     has its bias as the last row. The users see each other only through their mean, so their
@@ -119,12 +118,11 @@ def forward(layers: list[Tensor], inputs: Tensor) -> tuple[Tensor, Tensor, Tenso
     hidden = affine(inputs, first).clip(min=0)
     hidden = affine(hidden, own) + affine(hidden.mean(axis=1, keepdims=True), shared)
     outputs = affine(hidden.clip(min=0), last)
-    log_scale = outputs[..., 1].clip(-LOG_SCALE_REACH, LOG_SCALE_REACH)
-    return outputs[..., 0].mean(axis=1), log_scale, outputs[..., 2].clip(*LOG_LIMITS)
+    return outputs[..., 0].mean(axis=1), outputs[..., 1].clip(*LOG_LIMITS)
 
 
 def layer_shapes(width: int) -> list[tuple[int, int]]:
-    return [(2, FEATURES), (FEATURES + 1, width), *[(width + 1, width)] * 2, (width + 1, 3)]
+    return [(2, FEATURES), (FEATURES + 1, width), *[(width + 1, width)] * 2, (width + 1, 2)]
 
 
 class StoredArbiter(BaseModel):
@@ -159,5 +157,5 @@ class Arbiter:
 
     def judge(self, inputs: Array) -> Verdict:
         """From `features`."""
-        odds, log_scale, log_limit = forward(self.layers, inputs)
-        return Verdict(odds > 0, np.exp(log_scale), np.exp(log_limit))
+        odds, log_limit = forward(self.layers, inputs)
+        return Verdict(odds > 0, np.exp(log_limit))
