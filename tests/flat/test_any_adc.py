@@ -101,7 +101,7 @@ def test_joint_reception_gains_and_needs_no_snr(link):
     first = rx.receive(sent.y_pilot, sent.y_data, modulation=modulation, rounds=0, **adc)
     found = rx.receive(sent.y_pilot, sent.y_data, modulation=modulation, **unstated)
     assert nmse_db(found.h, sent) < nmse_db(first.h, sent) - 0.5
-    assert ber(found.bits, sent) < 1.2 * ber(first.bits, sent)
+    assert ber(found.bits, sent) < 1.1 * ber(first.bits, sent)
     assert np.median(found.snr_db) == pytest.approx(adc["snr_db"], abs=3)
     assert found.warnings == []
 

@@ -38,13 +38,13 @@ def test_a_fault_costs_little_once_it_is_learned(model, snr_db, modulation, ante
     )
     found, blind = receive(model, sent), receive(model, sent, impairments="none")
     # One bit itself loses by whatever adds to its input, even if that is known.
-    most = 14 if model.endswith("b1") else 3
+    most = 8 if model.endswith("b1") else 3
     assert ber(found.bits, sent) < most * ber(receive(model, clean).bits, clean)
     assert ber(blind.bits, sent) > 3 * ber(found.bits, sent)
     assert nmse_db(found.h, sent) < -10
-    assert 0.65 < llr_scale(found.llr, sent.bits) < 1.7
-    assert abs(found.cfo - faults.get("cfo", 0)).max() < 4e-4
-    assert all(warning.startswith("lost") and model == "k4-b1" for warning in found.warnings)
+    assert 0.65 < llr_scale(found.llr, sent.bits) < 1.5
+    assert abs(found.cfo - faults.get("cfo", 0)).max() < 2.5e-4
+    assert found.warnings == []
 
 
 def test_both_back_ends_and_the_client_agree(server):

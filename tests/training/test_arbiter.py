@@ -32,6 +32,6 @@ def test_the_command_repeats_itself_and_its_file_is_served(tmp_path):
 def test_the_order_of_the_users_does_not_matter():
     inputs = np.random.default_rng(0).standard_normal((20, 5, FEATURES), "f4")
     found, turned = (Arbiter.read(None).judge(each) for each in (inputs, inputs[:, ::-1]))
-    assert np.array_equal(found.is_better, turned.is_better)
+    assert np.allclose(found.odds, turned.odds, atol=1e-3)
     assert np.allclose(found.llr_limit, turned.llr_limit[:, ::-1], rtol=1e-3)
     assert np.ptp(found.llr_limit) > 1

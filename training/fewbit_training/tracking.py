@@ -77,7 +77,7 @@ class _Recorder(Arbiter):
     def judge(self, inputs: Array) -> Verdict:
         self.seen.append(inputs)
         limits = np.full(inputs.shape[:2], UNLIMITED, "f4")
-        return Verdict(np.full(len(inputs), self.takes_loop), limits)
+        return Verdict(np.full(len(inputs), np.inf if self.takes_loop else -np.inf), limits)
 
 
 @cache

@@ -38,7 +38,7 @@ class Rival(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    is_better: Array  # [B]: than the trained networks' result
+    odds: Array  # [B]: the log of those that the loop's result is better than the networks'
     llr_limit: Array  # [B, K]
 
     def temper(self, found: Followed) -> None:
@@ -158,4 +158,4 @@ class Arbiter:
     def judge(self, inputs: Array) -> Verdict:
         """From `features`."""
         odds, log_limit = forward(self.layers, inputs)
-        return Verdict(odds > 0, np.exp(log_limit))
+        return Verdict(odds, np.exp(log_limit))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fewbit_rx import work
-from fewbit_rx.flat.doubts import Doubts
+from fewbit_rx.flat.doubts import CLEAR_DOUBT, Doubts
 from fewbit_rx.flat.gain import input_power
 from fewbit_rx.flat.gaps import Gaps
 from fewbit_rx.flat.tracking import start
@@ -25,6 +25,7 @@ PIECE_TIMES, PIECE_SAMPLES = 2048, 1 << 18
 MOST_POWER = 1.4  # of a user's decided symbols; 16-QAM's corners have 1.8
 TURNED_CYCLES = 0.03  # over a pilot; less leaves no misfit that could pass for a wrong field
 KNOWN_OFFSET = 1e-4  # cycles a symbol, that an offset may change by from one piece to the next
+BURDEN_OF_PROOF = 1.0  # in log odds, on a block that chance may have doubted: a tie gains nothing
 MISFIT = 3.0  # a user's noise over the antennas'; no transmitter is so bad, but a wrong field is
 
 
@@ -157,7 +158,7 @@ class Following:
         inputs = features(piece, found, Rival(*(part[blocks] for part in rival)))
         verdict = self.tracker.arbiter.judge(inputs)
         verdict.temper(found)
-        return found, verdict.is_better
+        return found, verdict.odds > BURDEN_OF_PROOF * (doubts.level[blocks] < CLEAR_DOUBT)
 
     def _start(self, blocks: Array, seen: Observed, live: Array, power: Array | None) -> Start:
         at = seen.at
