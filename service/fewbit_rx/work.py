@@ -188,6 +188,11 @@ def frame_cost(
     )
 
 
+def with_bins(cost: Cost) -> Cost:
+    """A grid in block floating point may be received twice: by its bins, and by their midpoints."""
+    return Cost(2 * cost.first, 2 * cost.each_round, 2 * cost.memory)
+
+
 def trial_cost(codeword: Codeword) -> float:
     """Of descrambling it, and decoding one of its code blocks."""
     counts, parts = _coded(codeword), codeword.segmentation

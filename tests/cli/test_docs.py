@@ -138,6 +138,18 @@ def test_from_a_cell_to_decoded_blocks(server, tmp_path):
     assert (tmp_path / "blocks.jsonl").read_text().count('"crc_ok": true') == 60
 
 
+@pytest.mark.slow
+def test_a_base_stations_files(server, tmp_path):
+    page = "docs/base-stations.md"
+    printed = run_blocks(page, "bash", ["bash", "-euc"], server, in_a_checkout(tmp_path))
+    shown = re.search(r"^```text\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)[1]
+    for wanted, line in zip(shown.splitlines(), printed.splitlines(), strict=False):
+        start, _, cause = wanted.partition("...")
+        assert line.startswith(start)
+        assert line.endswith(cause)
+    assert all((tmp_path / name).stat().st_size for name in ("users.png", "mac.pcap", "bits.png"))
+
+
 def test_ldpc_example(capsys):
     runpy.run_path(str(ROOT / "examples/ldpc_decoding.py"), run_name="__main__")
     before, after = map(float, re.findall(r"decoding: (\S+)", capsys.readouterr().out))

@@ -14,9 +14,11 @@ from fewbit_rx.ofdm import engine
 from fewbit_rx.ofdm.inputs import read_frame, read_modulations
 from fewbit_rx.ofdm.native import KernelGridSteps
 from fewbit_rx.ofdm.plan import Beliefs, SoftSymbols, plan_frame
+from fewbit_rx.ofdm.received import ResourceGrid
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import Tuning
-from fewbit_rx.phy.arrays import complex_normal, to_pairs
+from fewbit_rx.phy import block_float
+from fewbit_rx.phy.arrays import complex_normal, from_pairs, to_pairs
 from fewbit_rx.sim.multipath import Paths, digitize, transmit
 from support import distance
 from wideband import CELL, lan_layout, mixed_schedule, send, with_burst, with_gain_step
@@ -58,6 +60,18 @@ def off_frequency(adc_bits):
     analog = (analog * np.exp(2.6j * np.pi / 256 * np.arange(analog.shape[1])) + 0.5).astype("c8")
     plan = plan_frame(stated, read_modulations("16qam", stated.users))
     return plan, digitize(analog, adc_bits) if adc_bits else to_pairs(analog), adc_bits
+
+
+def as_grid(mantissa_bits=None, dc_offset=0, **link):
+    """Of the carrier's 12 PRBs, the users have the middle 6."""
+    pusch = read_pusch(**CELL | {"carrier_prbs": 12, "carrier_hz": 0, "first_prb": 3, "prbs": 6})
+    plan, samples, _ = frame_of(pusch.frame(), None, **link)
+    values = pusch.whole_grid().spectra(from_pairs(samples) + dc_offset)
+    if mantissa_bits is None:
+        return plan, ResourceGrid(values, pusch.first_bin), None
+    mantissas, exponents = block_float.compress(values, mantissa_bits)
+    bins = block_float.midpoints(mantissas, exponents), pusch.first_bin
+    return plan, ResourceGrid(*bins, block_float.bin_widths(exponents)), None
 
 
 def with_phase_noise(analog):
@@ -114,11 +128,16 @@ SCENES = {
     "tones": lambda: nr(3, spoil=with_tones),
     "a preamble": lambda: frame_of(read_frame(**lan_layout()), 3, antennas=8, snr_db=15),
     "a prime FFT, 60 symbols": lambda: frame_of(odd_layout(53, 60), antennas=5, snr_db=15),
+    "a grid of early users": lambda: as_grid(antennas=5, snr_db=12, late=-9),
+    "2-bit mantissas": lambda: as_grid(2, antennas=17, snr_db=10),
+    "3-bit mantissas and a DC offset": lambda: as_grid(3, 0.3, antennas=8, snr_db=8),
+    "8 bits": lambda: nr(8, "64qam", snr_db=12),
     "a schedule": lambda: (*mixed_schedule(10, 3)[:2], 3),
 }
 # What each step must set, of the state's fields.
 CHANGES = {
     "observe": "grid symbol_powers step distortion",
+    "observe_grid": "grid symbol_powers step distortion",
     "synchronize": "phases",
     "fit_pilots": "h noise noise_scale pilot_margin",
     "match": "array_snr",
@@ -194,6 +213,7 @@ def test_each_step_leaves_what_its_twin_does(instruction_set, name):
 def test_the_scenes_take_each_way_through_the_engine():
     states = {name: twin_trace(name)[1] for name in SCENES}
     assert states["early users"].advance > states["one bit"].advance
+    assert states["3-bit mantissas and a DC offset"].private.dc_offset is not None
     assert states["offsets and ICI"].ici is not None
     assert [len(states[name].h) for name in ("one bit", "a drift", "four DMRS")] == [1, 3, 4]
     assert np.ptp(states["a gain step"].gains) > 0.5

@@ -7,7 +7,7 @@ from commands import run
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_training.evaluation import tracking
 from fewbit_training.evaluation.plots import STYLES
-from fewbit_training.wideband import requirements
+from fewbit_training.wideband import fronthaul, requirements
 from fewbit_training.wideband.block_errors import OURS, SIONNA
 from fewbit_training.wideband.cells import CELLS
 from support import rows_of
@@ -27,6 +27,11 @@ def test_quick_evaluation_covers_every_method_and_resumes(tmp_path):
             assert lost[receiver, "", last]["errors"] == "0" != lost[receiver, "1", first]["errors"]
         assert len(tables.pop(f"{cell.figure}_cost")) == 25
     assert {row["method"] for row in tables.pop(tracking.NAME)} == set(tracking.STYLES)
+    lost = {(r["mcs"], r["mantissa_bits"], r["method"]): r for r in tables.pop(fronthaul.NAME)}
+    assert lost["22", "9", fronthaul.OURS]["errors"] == "0"
+    assert int(lost["22", "2", fronthaul.OURS]["errors"]) < int(
+        lost["22", "2", "conventional"]["errors"]
+    )
     needed = {row["receiver"]: row["snr_db"] for row in tables.pop(requirements.NAME)}
     assert set(needed) == set(requirements.RECEIVERS)
     assert float(needed["no ADC"]) < requirements.REQUIREMENTS[0].required_db

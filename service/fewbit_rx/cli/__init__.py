@@ -14,6 +14,7 @@ from fewbit_rx.errors import FewbitError, Interrupted, printable
 EXTRAS = {
     **dict.fromkeys(("torch", "onnx", "sklearn", "psutil", "threadpoolctl"), "training"),
     **dict.fromkeys(("scipy", "h5py", "sigmf", "matplotlib"), "recordings"),
+    "pyarrow": "aerial",
     "sionna": "peer",
     "ray": "ray",
 }

@@ -93,13 +93,19 @@ def open_receiver(
         yield client, client.models()[model]["bits"]
 
 
-def check_targets(inputs: list[Path | None], out: Path, plot: Path | None) -> None:
+def check_targets(
+    inputs: list[Path | None], out: Path | None, plot: Path | None, pcap: Path | None = None
+) -> None:
     """Before any work, so that a mistake here costs nothing."""
     if plot:
         if plot.suffix.lower() not in PICTURES:
             raise InvalidInputError(f"--plot is {plot}; expected one of {', '.join(PICTURES)}")
         import matplotlib  # noqa: F401
-    for flag, target in [("--out", out), *([("--plot", plot)] if plot else [])]:
+    given = {"--out": out, "--plot": plot, "--pcap": pcap}
+    targets = {flag: target for flag, target in given.items() if target}
+    if len({target.resolve() for target in targets.values()}) < len(targets):
+        raise InvalidInputError(f"two of {', '.join(targets)} name the same file")
+    for flag, target in targets.items():
         if target.is_dir():
             raise InvalidInputError(f"{flag} is the folder {target}; expected a file name")
         for source in filter(None, inputs) if target.exists() else ():

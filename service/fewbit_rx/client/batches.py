@@ -1,6 +1,5 @@
 """A long batch goes in parts of whole blocks or slots, and their replies are joined."""
 
-import dataclasses
 import json
 import re
 from collections.abc import Mapping
@@ -10,8 +9,8 @@ import numpy as np
 
 from fewbit_rx.client.connection import Connection
 from fewbit_rx.errors import FewbitError, InvalidInputError, TooLargeError, quoted
-from fewbit_rx.nr.carrier import Carrier
-from fewbit_rx.nr.rules import read_carrier
+from fewbit_rx.nr.carrier import CARRIER_FIELDS, Carrier
+from fewbit_rx.nr.rules import carrier_of_call
 from fewbit_rx.nr.schedule import slot_of
 from fewbit_rx.phy.arrays import padded
 from fewbit_rx.runtime.diagnoses import one_of_each_kind, renumbered
@@ -20,7 +19,7 @@ from fewbit_rx.runtime.inputs.packed import PACKED, WIDEBAND_ENCODINGS
 from fewbit_rx.runtime.inputs.samples import Samples
 from fewbit_rx.runtime.slicing import even_slices
 
-BLOCK_ARRAYS = ("y", "y_pilot", "y_data", "h")
+BLOCK_ARRAYS = ("y", "y_pilot", "y_data", "h", "grid", "exponents")
 PER_BLOCK_NUMBERS = ("snr_db", "step", "h_error_var", "carrier_offset")
 WIDEBAND = {"ofdm": "block", "pusch": "block", "uplink": "slot"}  # and what their warnings count
 GRANT_ROW = re.compile(r"(?<=grants\[)\d+|(?<=soft_buffers\[)\d+")
@@ -28,7 +27,6 @@ Fields = dict[str, Any]
 
 
 def call(connection: Connection, operation: str, fields: Fields, max_bytes: int) -> Fields:
-    """The first of `fields` holds the samples."""
     blocks = _separable_blocks(fields)
     size = sum(np.asarray(fields.get(name, ())).nbytes for name in (*BLOCK_ARRAYS, "soft_buffers"))
     if blocks == 1 or size <= max_bytes:
@@ -83,9 +81,13 @@ def _send(connection: Connection, operation: str, fields: Fields) -> Fields:
 
 def _separable_blocks(fields: Fields) -> int:
     """Those of a batch whose arrays agree. Anything else goes whole, for the server to judge."""
-    first, samples = next(iter(fields.items()))
+    first = next(name for name in BLOCK_ARRAYS if name in fields)
+    samples = fields[first]
     is_packed = choice("encoding", fields.get("encoding") or "offset", WIDEBAND_ENCODINGS) == PACKED
-    is_batch = samples.ndim == 3 if is_packed else Samples.read(first, samples).batched
+    if first == "grid":
+        is_batch = samples.ndim + np.iscomplexobj(samples) == 5
+    else:
+        is_batch = samples.ndim == 3 if is_packed else Samples.read(first, samples).batched
     whole, grants = samples.shape[:1], (len(fields.get("grants", ())),)
     agrees = all(fields[name].shape[:1] == whole for name in BLOCK_ARRAYS if name in fields)
     agrees &= all(np.shape(fields.get(name, 0)) in ((), whole) for name in PER_BLOCK_NUMBERS)
@@ -112,13 +114,13 @@ def _piece(
 
 def _carrier(fields: Fields) -> Carrier:
     """A server takes numbers as text too."""
-    found = {each.name: fields.get(each.name) for each in dataclasses.fields(Carrier)}
+    found = {name: fields.get(name) for name in CARRIER_FIELDS}
     for name, value in found.items():
         try:
             found[name] = float(value) if isinstance(value, str) else value
         except ValueError:
             raise refuse(name, f"is {quoted(value)}; expected a number") from None
-    return read_carrier(**found)
+    return carrier_of_call(fields | found)
 
 
 def _in_whole_batch(error: FewbitError, part: slice, rows: list[int]) -> FewbitError:

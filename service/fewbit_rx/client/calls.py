@@ -101,11 +101,18 @@ class Client:
         return OfdmReception(**self._call("pusch", {"y": y, **fields}))
 
     def uplink(
-        self, y: ArrayLike, *, grants: Sequence[Mapping[str, Any]] | str, **fields: Any
+        self,
+        y: ArrayLike | None = None,
+        *,
+        grants: Sequence[Mapping[str, Any]] | str,
+        **fields: Any,
     ) -> UplinkReception:
         """See OfdmReceiver.uplink."""
         fields["outputs"] = fields.get("outputs") or None
-        return UplinkReception(**self._call("uplink", {"y": y, "grants": grants, **fields}))
+        if y is not None or fields.get("grid") is None:
+            fields["y"] = y
+        arrays = {n: v for n in ("grid", "exponents") if (v := fields.pop(n, None)) is not None}
+        return UplinkReception(**self._call("uplink", {**arrays, **fields, "grants": grants}))
 
     def _call(self, operation: str, fields: dict[str, Any]) -> dict[str, Any]:
         fields = {k: v for k, v in fields.items() if v is not None or k in batches.BLOCK_ARRAYS}

@@ -27,6 +27,9 @@ _WIDEBAND_TENSORS = {**TENSORS, "pilot": _COMPLEX, "h": ("FP32", [-1, -1, -1, -1
 _UPLINK_TENSORS = {
     **{name: TENSORS[name] for name in ("y", "adc_bits", "fft_size", "carrier_prbs")},
     "grants": ("BYTES", [1]),
+    "grid": ("FP32", [-1, -1, -1, -1, 2]),
+    "exponents": ("UINT8", [-1] * 4),
+    "antenna_db": ("FP32", [-1, -1]),
     **dict.fromkeys(("crc_ok", "present", "combined"), ("BOOL", [-1])),
     "tb_size": ("INT32", [-1]),
     **dict.fromkeys(("transport_blocks", "harq_ack", "csi1", "csi2"), ("UINT8", [-1, -1])),
@@ -66,7 +69,7 @@ OPERATIONS = {
     "uplink": Operation(
         ("y", "adc_bits", "fft_size", "carrier_prbs", "grants"),
         GrantResult._fields,
-        ("soft_buffers", "snr_db"),
+        ("soft_buffers", "snr_db", "grid", "exponents"),
         UPLINK_OUTPUTS,
         _UPLINK_TENSORS,
     ),

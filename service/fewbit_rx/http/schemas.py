@@ -22,12 +22,14 @@ from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.schedule import Placement
+from fewbit_rx.phy.adc import WIDEBAND_STEP
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, WIDEBAND_ENCODINGS
 from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, OFDM_OUTPUTS, UPLINK_OUTPUTS
 
 ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data", "pilot", "data_mask", "thresholds", "soft_buffers"}
+ARRAY_FIELDS |= {"grid", "exponents"}
 PER_BLOCK_FIELDS = {"snr_db", "step", "h_error_var", "carrier_offset"}
 
 
@@ -152,16 +154,22 @@ Numbers = Annotated[
 ]
 
 
+Waveforms = Annotated[
+    Any,
+    WithJsonSchema({"anyOf": [nested(4), nested(3), nested(2)]}),
+    Field(description="ADC codes [B, N, S, 2], from the first cyclic prefix on; or packed."),
+]
+
+
 class WaveformRequest(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    y: Annotated[
-        Any,
-        WithJsonSchema({"anyOf": [nested(4), nested(3), nested(2)]}),
-        Field(description="ADC codes [B, N, S, 2], from the first cyclic prefix on; or packed."),
-    ]
+    y: Waveforms
     adc_bits: int | None = Field(
-        None, ge=1, le=4, description="The ADC's resolution. Left out with encoding=linear."
+        None,
+        ge=1,
+        le=max(WIDEBAND_STEP),
+        description="The ADC's resolution. Left out with encoding=linear.",
     )
     fft_size: int = _required("Samples in a symbol, without its prefix.")
     encoding: str = _option(
@@ -199,11 +207,10 @@ def _declared_fields(kind: Any) -> dict[str, Any]:
     """The schema of a dataclass of `nr.fields`. Ranges are the receiver's to check."""
     found = {}
     for each in dataclasses.fields(kind):
-        annotation: Any = (
-            Numbers if each.type in (tuple[int, ...], int | tuple[int, ...]) else each.type
-        )
+        annotation: Any = Numbers if "tuple" in str(each.type) else each.type
         default = ... if each.default is dataclasses.MISSING else each.default
-        options: Any = {"enum": list(each.metadata["allowed"])} if each.type is str else None
+        is_text = each.type in (str, str | None)
+        options: Any = {"enum": list(each.metadata["allowed"])} if is_text else None
         field = Field(default, description=each.metadata["description"], json_schema_extra=options)
         found[each.name] = (annotation | None if default is None else annotation, field)
     return found
@@ -219,6 +226,16 @@ _GRANT = create_model(
 
 
 class ScheduleRequest(WaveformRequest):
+    y: Waveforms = None
+    grid: Annotated[Any, _one_or_batch(5)] = Field(
+        None, description="In place of y: the resource grid, complex [B, N, 14, F, 2]."
+    )
+    mantissa_bits: int | None = Field(
+        None, description="From 1 to 16, where grid holds mantissas of block floating point."
+    )
+    exponents: Annotated[Any, _one_or_batch(4)] = Field(
+        None, description="[B, N, 14, PRBs]: those of such a grid."
+    )
     grants: Annotated[
         Any, WithJsonSchema({"anyOf": [{"type": "array", "items": _GRANT}, nested(0, "string")]})
     ] = _required("One for each user in each slot: a list, or its JSON text.")
@@ -234,7 +251,10 @@ class ScheduleRequest(WaveformRequest):
     )
 
 
-UplinkRequest = create_model("UplinkRequest", __base__=ScheduleRequest, **_declared_fields(Carrier))
+_CARRIER: dict[str, Any] = _declared_fields(Carrier) | {
+    "fft_size": (int | None, Field(None, description="Samples in a symbol; a grid needs none."))
+}
+UplinkRequest = create_model("UplinkRequest", __base__=ScheduleRequest, **_CARRIER)
 
 WIDEBAND = ("ofdm", "pusch", "uplink")
 REQUESTS: dict[str, type[BaseModel]] = {

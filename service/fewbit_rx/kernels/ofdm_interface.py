@@ -46,6 +46,11 @@ class GridState(Protocol):
     def observe(self, samples: Array, advances: Array, advance: int, tables: Array) -> None:
         """Of uint8 or float32 [N, S, 2], with int64 advances [M] and the float64 `adc_tables`."""
 
+    def observe_grid(
+        self, values: Array, first_bin: int, widths: Array | None, advance: int
+    ) -> None:
+        """The fields of an `ofdm.received.ResourceGrid`."""
+
     def synchronize(self) -> int: ...
 
     def fit_pilots(

@@ -1,6 +1,6 @@
 """An NR carrier as it is sampled, and the slot that is being received."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -15,14 +15,16 @@ from fewbit_rx.runtime.inputs.checks import one_of, refuse
 MAX_PRBS, CELL_IDS = 275, 1008
 MOST_CRBS = 8 * MAX_PRBS  # TS 38.331, SCS-SpecificCarrier
 CARRIER_RANGE_HZ = (1e6, 1e12)  # less is surely in another unit
+MOST_OCCUPIED = 0.85  # of an FFT, by the carrier (TS 38.104, annex B.5)
 MOST_SLOTS = numerology.slots_per_frame(max(SPACINGS_KHZ))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Carrier:
     subcarrier_spacing_khz: int = declare("15, 30, 60 or 120.", SPACINGS_KHZ, 30)
-    carrier_prbs: int = declare(
-        "The carrier's width. Subcarrier k is bin k - 6·carrier_prbs.", range(1, MAX_PRBS + 1)
+    carrier_prbs: int = declare("The carrier's width.", range(1, MAX_PRBS + 1))
+    dc_subcarrier: int | None = declare(
+        "The subcarrier at 0 Hz; by default the middle one.", range(PRB * MAX_PRBS), None
     )
     first_crb: int = declare(
         "The common resource block at which it starts: offsetToCarrier.", range(MOST_CRBS), 0
@@ -43,6 +45,16 @@ class Carrier:
         return 1e3 * self.subcarrier_spacing_khz * self.fft_size
 
     @property
+    def first_bin(self) -> int:
+        """The signed FFT bin of its first subcarrier."""
+        return -(PRB // 2 * self.carrier_prbs if self.dc_subcarrier is None else self.dc_subcarrier)
+
+    @property
+    def reach(self) -> int:
+        """The bins that it takes on its wider side of 0 Hz."""
+        return max(-self.first_bin, PRB * self.carrier_prbs + self.first_bin)
+
+    @property
     def slots_per_frame(self) -> int:
         return numerology.slots_per_frame(self.subcarrier_spacing_khz)
 
@@ -56,6 +68,9 @@ class Carrier:
         slot = (self.slot_number + later) % self.slots_per_frame
         return numerology.slot_length(self.subcarrier_spacing_khz, self.fft_size, slot)
 
+    def whole_grid(self) -> Grid:
+        return self.grid(slice(None), np.arange(PRB * self.carrier_prbs))
+
     def grid(self, symbols: slice, subcarriers: Array) -> Grid:
         """Where some of the slot's symbols and of the carrier's subcarriers lie in the samples."""
         spacing, size = self.subcarrier_spacing_khz, self.fft_size
@@ -65,11 +80,19 @@ class Carrier:
         return Grid(
             size,
             prefixes,
-            subcarriers - PRB // 2 * self.carrier_prbs,
+            subcarriers + self.first_bin,
             phases=numerology.carrier_phases(hertz, self.sample_rate, starts),
             first_sample=int(starts[0] - prefixes[0]),
             carrier_offset=self.carrier_offset_hz * size / self.sample_rate,
         )
+
+
+CARRIER_FIELDS = tuple(each.name for each in fields(Carrier))
+
+
+def usual_fft_size(carrier: Carrier) -> int:
+    """For a grid, which has no FFT of its own, but counts its delays in samples."""
+    return max(FFT_UNIT, 1 << int(2 * carrier.reach / MOST_OCCUPIED).bit_length())
 
 
 def check_carrier(carrier: Carrier) -> None:
@@ -77,6 +100,10 @@ def check_carrier(carrier: Carrier) -> None:
     size, prbs, hertz = carrier.fft_size, carrier.carrier_prbs, carrier.carrier_hz
     if size < PRB * prbs:
         raise refuse("fft_size", f"is {size}, too few for {prbs} PRBs of {PRB} subcarriers")
+    if carrier.dc_subcarrier is not None:
+        one_of("dc_subcarrier", carrier.dc_subcarrier, range(PRB * prbs))
+        if size < 2 * carrier.reach:
+            raise refuse("fft_size", f"is {size}, but this dc_subcarrier needs {2 * carrier.reach}")
     if size % FFT_UNIT:
         raise refuse(
             "fft_size",

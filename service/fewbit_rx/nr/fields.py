@@ -41,11 +41,11 @@ def _read(declared: "Field[Any]", value: object) -> object:
         return declared.default
     if declared.type is bool:
         return truth(name, value)
-    if declared.type is str:
+    if declared.type in (str, str | None):
         return choice(name, value, allowed)
     if declared.type in (float, float | None):
         return float(per_block(name, value, 1).item())
-    if declared.type == tuple[int, ...]:
+    if declared.type in (tuple[int, ...], tuple[int, ...] | None):
         return tuple(integers(name, value).tolist())
     if declared.type == int | tuple[int, ...]:
         if len(numbers := [one_of(name, each, allowed) for each in integers(name, value)]) > 2:

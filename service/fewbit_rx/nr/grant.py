@@ -18,6 +18,8 @@ LARGEST_BLOCK = mcs_tables.block_size(
 BLOCK_SIZES = range(mcs_tables.SHORT_SIZES[0], LARGEST_BLOCK + 1)
 CONTROL_BITS = range(MOST_CONTROL_BITS + 1)
 
+ORDERS = {"pi2bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}  # bits on a symbol
+X_OVERHEADS = (0, 6, 12, 18)
 RNTIS = range(1 << 16)
 # By their indices (TS 38.213, tables 9.3-1 and 9.3-2).
 ACK_BETAS = (1, 2, 2.5, 3.125, 4, 5, 6.25, 8, 10, 12.625, 15.875, 20, 31, 50, 80, 126)
@@ -35,12 +37,17 @@ class Grant(Resources):
     dmrs_additional_position: int = declare(
         "DMRS positions after the first. By default they are found.", range(4), None
     )
+    dmrs_symbols: tuple[int, ...] | None = declare(
+        "Their numbers in the slot, in place of the four keys that place the DMRS.", default=None
+    )
     rnti: int = declare("The identity that scrambles the user's data.", RNTIS)
-    mcs: int = declare("The row of the MCS table (TS 38.214, 6.1.4.1).", range(32))
+    mcs: int | None = declare("The row of the MCS table (TS 38.214, 6.1.4.1).", range(32), None)
     mcs_table: int = declare("1 for 64-QAM, 2 for 256-QAM, 3 for low rates.", (1, 2, 3), 1)
+    modulation: str | None = declare("In place of mcs, with tb_size or code_rate.", ORDERS, None)
+    code_rate: float | None = declare("The target code rate, below 1.", default=None)
     pi2bpsk: bool = declare("tp-pi2BPSK: the lowest rows are π/2-BPSK.", default=False)
     data_scrambling_id: int = declare("By default, cell_id.", range(1024), None)
-    x_overhead: int = declare("xOverhead, for the block's size.", (0, 6, 12, 18), 0)
+    x_overhead: int = declare("xOverhead, for the block's size.", X_OVERHEADS, 0)
     rv: int = declare("The redundancy version.", range(4), 0)
     tb_size: int | None = declare("In bits. By default it follows from the MCS.", BLOCK_SIZES, None)
     base_graph: int | None = declare("By default it follows from the MCS.", (1, 2), None)
@@ -62,6 +69,9 @@ class Grant(Resources):
 
     @cached_property
     def scheme(self) -> mcs_tables.Scheme:
+        if self.mcs is None:
+            rate = self.code_rate and mcs_tables.tabled_rate(self.code_rate)
+            return mcs_tables.Scheme(ORDERS[self.modulation or ""], rate or None)
         return mcs_tables.scheme(self.mcs_table, self.mcs, self.transform_precoding, self.pi2bpsk)
 
     @property

@@ -75,6 +75,18 @@ def scheme(table: int, mcs: int, transform_precoding: bool, pi2bpsk: bool = Fals
     return rows[mcs]
 
 
+def tabled_rate(rate: float) -> Fraction:
+    """The nearest multiple of the tables' finest step, which a printed rate has lost."""
+    return Fraction(round(2 * RATE_UNIT * rate), 2 * RATE_UNIT)
+
+
+@cache
+def rates_of(order: int, transform_precoding: bool) -> list[Fraction]:
+    """Those that any table has for a modulation."""
+    rows = (scheme(t, mcs, transform_precoding, order == 1) for t in TABLES for mcs in range(32))
+    return sorted({row.rate for row in rows if row.order == order and row.rate})
+
+
 @lru_cache(KEPT_SIZES)
 def block_size(elements_in_a_prb: int, prbs: int, layers: int, order: int, rate: Fraction) -> int:
     """In bits (5.1.3.2). The elements are those that the DMRS and xOverhead leave."""

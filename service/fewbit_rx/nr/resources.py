@@ -55,6 +55,11 @@ class Resources:
         return dmrs.positions(self.mapping_type, self.dmrs_length, first, *further)
 
     @property
+    def dmrs_symbol_numbers(self) -> tuple[int, ...]:
+        """The same, counted in the slot."""
+        return tuple((self.first_symbol + self.dmrs_positions).ravel().tolist())
+
+    @property
     def data_elements(self) -> int:
         """Of one layer. Each CDM group takes an equal share of a DMRS symbol."""
         empty = PRB // dmrs.CDM_GROUPS[self.dmrs_type] * self.cdm_groups_without_data

@@ -1,23 +1,35 @@
 """What the standard allows a PUSCH's fields to be together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar
+from functools import cache
+from itertools import product
+from typing import Any, TypeVar
 
 import numpy as np
 
+from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr import dmrs
-from fewbit_rx.nr.carrier import CELL_IDS, Carrier, check_carrier
+from fewbit_rx.nr.carrier import CARRIER_FIELDS, CELL_IDS, Carrier, check_carrier, usual_fft_size
 from fewbit_rx.nr.fields import kept_if_plain, read_fields
 from fewbit_rx.nr.grant import BETAS, MOST_LAYERS, Grant
 from fewbit_rx.nr.numerology import SYMBOLS
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.resources import Resources
 from fewbit_rx.phy.arrays import is_5_smooth
+from fewbit_rx.phy.frame import MAX_FFT_SIZE
 from fewbit_rx.runtime.inputs.checks import one_of, refuse
 
 Checked = TypeVar("Checked", bound=Resources)
 LARGEST_FACTORS = {name: table[-1] for name, table in BETAS.items()} | {"uci_scaling": 1}
+LEAST_RATE = 0.01  # a third of the lowest in any table
+DMRS_PLACEMENTS: dict[str, Sequence[object]] = {
+    "mapping_type": ("A", "B"),
+    "dmrs_type_a_position": (2, 3),
+    "dmrs_length": (1, 2),
+    "dmrs_additional_position": range(4),
+}
 
 
 def read_carrier(**fields: object) -> Carrier:
@@ -29,6 +41,21 @@ def _carrier(fields: Mapping[str, object]) -> Carrier:
     carrier = Carrier(**read_fields(Carrier, fields))
     check_carrier(carrier)
     return carrier
+
+
+def read_grid_carrier(**fields: object) -> Carrier:
+    """That of a resource grid, which needs no fft_size."""
+    if fields.get("fft_size") is None:
+        fields["fft_size"] = usual_fft_size(_carrier(fields | {"fft_size": MAX_FFT_SIZE}))
+    if (carrier := _carrier(fields)).carrier_offset_hz:
+        raise refuse("carrier_offset_hz", "is stated, but it can be removed only from samples")
+    return carrier
+
+
+def carrier_of_call(call: Mapping[str, object]) -> Carrier:
+    """From all the fields of a call."""
+    read = read_carrier if call.get("grid") is None else read_grid_carrier
+    return read(**{name: call.get(name) for name in CARRIER_FIELDS})
 
 
 def read_pusch(**fields: object) -> Pusch:
@@ -50,7 +77,7 @@ def read_grant(fields: Mapping[str, object], carrier: Carrier) -> Grant:
 
 def check_grant(stated: Grant, carrier: Carrier) -> Grant:
     """The same, with its defaults settled. DMRS positions that are left out stay open."""
-    grant = check_resources(stated, carrier)
+    grant = _placed(stated, carrier) if stated.dmrs_symbols else check_resources(stated, carrier)
     if grant.data_scrambling_id is None:
         grant = replace(grant, data_scrambling_id=carrier.cell_id)
     most = 1 if grant.transform_precoding else MOST_LAYERS
@@ -59,14 +86,59 @@ def check_grant(stated: Grant, carrier: Carrier) -> Grant:
         raise refuse("dmrs_ports", f"has {grant.layers} ports, one a layer, but {whose} {most}")
     if grant.pi2bpsk and not grant.transform_precoding:
         raise refuse("pi2bpsk", "is true, which needs transform_precoding")
-    if grant.scheme.rate is None and (grant.tb_size is None or grant.uci_only):
-        raise refuse(
-            "mcs",
-            f"is {grant.mcs}, which table {grant.mcs_table} keeps for retransmissions; those "
-            "need tb_size, and cannot be uci_only",
-        )
+    _check_scheme(grant)
     _check_control(grant)
     return grant
+
+
+def _placed(stated: Grant, carrier: Carrier) -> Grant:
+    """With the keys that put its DMRS on dmrs_symbols."""
+    symbols = tuple(sorted(stated.dmrs_symbols or ()))
+    count = stated.symbol_count or SYMBOLS - stated.first_symbol
+    if keys := dmrs_placements(stated.first_symbol, count).get(symbols):
+        return check_resources(replace(stated, dmrs_symbols=symbols, **keys), carrier)
+    one_of("symbol_count", count, range(1, SYMBOLS - stated.first_symbol + 1))
+    raise refuse(
+        "dmrs_symbols",
+        f"is {list(symbols[:SYMBOLS])}, which no DMRS has on symbols {stated.first_symbol} to "
+        f"{stated.first_symbol + count - 1} (TS 38.211, 6.4.1.1.3)",
+    )
+
+
+@cache
+def dmrs_placements(first_symbol: int, count: int) -> dict[tuple[int, ...], dict[str, Any]]:
+    """The DMRS symbols that an allocation may have, each with the plainest keys that give them."""
+    found: dict[tuple[int, ...], dict[str, Any]] = {}
+    some = Resources(
+        dmrs_ports=(0,), first_symbol=first_symbol, symbol_count=count, cdm_groups_without_data=1
+    )
+    for values in product(*DMRS_PLACEMENTS.values()):
+        keys: dict[str, Any] = dict(zip(DMRS_PLACEMENTS, values, strict=True))
+        with suppress(InvalidInputError):
+            _check_positions(placed := replace(some, **keys))
+            found.setdefault(placed.dmrs_symbol_numbers, keys)
+    return found
+
+
+def _check_scheme(grant: Grant) -> None:
+    if grant.mcs is not None:
+        for name in ("modulation", "code_rate"):
+            if getattr(grant, name) is not None:
+                raise refuse(name, "is stated beside mcs, in whose place it stands")
+        if grant.scheme.rate is None and (grant.tb_size is None or grant.uci_only):
+            raise refuse(
+                "mcs",
+                f"is {grant.mcs}, which table {grant.mcs_table} keeps for retransmissions; those "
+                "need tb_size, and cannot be uci_only",
+            )
+    elif grant.modulation is None:
+        raise refuse("mcs", "is missing; state it, or modulation and tb_size")
+    elif grant.code_rate is None and (grant.tb_size is None or grant.uci_only):
+        raise refuse("code_rate", "is missing; modulation needs it, or the tb_size of a block")
+    elif grant.code_rate is not None and not LEAST_RATE <= grant.code_rate < 1:
+        raise refuse("code_rate", f"is {grant.code_rate:g}; expected a share, such as 0.438")
+    elif grant.scheme.order == 1 and not grant.transform_precoding:
+        raise refuse("modulation", f"is {grant.modulation}, which needs transform_precoding")
 
 
 def check_resources(stated: Checked, carrier: Carrier) -> Checked:

@@ -4,9 +4,10 @@ import numpy as np
 
 from fewbit_rx.ofdm import measurements
 from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.received import Received, ResourceGrid
 from fewbit_rx.ofdm.reference.phases import WIDEST_OFFSET
 from fewbit_rx.ofdm.state import State, Symbols
-from fewbit_rx.phy.arrays import Array, average, from_pairs
+from fewbit_rx.phy.arrays import average, from_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.phy.statistics.false_alarms import normal_threshold, power_threshold
 from fewbit_rx.runtime.diagnoses.depth import diagnose_depth, uses_its_depth
@@ -29,8 +30,10 @@ MISFIT = 1.6  # a layer's noise over what the antennas show, from which its modu
 JUDGED_SYMBOLS = 4096
 
 
-def diagnose_levels(plan: GridPlan, state: State, samples: Array) -> list[str]:
+def diagnose_levels(plan: GridPlan, state: State, samples: Received) -> list[str]:
     """What is wrong with the range of samples [N, S, 2], whatever they carry."""
+    if isinstance(samples, ResourceGrid):
+        return []
     bits, sent = state.adc_bits, samples[:, plan.first_sample : plan.end]
     times = np.arange(plan.first_sample, plan.end, 1 + sent.size // JUDGED_VALUES | 1)
     some = samples.take(times, axis=1).astype(np.float32)
@@ -63,12 +66,14 @@ def diagnose_levels(plan: GridPlan, state: State, samples: Array) -> list[str]:
     return diagnose_depth(whole, np.ones(1), step, "another adc_bits")
 
 
-def prefix_offset(plan: GridPlan, samples: Array) -> float | None:
+def prefix_offset(plan: GridPlan, samples: Received) -> float | None:
     """The carrier offset that the prefixes show, in spacings from -0.5 to 0.5, if they show one.
 
     It is what the plan's own offset leaves.
     This is the estimator of van de Beek et al., IEEE Trans. Signal Process. 45, 1997.
     """
+    if isinstance(samples, ResourceGrid):
+        return None
     places = (plan.starts[plan.prefixes > 0, None] - 1 - np.arange(plan.guard)).ravel()
     some = samples[:: 1 + len(samples) // JUDGED_ANTENNAS]
     if not len(places := places[:: 1 + len(places) // JUDGED_VALUES]):
@@ -83,7 +88,7 @@ def prefix_offset(plan: GridPlan, samples: Array) -> float | None:
     return float(np.angle(left) / (2 * np.pi)) if clear else None
 
 
-def diagnose_offset(plan: GridPlan, samples: Array) -> list[str]:
+def diagnose_offset(plan: GridPlan, samples: Received) -> list[str]:
     if (offset := prefix_offset(plan, samples)) is None or abs(offset) <= WIDEST_OFFSET:
         return []
     return [
@@ -92,7 +97,7 @@ def diagnose_offset(plan: GridPlan, samples: Array) -> list[str]:
     ]
 
 
-def diagnose_phases(plan: GridPlan, state: State, symbols: Symbols, samples: Array) -> list[str]:
+def diagnose_phases(plan: GridPlan, state: State, symbols: Symbols, samples: Received) -> list[str]:
     """Each user has an oscillator of its own, so what all do alike has another cause."""
     turns = []
     for user in sorted({*plan.users[measurements.sinr(symbols) > HEARD_SINR].tolist()}):

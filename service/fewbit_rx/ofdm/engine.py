@@ -12,6 +12,7 @@ from fewbit_rx.ofdm import measurements
 from fewbit_rx.ofdm.levels import find_levels
 from fewbit_rx.ofdm.motion import pilot_modes
 from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
+from fewbit_rx.ofdm.received import Received, ResourceGrid
 from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.symbols import (
@@ -98,18 +99,28 @@ class ConstellationFeedback:
 def acquire(
     steps: GridSteps,
     plan: GridPlan,
-    samples: Array,
+    received: Received,
     adc_bits: int | None,
     tuning: Tuning,
     threads: int = 1,
 ) -> State:
-    """The FFT window, the offsets, and a first channel and noise, from samples [N, S, 2]."""
-    state = steps.allocate(plan, len(samples), adc_bits, tuning, threads)
-    steps.observe(plan, state, samples, plan.usual_advance)
+    """The FFT window, the offsets, and a first channel and noise."""
+    state = steps.allocate(plan, len(received), adc_bits, tuning, threads)
+    observe(steps, plan, state, received, plan.usual_advance)
     if (advance := steps.synchronize(plan, state)) != state.advance:
-        steps.observe(plan, state, samples, advance)
+        observe(steps, plan, state, received, advance)
     steps.acquire_phases(plan, state, first_pass(steps, plan, state))
     return state
+
+
+def observe(
+    steps: GridSteps, plan: GridPlan, state: State, received: Received, advance: int
+) -> None:
+    """A grid's windows cannot move, but the delays that its channel may have move alike."""
+    if isinstance(received, ResourceGrid):
+        steps.observe_grid(plan, state, received, advance)
+    else:
+        steps.observe(plan, state, received, advance)
 
 
 def first_pass(steps: GridSteps, plan: GridPlan, state: State) -> Equalized:

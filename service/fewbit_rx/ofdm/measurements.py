@@ -10,7 +10,7 @@ from fewbit_rx.ofdm.reference.equalizer import mean_square_error
 from fewbit_rx.ofdm.reference.phases import offset_weights
 from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.ofdm.steps import GridSteps
-from fewbit_rx.phy.arrays import Array, average
+from fewbit_rx.phy.arrays import TINY, Array, average
 
 SINR_RANGE = (1e-6, 1e6)  # that is reported
 PORT_LEAKAGE = (
@@ -34,6 +34,12 @@ def measure_users(steps: GridSteps, plan: GridPlan, state: State) -> Users:
     stands_out = plan.sum_by_user(state.pilot_margin - 1) > 0
     strongest = plan.derived(_share_subcarriers) * powers
     return Users(powers, delays, stands_out & (powers > PORT_LEAKAGE * strongest.max(axis=1)))
+
+
+def antenna_shares(steps: GridSteps, plan: GridPlan, state: State) -> Array:
+    """[U, N]: each user's power on each antenna, over its mean on all of them."""
+    powers = plan.sum_by_user(layer_powers(steps, plan, state)) * _input_powers(state)
+    return np.asarray(powers / (average(powers, 1)[:, None] + TINY), np.float32)
 
 
 def _share_subcarriers(plan: GridPlan) -> Array:

@@ -17,6 +17,7 @@ from fewbit_rx.ofdm import pilot_plan
 from fewbit_rx.ofdm.bands import KEPT_BASES, Basis
 from fewbit_rx.ofdm.motion import Modes, time_basis
 from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
+from fewbit_rx.ofdm.received import ResourceGrid
 from fewbit_rx.ofdm.reference import channel, front_end, noise, pilots, tracking
 from fewbit_rx.ofdm.state import Interference, Noise, State, Symbols
 from fewbit_rx.ofdm.steps import GridSteps
@@ -92,6 +93,10 @@ class KernelGridSteps(GridSteps):
             samples = np.ascontiguousarray(samples)
         tables, state.advance = front_end.adc_tables(state.adc_bits or 1), advance
         _kernel(state).observe(samples, plan.derived(GridPlan.advances, advance), advance, tables)
+
+    def observe_grid(self, plan: GridPlan, state: State, grid: ResourceGrid, advance: int) -> None:
+        state.advance = advance
+        _kernel(state).observe_grid(grid.values, grid.first_bin, grid.widths, advance)
 
     def synchronize(self, plan: GridPlan, state: State) -> int:
         return _kernel(state).synchronize()

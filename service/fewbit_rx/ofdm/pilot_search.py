@@ -3,6 +3,7 @@
 import numpy as np
 
 from fewbit_rx.ofdm.bands import delay_window
+from fewbit_rx.ofdm.received import Received, ResourceGrid
 from fewbit_rx.phy.arrays import Array, from_pairs, inner
 from fewbit_rx.phy.frame import Grid
 from fewbit_rx.phy.statistics.false_alarms import normal_threshold
@@ -26,10 +27,14 @@ def delay_profiles(seen: Array, pilot: Array, grid: Grid) -> Array:
 
 
 def raw_spectra(
-    plan: Grid, samples: Array, symbols: Array | slice, conjugate: bool = False
+    plan: Grid, samples: Received, symbols: Array | slice, conjugate: bool = False
 ) -> Array:
-    """[N, P, F] of samples [N, S, 2]. The engine's own have been pulled towards what was stated."""
-    windows = plan.windows(samples[:: -(-len(samples) // SEARCHED_ANTENNAS)])[:, symbols]
+    """[N, P, F]. The engine's own have been pulled towards what was stated."""
+    some = slice(None, None, -(-len(samples) // SEARCHED_ANTENNAS))
+    if isinstance(samples, ResourceGrid):
+        seen = samples.values[some, symbols][..., samples.places(plan)]
+        return np.asarray((seen.conj() if conjugate else seen) / (abs(seen).max() or 1))
+    windows = plan.windows(samples[some])[:, symbols]
     windows = windows - windows.mean(axis=(1, 2), keepdims=True)
     values = from_pairs(windows / (abs(windows).max() or 1))
     values = (values.conj() if conjugate else values) * plan.derotation(plan.usual_advance)

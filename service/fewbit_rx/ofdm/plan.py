@@ -184,10 +184,6 @@ class GridPlan(Grid):
         return np.asarray(~self.data_mask[:, self.pilot_symbols].any(axis=0), order="C")
 
     @cached_property
-    def known_phases(self) -> Array:
-        return np.ones(self.shape[1], np.complex64) if self.phases is None else self.phases
-
-    @cached_property
     def segment_edges(self) -> Array:
         """[S + 1]: the subcarriers between which the set of layers does not change."""
         ends = [(each.span.start, each.span.stop) for each in self.allocations]

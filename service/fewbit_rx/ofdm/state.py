@@ -58,11 +58,19 @@ class Absorbed(NamedTuple):
     by_bin: Array  # [F]
 
 
+class Bins(NamedTuple):
+    """Of a grid in block floating point, on the scale of `State.grid`."""
+
+    midpoints: Array  # complex64 [N, M, F]
+    widths: Array  # [N, M, blocks]
+
+
 @dataclass
 class Private:
     """What only the NumPy steps hand on to each other. The kernels keep their own."""
 
     codes: Codes | None = None  # those in the FFT windows, [N, M, fft_size]
+    bins: Bins | None = None
     spectrum: Array = field(default_factory=UNSET.view)  # [N, M, fft_size], with any DC offset
     first_distortion: float = 0  # the mean, before any round
     dc_offset: Array | None = None  # [N, 1, 1], if one shows

@@ -9,6 +9,7 @@ import numpy as np
 
 from fewbit_rx.ofdm.motion import Modes
 from fewbit_rx.ofdm.plan import Beliefs, GridPlan, SoftSymbols
+from fewbit_rx.ofdm.received import ResourceGrid
 from fewbit_rx.ofdm.reference import bits, channel, equalizer, front_end, pilots, sync, tracking
 from fewbit_rx.ofdm.state import Noise, State, Symbols
 from fewbit_rx.ofdm.tuning import Tuning
@@ -50,6 +51,10 @@ class GridSteps:
     def observe(self, plan: GridPlan, state: State, samples: Array, advance: int) -> None:
         """Bussgang's model and the FFT, of samples [N, S, 2] in windows that open so early."""
         front_end.observe(plan, state, samples, advance)
+
+    def observe_grid(self, plan: GridPlan, state: State, grid: ResourceGrid, advance: int) -> None:
+        """The same for a grid. With bins, the plan's subcarriers must be whole blocks."""
+        front_end.observe_grid(plan, state, grid, advance)
 
     def synchronize(self, plan: GridPlan, state: State) -> int:
         """Set the phases by the pilots' carrier offsets, and give the best advance."""

@@ -81,10 +81,11 @@ class Tunings(BaseModel):
         return checksum(constants.encode())[:VERSION_DIGITS]
 
     def of(self, adc_bits: int | None) -> Tuning:
-        return self.full_resolution if adc_bits is None else self.by_adc_bits[adc_bits]
+        """An ADC finer than those that were trained for is taken as one of full resolution."""
+        return self.by_adc_bits.get(adc_bits or 0, self.full_resolution)
 
     def for_decoder(self, adc_bits: int | None) -> DecoderTuning:
-        trained = self.with_decoder.get(adc_bits or FULL)
+        trained = self.with_decoder.get(adc_bits if adc_bits and adc_bits in UNIT_STEP else FULL)
         return trained or DecoderTuning(**self.of(adc_bits).model_dump())
 
 

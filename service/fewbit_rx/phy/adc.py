@@ -7,6 +7,8 @@ from fewbit_rx.phy.arrays import Array
 
 # Least-distortion steps for a real Gaussian input of unit variance (Max, 1960).
 UNIT_STEP = {1: float(np.sqrt(8 / np.pi)), 2: 0.996, 3: 0.586, 4: 0.335}
+# The OFDM receiver needs no model, and takes finer ADCs too. Theirs are by the same rule.
+WIDEBAND_STEP = UNIT_STEP | {5: 0.188, 6: 0.104, 7: 0.0569, 8: 0.0308}
 
 
 def noise_variance(snr_db: ArrayLike) -> Array:

@@ -12,6 +12,9 @@ FARTHEST = 3.5  # standard deviations; a bin further out is moved in, which tame
 WIDEST = 8  # standard deviations, which stand for infinity
 LEAST_MASS = 1e-6  # of a bin: the error of the series below
 LEAST_CURVATURE = 1e-3  # codes that say nothing give an error 30 dB above the prior's
+FITTED_RANGE = (0.3, 5)  # of an innovation that is believed; the next round goes on from there
+FITTING_STEP = 1.3  # the innovation falls more slowly than the prior's variance rises
+PRIOR_VARIANCES = (1e-5, 1e3)  # from 50 dB below the ADC's input, to knowing nothing
 _ERF_SCALE = 0.23164189
 _ERF_SERIES = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592)
 
@@ -81,6 +84,12 @@ def dequantize(
     share = np.maximum(curvature.mean(axis=(2, 3)), LEAST_CURVATURE)
     samples = mean + from_pairs(first) * (np.sqrt(variance / 2) / share)[:, :, None]
     return Linearized(samples.astype(np.complex64), variance * (1 / share - 1))
+
+
+def refitted(variance: Array, innovation: Array) -> Array:
+    """The prior's variance, a step nearer to where the innovation is 1 (eq. 7)."""
+    factor = innovation.clip(*FITTED_RANGE) ** FITTING_STEP
+    return np.asarray(np.clip(variance * factor, *PRIOR_VARIANCES))
 
 
 def innovation(codes: Array, bits: int, step: Array, mean: Array, variance: Array) -> Array:

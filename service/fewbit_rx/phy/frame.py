@@ -35,6 +35,10 @@ class Grid:
         """[M], in FFT lengths from the frame's middle."""
         return np.asarray((self.starts - self.starts.mean()) / self.fft_size)
 
+    @cached_property
+    def known_phases(self) -> Array:
+        return np.ones(len(self.prefixes), np.complex64) if self.phases is None else self.phases
+
     @property
     def end(self) -> int:
         return int(self.starts[-1]) + self.fft_size
@@ -52,6 +56,25 @@ class Grid:
         """[fft_size]: the factors that take the carrier offset out of one of `windows`."""
         times = (np.arange(self.fft_size) + advance) % self.fft_size - advance
         return np.asarray(np.exp(-2j * np.pi * self.carrier_offset * times / self.fft_size), "c8")
+
+    def modulate(self, grid: Array) -> Array:
+        """[K, M, F] to the waveform [K, end]."""
+        size = self.fft_size
+        spectrum = np.zeros((*grid.shape[:2], size), np.complex64)
+        spectrum[..., self.subcarriers] = grid
+        if self.phases is not None:
+            spectrum *= self.phases[:, None]
+        bodies = np.fft.ifft(spectrum, norm="ortho")
+        wave = np.zeros((len(grid), self.end), np.complex64)
+        for symbol, (start, prefix) in enumerate(zip(self.starts, self.prefixes, strict=True)):
+            wave[:, start - prefix : start + size] = bodies[:, symbol, np.arange(-prefix, size)]
+        return wave
+
+    def spectra(self, analog: Array) -> Array:
+        """A plain front end: complex [N, S] to [N, M, F], with the known phases undone."""
+        windows = self.windows(analog) * self.derotation(self.usual_advance)
+        found = np.fft.fft(windows, norm="ortho")[..., self.subcarriers]
+        return np.ascontiguousarray(found * self.known_phases[:, None].conj(), np.complex64)
 
     def windows(self, samples: Array, advances: Array | None = None) -> Array:
         """[N, S, ...] to [N, M, fft_size, ...], with each window opened `advances` [M] early.
@@ -93,16 +116,3 @@ class Frame(Grid):
         if self.transform_precoding:
             grid[:, self.data_symbols] = np.fft.fft(grid[:, self.data_symbols], norm="ortho")
         return grid
-
-    def modulate(self, grid: Array) -> Array:
-        """[K, M, F] to the waveform [K, end]."""
-        size = self.fft_size
-        spectrum = np.zeros((*grid.shape[:2], size), np.complex64)
-        spectrum[..., self.subcarriers] = grid
-        if self.phases is not None:
-            spectrum *= self.phases[:, None]
-        bodies = np.fft.ifft(spectrum, norm="ortho")
-        wave = np.zeros((len(grid), self.end), np.complex64)
-        for symbol, (start, prefix) in enumerate(zip(self.starts, self.prefixes, strict=True)):
-            wave[:, start - prefix : start + size] = bodies[:, symbol, np.arange(-prefix, size)]
-        return wave

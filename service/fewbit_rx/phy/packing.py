@@ -6,7 +6,8 @@ import numpy as np
 
 from fewbit_rx.phy.arrays import Array
 
-CODE_WIDTH = {1: 1, 2: 2, 3: 4, 4: 4}  # bits that a packed code takes, by the ADC's bits
+# The bits that a packed code takes, by the ADC's bits.
+CODE_WIDTH = {1: 1, 2: 2, 3: 4, 4: 4, 5: 8, 6: 8, 7: 8, 8: 8}
 
 
 def packed_size(times: int, width: int) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fewbit_rx.errors import FewbitError, InvalidInputError
-from fewbit_rx.phy.adc import UNIT_STEP, quantize
+from fewbit_rx.phy.adc import WIDEBAND_STEP, quantize
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.recordings import values
 from fewbit_rx.recordings.damage import InRange
@@ -31,7 +31,7 @@ class Requantizer:
             raise InvalidInputError(
                 "a block is all zeros, so it has no gain; skip it with --offset"
             )
-        return quantize(analog / rms, self.bits, UNIT_STEP[self.bits])
+        return quantize(analog / rms, self.bits, WIDEBAND_STEP[self.bits])
 
 
 def converter(

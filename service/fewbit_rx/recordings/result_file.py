@@ -79,7 +79,7 @@ class ResultFile:
         for name, array in grown.items() if self._matlab else ():
             held = self._columns[name].row_shape if name in self._columns else array.shape[1:]
             row_bytes = array.itemsize * math.prod(map(max, held, array.shape[1:]))
-            if row_bytes * self.most_rows >= MAT_VARIABLE_BYTES:
+            if row_bytes * max(self.most_rows, self.rows + len(array)) >= MAT_VARIABLE_BYTES:
                 raise InvalidInputError(f"{name} would pass a .mat file's 2 GiB; write .npz")
         with self._spooling():
             for name, array in grown.items():

@@ -18,7 +18,9 @@ FIGURES = {"sinr_db": "f4", "cfo": "f4", "present": "?"}  # for each flat block 
 FLAT_OUTPUTS = (*ALL_OUTPUTS, *FIGURES)
 OFDM_OUTPUTS = (*ALL_OUTPUTS, "sinr_db", "cfo", "h", "equalized", "delay", "snr_db")
 # Beside those that always come.
-UPLINK_OUTPUTS = ("soft_buffers", "combined", "llr", "equalized", "symbols", "h", "snr_db")
+UPLINK_OUTPUTS = (
+    *("soft_buffers", "combined", "llr", "equalized", "symbols", "h", "snr_db", "antenna_db"),
+)
 MAX_ROUNDS = 8
 SOFT_OUTPUTS = ("llr", "llr8")
 SOFT_METHOD = "p-detnet"

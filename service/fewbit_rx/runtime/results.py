@@ -102,6 +102,7 @@ class UplinkReception(Result):
     symbols: Array | None = None  # their posterior means
     h: Array | None = None  # complex64 [G, N, layers, subcarriers]; the slot's mean power is 1
     snr_db: Array | None = None  # float32 [G]: of one layer, on one antenna and one element
+    antenna_db: Array | None = None  # float32 [G, N]: its power on each antenna, over their mean
 
     def transport_block(self, row: int) -> bytes | None:
         """One grant's, without the padding; None unless its CRC holds."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fewbit_rx.phy.adc import UNIT_STEP, quantize
+from fewbit_rx.phy.adc import WIDEBAND_STEP, quantize
 from fewbit_rx.phy.arrays import Array, complex_normal, to_pairs
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS
 from fewbit_rx.phy.frame import Frame, Grid
@@ -68,7 +68,7 @@ def scattered_paths(
 
 def digitize(analog: Array, adc_bits: int) -> Array:
     """Complex [N, S] to codes [N, S, 2], behind one gain control for all antennas."""
-    step = UNIT_STEP[adc_bits] * np.sqrt(np.mean(abs(analog) ** 2) / 2)
+    step = WIDEBAND_STEP[adc_bits] * np.sqrt(np.mean(abs(analog) ** 2) / 2)
     return quantize(to_pairs(analog), adc_bits, step)
 
 

@@ -32,6 +32,12 @@ class SentSlot:
     grants: list[SentGrant]
     analog: Array  # complex64 [N, S]
     y: Array  # [N, S, 2]: uint8 codes, or at full resolution float32
+    carrier: Carrier
+
+    @property
+    def grid(self) -> Array:
+        """complex64 [N, 14, F]: what a base station's front end makes of `analog`."""
+        return self.carrier.whole_grid().spectra(self.analog)
 
 
 def send_grant(
@@ -80,6 +86,5 @@ def simulate_slot(
         delays = paths.delays + lateness * samples_a_us
         paths = replace(paths, delays=delays, shifts=paths.shifts + offset / cell.sample_rate)
         analog += paths.propagate(whole, sent[-1].wave) * np.float32(10 ** (power / 20))
-    return SentSlot(
-        sent, analog, to_pairs(analog) if adc_bits is None else digitize(analog, adc_bits)
-    )
+    y = to_pairs(analog) if adc_bits is None else digitize(analog, adc_bits)
+    return SentSlot(sent, analog, y, cell)

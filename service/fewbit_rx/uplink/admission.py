@@ -1,4 +1,4 @@
-"""What `uplink` checks before it receives anything: the soft buffers, and the limits."""
+"""What `uplink` checks before it receives anything: the slots, the soft buffers and the limits."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -10,12 +10,40 @@ from fewbit_rx import work
 from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.coding import soft_buffer
 from fewbit_rx.nr.coding.codeword import Codeword
+from fewbit_rx.nr.rules import read_carrier, read_grid_carrier
 from fewbit_rx.nr.schedule import ScheduledGrant, check_schedule
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.runtime.inputs.checks import numeric_array, refuse
 from fewbit_rx.runtime.slicing import check_wanted, supervision
 from fewbit_rx.uplink.grant_results import row_bytes
+from fewbit_rx.uplink.grids import Grids
 from fewbit_rx.uplink.slots import check_crowding, schedule_grid
+from fewbit_rx.uplink.waveforms import Waveform
+
+
+def read_slots(
+    y: object,
+    adc_bits: object,
+    encoding: object,
+    grid: object,
+    mantissa_bits: object,
+    exponents: object,
+    carrier: Mapping[str, object],
+) -> tuple[Carrier, Waveform | Grids]:
+    """The first slot's carrier, and the samples or the grids."""
+    own, foreign = "y", {"mantissa_bits": mantissa_bits, "exponents": exponents}
+    if grid is not None:
+        own, foreign = "grid", {"y": y, "adc_bits": adc_bits}
+    elif y is None:
+        raise refuse("y", "is missing; uplink needs it, or a grid in its place")
+    for name, value in foreign.items():
+        if value is not None:
+            raise refuse(name, f"is stated, but does not go with {own}; leave it out")
+    if grid is None:
+        first = read_carrier(**carrier)
+        return first, Waveform.of_slots(y, adc_bits, encoding, first)
+    first = read_grid_carrier(**carrier)
+    return first, Grids.read(grid, mantissa_bits, exponents, first)
 
 
 def read_histories(
@@ -59,6 +87,7 @@ def admit_schedule(
     antennas: int,
     rounds: int | None,
     outputs: Collection[str],
+    has_bins: bool = False,
 ) -> None:
     """Refuse, before any slot is built, what is over a limit or cannot be received."""
     # A slot's number changes its pilots, but not its cost.
@@ -70,7 +99,8 @@ def admit_schedule(
         check_wanted()
         check_crowding(first, grants := [each.grant for each in codewords], f"slot {slots[0]}")
         if watcher:
-            costs[work.frame_cost(*schedule_grid(first, grants), antennas, codewords)] += len(slots)
+            cost = work.frame_cost(*schedule_grid(first, grants), antennas, codewords)
+            costs[work.with_bins(cost) if has_bins else cost] += len(slots)
     if watcher:
         work.admit(watcher, costs, rounds)
         rows = sum(map(len, schedule.values()))

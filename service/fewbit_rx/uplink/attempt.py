@@ -13,6 +13,7 @@ from fewbit_rx.nr.coding.steps import CodingSteps
 from fewbit_rx.nr.schedule import ScheduledGrant
 from fewbit_rx.ofdm import engine
 from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.received import Received
 from fewbit_rx.ofdm.state import State, Symbols
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.ofdm.tuning import DecoderTuning
@@ -25,12 +26,21 @@ from fewbit_rx.uplink.slots import schedule_grid, schedule_plan
 # Over Shannon's limit for a grant's rate. NR's codes and QAM need 1 to 3 dB, and a channel that
 # varies over the slot about 1 dB more.
 STRONG_DB = 4.5
+MOST_BITS = 30  # on a symbol; a small retransmission of a large block may come to any number
+
+
+def ample_sinr(codeword: Codeword) -> float:
+    """From which its block should decode. Without a block, no SINR is."""
+    if not (parts := codeword.segmentation):
+        return np.inf
+    bits = parts.checked_bits / (codeword.elements * codeword.grant.layers)
+    return float(10 ** (STRONG_DB / 10) * np.expm1(min(bits, MOST_BITS) * np.log(2)))
 
 
 class Slot(NamedTuple):
     carrier: Carrier
     scheduled: Sequence[ScheduledGrant]
-    samples: Array  # [N, S, 2]
+    received: Received
     histories: Mapping[int, Array]  # the soft buffers' words, by row
     snr_db: float | None = None
 
@@ -41,7 +51,7 @@ class Slot(NamedTuple):
     @property
     def cost(self) -> work.Cost:
         layout = schedule_grid(self.carrier, [each.grant for each in self.codewords])
-        return work.frame_cost(*layout, len(self.samples), self.codewords)
+        return work.frame_cost(*layout, len(self.received), self.codewords)
 
 
 class Attempt(NamedTuple):
@@ -68,12 +78,7 @@ class Attempt(NamedTuple):
 
     def is_strong(self, user: int) -> bool:
         """Whether the pilots show far more SINR than its rate needs, whatever its data do."""
-        codeword, layers = self.decoders[user].codeword, self.plan.layers_of(user)
-        if not (parts := codeword.segmentation):
-            return False
-        bits = parts.checked_bits / (codeword.elements * len(layers))
-        sinr = self.feedback.pilot_sinr[user]
-        return bool(np.log2(1 + sinr / 10 ** (STRONG_DB / 10)) > bits)
+        return bool(self.feedback.pilot_sinr[user] > ample_sinr(self.decoders[user].codeword))
 
 
 @dataclass(frozen=True)
@@ -96,7 +101,7 @@ class Attempter:
             self.steps, decoders, self.tuning, self.runner, slot.snr_db, self.early_stop
         )
         state = engine.acquire(
-            self.steps, plan, slot.samples, self.adc_bits, self.tuning, self.runner.threads
+            self.steps, plan, slot.received, self.adc_bits, self.tuning, self.runner.threads
         )
         symbols = engine.receive(self.steps, plan, state, self.rounds, feedback)
         return Attempt(slot, plan, state, symbols, feedback, decoders)

@@ -16,6 +16,7 @@ from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.ofdm import engine
 from fewbit_rx.ofdm.diagnoses import prefix_offset
 from fewbit_rx.ofdm.plan import GridPlan
+from fewbit_rx.ofdm.received import Received
 from fewbit_rx.ofdm.reference.phases import WIDEST_OFFSET
 from fewbit_rx.ofdm.reference.sync import MOST_NATS
 from fewbit_rx.ofdm.reference.tracking import fourth_harmonics
@@ -62,14 +63,14 @@ def measure_compensation(
     carrier: Cell,
     plan_of: Callable[[Cell], GridPlan],
     tried: State,
-    samples: Array,
+    samples: Received,
 ) -> Compensations:
-    """`tried` is the state of an attempt without any, on these samples [N, S, 2]."""
+    """`tried` is the state of an attempt without any."""
 
     def observed(hertz: float) -> tuple[GridPlan, State]:
         plan = plan_of(replace(carrier, carrier_hz=hertz))
         state = steps.allocate(plan, len(samples), tried.adc_bits, tried.tuning)
-        steps.observe(plan, state, samples, tried.advance)
+        engine.observe(steps, plan, state, samples, tried.advance)
         return plan, state
 
     plain, state = observed(0)

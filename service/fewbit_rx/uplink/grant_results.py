@@ -10,6 +10,7 @@ from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.coding.uci.multiplexing import CONTROLS
 from fewbit_rx.nr.numerology import PRB
 from fewbit_rx.ofdm import measurements
+from fewbit_rx.ofdm.received import ResourceGrid
 from fewbit_rx.ofdm.steps import GridSteps
 from fewbit_rx.phy.arrays import Array, padded
 from fewbit_rx.runtime.outputs import UPLINK_OUTPUTS
@@ -43,6 +44,16 @@ class GrantResult(NamedTuple):
     symbols: Array
     h: Array
     snr_db: float
+    antenna_db: Array
+
+    @property
+    def decoded_parts(self) -> tuple[bool, int]:
+        return self.crc_ok, int(self.uci_ok.sum())
+
+    @property
+    def is_whole(self) -> bool:
+        controls = sum(len(each) > 0 for each in (self.harq_ack, self.csi1, self.csi2))
+        return self.decoded_parts == (self.tb_size > 0, controls)
 
 
 def slot_results(
@@ -52,7 +63,10 @@ def slot_results(
 ) -> list[GrantResult]:
     (_, plan, state, _, feedback, decoders), carrier = tried, tried.slot.carrier
     users = measurements.measure_users(steps, plan, state)
-    power_db, sinr_db = 10 * np.log10([np.maximum(users.powers, LEAST_POWER), feedback.sinr])
+    grid = tried.slot.received
+    powers = users.powers * (grid.power_share(plan) if isinstance(grid, ResourceGrid) else 1)
+    power_db, sinr_db = 10 * np.log10([np.maximum(powers, LEAST_POWER), feedback.sinr])
+    shares = measurements.antenna_shares(steps, plan, state) if "antenna_db" in outputs else EMPTY
     cfo_hz = measurements.carrier_offsets(plan, state) * carrier.sample_rate / carrier.fft_size
     timing_us = 1e6 * users.delays / carrier.sample_rate
     h = measurements.response(plan, state) if "h" in outputs else EMPTY
@@ -83,6 +97,7 @@ def slot_results(
                 plan.data_of(layers, symbols.mean).T.ravel() if "symbols" in outputs else EMPTY,
                 np.stack([plan.of_layer(n, h) for n in layers], 1) if h.size else EMPTY,
                 10 * np.log10(snrs[layers].mean()) if snrs.size else 0.0,
+                10 * np.log10(np.maximum(shares[user], LEAST_POWER)) if shares.size else EMPTY,
             )
         )
     return found
@@ -129,6 +144,7 @@ def row_bytes(codewords: Collection[Codeword], antennas: int, outputs: Collectio
         * PRB
         * int(np.max([(c.grant.layers, c.grant.prbs) for c in codewords], 0).prod()),
         "snr_db": 4,
+        "antenna_db": 4 * antennas,
         "combined": 1,
     }
     controls = np.max([each.grant.control_bits for each in codewords], axis=0).sum()

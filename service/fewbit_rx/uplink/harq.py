@@ -2,19 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from dataclasses import fields as declared
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.coding import soft_buffer
 from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.fields import declare, read_fields, truth
 from fewbit_rx.nr.grant import RNTIS
-from fewbit_rx.nr.rules import read_carrier
+from fewbit_rx.nr.rules import carrier_of_call
 from fewbit_rx.nr.schedule import listed_grants, naming, read_schedule
 from fewbit_rx.phy.arrays import Array, padded
 from fewbit_rx.runtime.diagnoses import kind_of
@@ -40,7 +38,7 @@ class HarqKeys:
 class Uplink(Protocol):
     """An `OfdmReceiver` or a `Client`."""
 
-    def uplink(self, y: ArrayLike, *, grants: Any, **fields: Any) -> UplinkReception: ...
+    def uplink(self, y: ArrayLike | None, *, grants: Any, **fields: Any) -> UplinkReception: ...
 
 
 class HarqBuffers:
@@ -71,7 +69,12 @@ class HarqBuffers:
         self._decoded.pop((rnti, harq_id), None)
 
     def uplink(
-        self, receiver: Uplink, y: ArrayLike, *, grants: Sequence[Mapping[str, Any]], **fields: Any
+        self,
+        receiver: Uplink,
+        y: ArrayLike | None = None,
+        *,
+        grants: Sequence[Mapping[str, Any]],
+        **fields: Any,
     ) -> UplinkReception:
         """`receiver.uplink`, where each grant may also have a `harq_id` and `new_data`."""
         sent: list[dict[str, Any]] = []
@@ -136,7 +139,7 @@ class HarqBuffers:
 
 def _by_itself(grant: Mapping[str, Any], fields: Mapping[str, Any]) -> Codeword | None:
     """None for a grant that cannot be a first transmission, as with a reserved MCS."""
-    carrier = read_carrier(**{each.name: fields.get(each.name) for each in declared(Carrier)})
+    carrier = carrier_of_call(fields)
     try:
         return read_schedule([{**grant, "slot": 0}], carrier, 1)[0][0].codeword
     except InvalidInputError:

@@ -15,7 +15,7 @@ from fewbit_rx.errors import VersionConflictError, quoted
 from fewbit_rx.nr.coding.native import coding_steps
 from fewbit_rx.nr.fields import truth
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.nr.rules import read_carrier, read_pusch
+from fewbit_rx.nr.rules import read_pusch
 from fewbit_rx.nr.schedule import read_schedule
 from fewbit_rx.ofdm import engine, inputs, measurements
 from fewbit_rx.ofdm.native import grid_steps
@@ -29,11 +29,12 @@ from fewbit_rx.runtime.inputs.checks import choices, whole_number
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, UPLINK_OUTPUTS
 from fewbit_rx.runtime.results import OfdmReception, UplinkReception
 from fewbit_rx.runtime.slicing import ALONE, Runner, supervision
-from fewbit_rx.uplink.admission import admit_schedule, read_histories
+from fewbit_rx.uplink.admission import admit_schedule, read_histories, read_slots
 from fewbit_rx.uplink.attempt import Attempter, Slot
 from fewbit_rx.uplink.compensation import AMBIGUOUS, may_be_compensated, measure_compensation
 from fewbit_rx.uplink.diagnoses import diagnose_frame
 from fewbit_rx.uplink.grant_results import GrantResult, as_arrays
+from fewbit_rx.uplink.grids import Grids
 from fewbit_rx.uplink.outputs import FrameOutputs
 from fewbit_rx.uplink.slot_decoder import Decoded, decode_slot
 from fewbit_rx.uplink.slots import slot_plan
@@ -46,7 +47,7 @@ DIAGNOSED_BLOCKS = 4  # with a warning, after which a batch's further blocks are
 
 
 class OfdmReceiver:
-    """For any ADC of 1 to 4 bits, with no model. Calls are thread-safe.
+    """For any ADC of 1 to 8 bits, with no model. Calls are thread-safe.
 
     Samples are ADC codes [B, N, S, 2] under gain control, from a frame's first cyclic prefix to
     its end; B may be left out. With encoding="linear" they have full resolution, and adc_bits
@@ -135,11 +136,14 @@ class OfdmReceiver:
 
     def uplink(
         self,
-        y: ArrayLike,
+        y: ArrayLike | None = None,
         *,
         grants: Sequence[Mapping[str, Any]] | str,
         adc_bits: int | None = None,
         encoding: str = "offset",
+        grid: ArrayLike | None = None,
+        mantissa_bits: int | None = None,
+        exponents: ArrayLike | None = None,
         soft_buffers: ArrayLike | None = None,
         rounds: int | None = None,
         early_stop: bool = True,
@@ -152,39 +156,37 @@ class OfdmReceiver:
         """Decode the grants of consecutive 5G NR slots, in at most so many rounds.
 
         A grant has the fields of `nr.grant.Grant`, and its `slot` in the batch. `carrier` holds
-        those of `nr.carrier.Carrier`.
+        those of `nr.carrier.Carrier`. A `grid` [B, N, 14, F] stands in place of the samples y.
         """
         self.check_version(version)
-        first = read_carrier(**carrier)
-        waveform = Waveform.of_slots(y, adc_bits, encoding, first)
-        schedule = read_schedule(grants, first, blocks := waveform.samples.blocks)
+        first, given = read_slots(y, adc_bits, encoding, grid, mantissa_bits, exponents, carrier)
+        blocks, antennas, _ = given.shape
+        schedule = read_schedule(grants, first, blocks)
         rounds, stated = _read_rounds(rounds), inputs.read_snrs(snr_db, blocks)
         early_stop, explain = truth("early_stop", early_stop), truth("explain", explain)
         wanted = choices("outputs", outputs, UPLINK_OUTPUTS) if outputs else set()
-        admit_schedule(first, schedule, waveform.samples.antennas, rounds, wanted)
-        histories, samples_of = read_histories(soft_buffers, schedule), waveform.decode()
-        tuning = self._tunings.for_decoder(waveform.bits)
-        across, within = self._runners(waveform, len(schedule))
+        has_bins = isinstance(given, Grids) and given.has_bins and rounds != 0
+        admit_schedule(first, schedule, antennas, rounds, wanted, has_bins)
+        histories, received_in = read_histories(soft_buffers, schedule), given.decode()
+        tuning = self._tunings.for_decoder(given.bits)
+        across, within = self._runners(given, len(schedule))
         attempter = Attempter(
-            self._steps, self._coding, tuning, waveform.bits, rounds, within, early_stop
+            self._steps, self._coding, tuning, given.bits, rounds, within, early_stop
         )
-        decoded: dict[int, Decoded] = {}
+        decoded: dict[int, list[Decoded]] = {}
 
         def decode(number: int) -> None:
-            own = (first.later(number), schedule[number], samples_of(number), histories)
-            found = decode_slot(attempter, Slot(*own, stated[number]), wanted)
-            # A batch's samples are unpacked again for the few slots that are searched.
-            decoded[number] = found._replace(slot=found.slot._replace(samples=np.zeros(0)))
+            own = (first.later(number), schedule[number], received_in(number), histories)
+            decoded[number] = decode_slot(attempter, Slot(*own, stated[number]), wanted)
 
         across.run(decode, list(schedule))
         rows: dict[int, GrantResult] = {}
         warnings, allowance = list[str](), work.Allowance(work.SEARCH_WORK)
-        for number, each in sorted(decoded.items()):
-            rows.update(zip((grant.row for grant in schedule[number]), each.results, strict=True))
+        for number, each in ((n, each) for n in schedule for each in decoded[n]):
+            rows.update(zip((g.row for g in each.slot.scheduled), each.results, strict=True))
             texts = each.warnings
             if explain and each.suspects and allowance.has(work.TRIAL):
-                each = each._replace(slot=each.slot._replace(samples=samples_of(number)))
-                named = each.explain(attempter, allowance)
+                named = each.explain(attempter, received_in(number), allowance)
                 explain = not named
                 # A wrong field also passes for phases that jump.
                 texts = [t for t in texts if not named or kind_of(t) != "phase"] + named
@@ -200,9 +202,9 @@ class OfdmReceiver:
                 "version",
             )
 
-    def _runners(self, waveform: Waveform, frames: int) -> tuple[Runner, Runner]:
+    def _runners(self, given: Waveform | Grids, frames: int) -> tuple[Runner, Runner]:
         """One for the frames, and one for the steps within each. Only one of them has helpers."""
-        is_large = waveform.samples.antennas * waveform.samples.times >= SHARED_FRAME_SAMPLES
+        is_large = given.shape[1] * given.shape[2] >= SHARED_FRAME_SAMPLES
         if is_large and frames < self._runner.threads:
             return ALONE, self._runner
         return self._runner, ALONE

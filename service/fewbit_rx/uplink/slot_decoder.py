@@ -1,15 +1,20 @@
 """One slot of `uplink`, from its samples to a result for each grant, and why any has failed."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from fewbit_rx import work
 from fewbit_rx.ofdm import diagnoses
 from fewbit_rx.ofdm.pilot_plan import SEARCHED
+from fewbit_rx.ofdm.received import Received, ResourceGrid
 from fewbit_rx.uplink.attempt import Attempt, Attempter, Slot
 from fewbit_rx.uplink.explain.delay import arrival
 from fewbit_rx.uplink.explain.search import FieldSearch, Suspect
 from fewbit_rx.uplink.grant_results import GrantResult, slot_results
+from fewbit_rx.uplink.grids import apart
 from fewbit_rx.uplink.unstated import settle_unstated
 
 # Of a prefix, before its start and after its end. A user so far out is no longer followed whole.
@@ -19,19 +24,44 @@ ON_TIME = (0.75 * SEARCHED[0], 0.75 * SEARCHED[1])
 class Decoded(NamedTuple):
     results: list[GrantResult]
     warnings: list[str]
-    slot: Slot  # with the fields that were found
+    slot: Slot  # with the fields that were found. It holds no samples, since a batch has many
     suspects: list[Suspect]
 
-    def explain(self, attempter: Attempter, allowance: work.Allowance) -> list[str]:
+    def explain(
+        self, attempter: Attempter, received: Received, allowance: work.Allowance
+    ) -> list[str]:
         """The warning for the first suspect that a wrong field explains."""
         is_alone = not any(result.crc_ok for result in self.results)
+        slot = self.slot._replace(received=received)
         for suspect in self.suspects:
-            if found := FieldSearch(attempter, self.slot, suspect, allowance).run(is_alone):
+            if found := FieldSearch(attempter, slot, suspect, allowance).run(is_alone):
                 return found
         return []
 
 
-def decode_slot(attempter: Attempter, slot: Slot, outputs: Collection[str]) -> Decoded:
+def decode_slot(attempter: Attempter, slot: Slot, outputs: Collection[str]) -> list[Decoded]:
+    """The parts of it that are received by themselves."""
+    grid = slot.received
+    if not isinstance(grid, ResourceGrid) or grid.widths is None:
+        return [_decode(attempter, slot, outputs)]
+    midpoints = slot._replace(received=replace(grid, widths=None))
+    if attempter.rounds == 0:
+        return [_decode(attempter, midpoints, outputs)]
+    parts = [_decode(attempter, slot._replace(scheduled=g), outputs) for g in apart(slot.scheduled)]
+    if all(result.is_whole for part in parts for result in part.results):
+        return parts
+    # The bins gain on average. So that they never lose, the midpoints get their chance too.
+    plain = _decode(attempter, midpoints, outputs)
+    by_row = dict(zip((each.row for each in plain.slot.scheduled), plain.results, strict=True))
+    for part in parts:
+        for user, (row, _) in enumerate(part.slot.scheduled):
+            if by_row[row].decoded_parts > part.results[user].decoded_parts:
+                part.results[user] = by_row[row]
+        part.suspects[:] = [each for each in part.suspects if not part.results[each.user].crc_ok]
+    return parts
+
+
+def _decode(attempter: Attempter, slot: Slot, outputs: Collection[str]) -> Decoded:
     tried = settle_unstated(attempter, attempter.attempt(slot))
     results = slot_results(attempter.steps, tried, outputs)
     warnings = [
@@ -42,7 +72,7 @@ def decode_slot(attempter: Attempter, slot: Slot, outputs: Collection[str]) -> D
     ]
     suspects = list(_suspects(tried, results))
     if not any(decoder.decoded_parts for decoder in tried.decoders):
-        plan, state, samples = tried.plan, tried.state, slot.samples
+        plan, state, samples = tried.plan, tried.state, slot.received
         causes = diagnoses.diagnose_levels(plan, state, samples)
         causes = causes or diagnoses.diagnose_offset(plan, samples)
         warnings += causes or diagnoses.diagnose_phases(plan, state, tried.symbols, samples)
@@ -55,7 +85,7 @@ def decode_slot(attempter: Attempter, slot: Slot, outputs: Collection[str]) -> D
                 f"{'late' if delay_us > 0 else 'early'}, outside the cyclic prefix"
             )
             suspects.remove(suspect)
-    return Decoded(results, warnings, tried.slot, suspects)
+    return Decoded(results, warnings, tried.slot._replace(received=np.zeros(0)), suspects)
 
 
 def _suspects(tried: Attempt, results: list[GrantResult]) -> Iterator[Suspect]:
@@ -80,7 +110,7 @@ def _delay_out_of_reach(tried: Attempt, user: int, results: list[GrantResult]) -
     grants = [each.grant for each in slot.codewords]
     heard = [g for n, g in enumerate(grants) if n != user and results[n].present]
     taken = [port for each in heard if each.shares_prbs(grants[user]) for port in each.dmrs_ports]
-    delay = arrival(slot.carrier, grants[user], slot.samples, taken)
+    delay = arrival(slot.carrier, grants[user], slot.received, taken)
     if delay is None or ON_TIME[0] * guard < delay < ON_TIME[1] * guard:
         return None
     return 1e6 * delay / slot.carrier.sample_rate

@@ -8,6 +8,7 @@ from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr.coding.codeword import Codeword
 from fewbit_rx.nr.schedule import ScheduledGrant
 from fewbit_rx.ofdm.engine import ROUGH_ROUNDS
+from fewbit_rx.ofdm.received import ResourceGrid
 from fewbit_rx.uplink.attempt import Attempt, Attempter, Slot
 from fewbit_rx.uplink.compensation import all_turn, may_be_compensated, measure_compensation
 from fewbit_rx.uplink.explain.dmrs_match import DmrsMatch
@@ -38,7 +39,7 @@ def _with_positions(tried: Attempt) -> Slot:
     users = [user for user in users if margins[tried.plan.layers_of(user)].max() > 1]
     if not users:
         return slot
-    match = DmrsMatch(slot.carrier, slot.samples)
+    match = DmrsMatch(slot.carrier, slot.received)
     scheduled, histories = list(slot.scheduled), dict(slot.histories)
     for user in users:
         row, stated = scheduled[user]
@@ -57,6 +58,10 @@ def _with_positions(tried: Attempt) -> Slot:
 def _with_compensation(attempter: Attempter, tried: Attempt, allowance: work.Allowance) -> Attempt:
     """A small turn passes for a carrier offset, so it is measured even where blocks decode."""
     slot, plan, state = tried.slot, tried.plan, tried.state
+    # A grid's front end has usually undone it, and there only a CRC can tell it from an offset.
+    is_grid = isinstance(slot.received, ResourceGrid)
+    if is_grid and tried.has_crc:
+        return tried
     is_strong = not tried.has_crc and any(map(tried.is_strong, tried.failed))
     if not (
         all_turn(plan, state) if tried.has_crc else is_strong or may_be_compensated(plan, state)
@@ -68,11 +73,11 @@ def _with_compensation(attempter: Attempter, tried: Attempt, allowance: work.All
         slot.carrier,
         lambda c: schedule_plan(c, slot.codewords),
         state,
-        slot.samples,
+        slot.received,
     )
     if found.may_be_none and not is_strong:
         return tried
-    best = tried if found.may_be_none or tried.has_crc else None
+    best = tried if found.may_be_none or tried.has_crc or is_grid else None
     with suppress(work.SpentError):
         for hertz in found.hertz:
             allowance.spend(cost.work(attempter.rounds))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fewbit_rx.nr.carrier import Carrier
-from fewbit_rx.phy.adc import UNIT_STEP
+from fewbit_rx.phy.adc import WIDEBAND_STEP
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.frame import Frame
 from fewbit_rx.phy.packing import CODE_WIDTH, packed_size
@@ -51,16 +51,13 @@ class Waveform:
         name = choice("encoding", encoding, packed.WIDEBAND_ENCODINGS)
         if name == packed.LINEAR:
             return cls(_linear_samples(y, adc_bits), None, name)
-        bits = one_of("adc_bits", adc_bits, UNIT_STEP.keys())
+        bits = one_of("adc_bits", adc_bits, WIDEBAND_STEP.keys())
         if name == packed.PACKED:
             samples: Samples = packed.PackedSamples("y", *packed.read_bytes("y", y), 0)
         else:
             samples = Samples.read("y", y)
-        return cls(
-            replace(samples, remedy="another adc_bits", linear=", or sent as encoding=linear"),
-            bits,
-            name,
-        )
+        samples = replace(samples, remedy="another adc_bits", most_bits=max(WIDEBAND_STEP))
+        return cls(replace(samples, linear=", or sent as encoding=linear"), bits, name)
 
     def _sized(self, users: int, lengths: list[int], source: str) -> "Waveform":
         samples, unit = self.samples, "samples"
@@ -82,6 +79,11 @@ class Waveform:
         if self.bits and isinstance(samples, packed.PackedSamples):
             samples = packed.check_padding(replace(samples, length=sizes[size]), self.bits)
         return replace(self, samples=samples)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """B, N, and the complex values of an antenna."""
+        return self.samples.blocks, self.samples.antennas, self.samples.times
 
     def decode(self) -> Callable[[int], Array]:
         """Check every value, and give what reads one block [N, S, 2]: offset codes, or samples."""

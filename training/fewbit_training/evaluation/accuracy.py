@@ -26,7 +26,7 @@ from fewbit_training.evaluation.figures import RETRAINED, Panel, Study, plan, pl
 from fewbit_training.evaluation.points import TARGET_BLER, Point, crossing_db, measure, prepare
 from fewbit_training.evaluation.tables import Row, write_csv
 from fewbit_training.wideband import evaluate as wideband
-from fewbit_training.wideband import requirements
+from fewbit_training.wideband import fronthaul, requirements
 
 PROGRESS_FOLDER = ".points"
 
@@ -58,6 +58,8 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
             tracking.evaluate_tracking(study, out, pool, progress)
         if _wants_requirements(study, only):
             requirements.evaluate_requirements(study, out, out / PROGRESS_FOLDER, pool, progress)
+        if _wants_fronthaul(study, only):
+            fronthaul.evaluate_fronthaul(study, out, out / PROGRESS_FOLDER, pool, progress)
         if _wants_slots(study, only):
             wideband.evaluate_slots(study, out, out / PROGRESS_FOLDER, pool, progress, only)
     finally:
@@ -92,6 +94,10 @@ def _wants_requirements(study: Study, only: str) -> bool:
     return _wants_nr(study, only) and requirements.NAME.startswith(only)
 
 
+def _wants_fronthaul(study: Study, only: str) -> bool:
+    return _wants_nr(study, only) and fronthaul.NAME.startswith(only) and peer_installed()
+
+
 def _wants_slots(study: Study, only: str) -> bool:
     return _wants_nr(study, only) and bool(wideband.chosen_cells(study, only)) and peer_installed()
 
@@ -123,9 +129,9 @@ def _feasible(
             figures[name] = kept
     if absent:
         notes.append(f"left out the panels of {', '.join(absent)}: there is no such model")
-    is_nr = _wants_slots(study, only) or _wants_requirements(study, only)
+    is_nr = any(f(study, only) for f in (_wants_slots, _wants_requirements, _wants_fronthaul))
     if not (figures or is_nr or _wants_tracking(manifests, only)):
-        names = ", ".join([*planned, tracking.NAME, "nr_bler", requirements.NAME])
+        names = ", ".join([*planned, tracking.NAME, "nr_bler", fronthaul.NAME, requirements.NAME])
         reasons = "; ".join(dict.fromkeys(notes)) or f"--only takes {names}"
         raise InvalidInputError(f"there is nothing to evaluate: {reasons}")
     return figures, list(dict.fromkeys(notes))

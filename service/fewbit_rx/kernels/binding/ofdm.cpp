@@ -35,7 +35,7 @@ struct HeldState : State {
 void make_state(HeldState* state, const HeldPlan& plan, Index antennas, int bits,
                 const Constants& tuning, Index threads) {
     require(antennas >= 1 && antennas <= MOST_ANTENNAS, "there must be 1 to 65536 antennas");
-    require(bits >= 0 && bits <= 4, "bits must be from 0 to 4");
+    require(bits >= 0 && bits <= 8, "bits must be from 0 to 8");
     require(threads >= 1 && threads <= MOST_THREADS, "there must be 1 to 1024 threads");
     new (state) HeldState(plan, antennas, bits, tuning, threads);
 }
@@ -127,6 +127,23 @@ void observe(HeldState& state, AnySamples samples, Wholes advances, Index advanc
                               samples.stride(0) * static_cast<Index>(samples.itemsize())};
     const Stepping stepping;
     ofdm::observe(state, given, early, advance, {row(0), row(1), row(2), row(3)});
+}
+
+void observe_grid(HeldState& state, Entries values, Index first_bin, Values widths, Index advance) {
+    const ofdm::Plan& plan = state.plan;
+    const Index width = extent(values, 2);
+    require(state.bits == 0 && plan.carrier_offset == 0, "a grid has no ADC and no carrier offset");
+    require(plan.bins[0] >= first_bin && plan.bins[plan.subcarriers - 1] < first_bin + width,
+            "the grid must hold the plan's subcarriers");
+    ofdm::ResourceGrid grid{shaped(values, "values", {state.antennas, plan.symbols, width}),
+                            nullptr, width, first_bin};
+    if (widths.is_valid()) {
+        require(width % ofdm::BLOCK == 0 && plan.subcarriers % ofdm::BLOCK == 0,
+                "the subcarriers must be whole blocks");
+        grid.widths = shaped(widths, "widths", {state.antennas, plan.symbols, width / ofdm::BLOCK});
+    }
+    const Stepping stepping;
+    ofdm::observe_grid(state, grid, advance);
 }
 
 Spans fit_pilots(HeldState& state, Values heeded, Values weights,
@@ -278,6 +295,8 @@ void bind_ofdm(nb::module_& module) {
              arg("threads"), nb::keep_alive<1, 2>())
         .def_prop_ro("terms", [](const HeldState& own) { return own.terms; })
         .def("observe", observe, exact("samples"), arg("advances"), arg("advance"), arg("tables"))
+        .def("observe_grid", observe_grid, arg("values"), arg("first_bin"), arg("widths").none(),
+             arg("advance"))
         .def("synchronize", on_state<ofdm::synchronize>)
         .def("fit_pilots", fit_pilots, arg("heeded"), arg("weights"), arg("solvers"),
              arg("tolerance"))

@@ -16,6 +16,14 @@ struct Moments {
     }
 };
 
+// The prior's variance, a step nearer to where the innovation is 1.
+inline float refitted(float variance, float innovation) {
+    using twin::dequantize::FITTED_RANGE, twin::dequantize::PRIOR_VARIANCES;
+    const float believed = std::clamp(innovation, FITTED_RANGE[0], FITTED_RANGE[1]);
+    return std::clamp(variance * std::pow(believed, twin::dequantize::FITTING_STEP),
+                      PRIOR_VARIANCES[0], PRIOR_VARIANCES[1]);
+}
+
 // A b-bit ADC. It treats I and Q alike, and takes several vectors of them in step.
 class Adc {
   public:

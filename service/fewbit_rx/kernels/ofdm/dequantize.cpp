@@ -3,6 +3,7 @@
 // samples.
 #include "core/dequantize.hpp"
 
+#include "ofdm/mantissas.hpp"
 #include "ofdm/noise.hpp"
 #include "ofdm/spectrum.hpp"
 #include "ofdm/steps.hpp"
@@ -11,8 +12,7 @@ namespace fewbit::ofdm {
 namespace {
 
 using twin::front_end::FITTED_SAMPLES, twin::front_end::FEWEST_FITTED,
-    twin::front_end::FITTED_RANGE, twin::front_end::FITTING_STEP, twin::front_end::LEAST_THERMAL,
-    twin::front_end::PRIOR_VARIANCES, twin::dequantize::LEAST_CURVATURE;
+    twin::front_end::LEAST_THERMAL, twin::dequantize::LEAST_CURVATURE;
 constexpr Index STEP = 4; // samples that are scored in step
 
 // What the codes of one symbol say of its first samples, given their prior.
@@ -137,16 +137,11 @@ Table<> innovations(const State& state, const Table<>& variance) {
 }
 
 void fit_variance(const State& state, Table<>& variance) {
-    const auto factor = [](float innovation) {
-        return std::pow(std::clamp(innovation, FITTED_RANGE[0], FITTED_RANGE[1]), FITTING_STEP);
-    };
-    const float common = factor(innovations(state, variance).mean());
-    variance.set([&](Index n, Index m) { return variance[n][m] * common; });
+    const float common = innovations(state, variance).mean();
+    variance.set([&](Index n, Index m) { return refitted(variance[n][m], common); });
     const Table<> again = innovations(state, variance);
-    const Floats own = tabulate(state.antennas, [&](Index n) { return factor(again.row_mean(n)); });
-    variance.set([&](Index n, Index m) {
-        return std::clamp(variance[n][m] * own[n], PRIOR_VARIANCES[0], PRIOR_VARIANCES[1]);
-    });
+    const Floats own = tabulate(state.antennas, [&](Index n) { return again.row_mean(n); });
+    variance.set([&](Index n, Index m) { return refitted(variance[n][m], own[n]); });
 }
 
 // Eq. 6, and the FFT.
@@ -178,9 +173,8 @@ void extrinsic_symbol(State& state, Index symbol, const Table<>& variance) {
 void take_codes(State& state, const Measured& noise, const Table<>& thermal) {
     const Index symbols = state.plan.symbols;
     const Table<> rebuilt = rebuild(state, noise);
-    Table<> variance(state.antennas, symbols, [&](Index n, Index m) {
-        return std::max(thermal[n][m], LEAST_THERMAL * state.distortion[n][m]) + rebuilt[n][m];
-    });
+    Table<> variance(state.antennas, symbols,
+                     [&](Index n, Index m) { return thermal[n][m] + rebuilt[n][m]; });
     fit_variance(state, variance);
     for (Index n = 0; n < state.antennas; ++n) {
         state.thermal_noise[n] = mean_over(symbols, [&](Index m) {
@@ -220,8 +214,13 @@ void dequantize(State& state) {
     const Plan& plan = state.plan;
     const Measured noise = measure(state);
     const Table<> rest = beyond_distortion(state, noise.powers);
+    const Table<> thermal(state.antennas, plan.symbols, [&](Index n, Index m) {
+        return std::max(rest[n][m], LEAST_THERMAL * state.distortion[n][m]);
+    });
     if (state.bits > 0) {
-        take_codes(state, noise, rest);
+        take_codes(state, noise, thermal);
+    } else if (state.bins) {
+        take_bins(state, noise, thermal);
     }
     std::copy_n(noise.by_bin.data(), plan.subcarriers, state.noise.by_bin.data());
     set_separable(state, noise.powers);

@@ -287,7 +287,96 @@ void remove_dc_offset(State& state) {
     }
 }
 
+void finish_observing(State& state) {
+    state.first_distortion = state.distortion.mean();
+    remove_dc_offset(state);
+    const Index width = state.plan.subcarriers;
+    state.team.each(state.plan.symbols, [&](Index m) {
+        Vectors squares(state.vectors);
+        add_squares(state.spectrum.at(m, 0), width, squares, [](Index) { return 1.0F; });
+        const Lanes sum = sum_over(state.vectors, [&](Index g) { return squares[g]; });
+        state.symbol_powers[m] = sum_of(sum) / as_float(width * state.antennas);
+    });
+}
+
+// One symbol's used subcarriers, into the spectrum. Spare lanes repeat the last antenna.
+void read_grid(const State& state, const ResourceGrid& grid, Index symbol) {
+    using Pairs = Words<std::uint64_t>;
+    const Plan& plan = state.plan;
+    const Recycled<Lanes> room(plan.subcarriers);
+    for (Index g = 0; g < state.vectors; ++g) {
+        Pairs::Sources sources;
+        for (Index i = 0; i < PER_VECTOR; ++i) {
+            const Index row = std::min(g * PER_VECTOR + i, state.antennas - 1) * plan.symbols;
+            sources[i] =
+                reinterpret_cast<const std::uint8_t*>(grid.values + (row + symbol) * grid.width);
+        }
+        for (Index first = 0, stop = 1; first < plan.subcarriers; first = stop++) {
+            while (stop < plan.subcarriers && plan.bins[stop] == plan.bins[stop - 1] + 1) {
+                ++stop;
+            }
+            const Index from = plan.bins[first] - grid.first_bin;
+            Pairs::gather(sources, {from, from + stop - first},
+                          static_cast<std::uint64_t*>(static_cast<void*>(room.data() + first)));
+        }
+        for (Index f = 0; f < plan.subcarriers; ++f) {
+            state.spectrum.at(symbol, f)[g] = room[f];
+        }
+    }
+}
+
+void keep_bins(State& state, const ResourceGrid& grid) {
+    const Plan& plan = state.plan;
+    const Index blocks = plan.subcarriers / BLOCK;
+    state.bins = std::make_unique<Bins>(plan, state.vectors);
+    const Bins& bins = *state.bins;
+    for (Index m = 0; m < plan.symbols; ++m) {
+        std::copy_n(state.spectrum.at(m, 0), plan.subcarriers * state.vectors,
+                    bins.midpoints.at(m, 0));
+        bins.widths.clear(m, {0, blocks});
+        for (Index n = 0; n < state.antennas; ++n) {
+            const float* const row = grid.widths + (n * plan.symbols + m) * (grid.width / BLOCK);
+            const float mean_square = mean_over(blocks, [&](Index b) {
+                const float width =
+                    row[(plan.bins[b * BLOCK] - grid.first_bin) / BLOCK] * state.step[n];
+                complexes(bins.widths.at(m, b))[n] = {width, width};
+                return width * width;
+            });
+            state.distortion[n][m] += mean_square * twin::mantissas::UNIFORM_ERROR;
+        }
+    }
+}
+
 } // namespace
+
+void observe_grid(State& state, const ResourceGrid& grid, Index advance) {
+    const Plan& plan = state.plan;
+    state.advance = advance;
+    set_dc_shape(state);
+    state.team.each(plan.symbols, [&](Index m) { read_grid(state, grid, m); });
+    Vectors squares(state.vectors);
+    for (Index m = 0; m < plan.symbols; ++m) {
+        add_squares(state.spectrum.at(m, 0), plan.subcarriers, squares, [](Index) { return 1.0F; });
+    }
+    for (Index n = 0; n < state.antennas; ++n) {
+        const float power = of_antenna(squares.data(), n) / as_float(plan.symbols * plan.size());
+        state.step[n] = 1 / std::sqrt(std::max(power, TINY));
+    }
+    const Vectors scales = by_antenna(state.antennas, [&](Index n) { return state.step[n]; });
+    state.team.each(plan.symbols, [&](Index m) {
+        for (Index f = 0; f < plan.subcarriers; ++f) {
+            for (Index g = 0; g < state.vectors; ++g) {
+                state.spectrum.at(m, f)[g] *= scales[g];
+            }
+        }
+    });
+    state.distortion.set([](Index, Index) { return FULL_RESOLUTION_ERROR; });
+    state.bins.reset();
+    if (grid.widths != nullptr) {
+        keep_bins(state, grid);
+    }
+    finish_observing(state);
+}
 
 void observe(State& state, Samples samples, const std::int64_t* advances, Index advance,
              const AdcTables& tables) {
@@ -300,15 +389,7 @@ void observe(State& state, Samples samples, const std::int64_t* advances, Index 
     } else {
         observe_values(state, windows);
     }
-    state.first_distortion = state.distortion.mean();
-    remove_dc_offset(state);
-    const Index width = state.plan.subcarriers;
-    state.team.each(state.plan.symbols, [&](Index m) {
-        Vectors squares(state.vectors);
-        add_squares(state.spectrum.at(m, 0), width, squares, [](Index) { return 1.0F; });
-        const Lanes sum = sum_over(state.vectors, [&](Index g) { return squares[g]; });
-        state.symbol_powers[m] = sum_of(sum) / as_float(width * state.antennas);
-    });
+    finish_observing(state);
 }
 
 } // namespace fewbit::ofdm

@@ -2,6 +2,8 @@
 // mean. Here the antennas are the last axis of every large array.
 #pragma once
 
+#include <memory>
+
 #include "core/recycled.hpp"
 #include "core/threads.hpp"
 #include "ofdm/plan.hpp"
@@ -30,6 +32,17 @@ class Grid {
   private:
     Index vectors_, step_;
     Recycled<Lanes> values_;
+};
+
+using twin::block_float::BLOCK;
+
+// Of a grid in block floating point, on the spectrum's scale: [M, F] and [M, F/BLOCK].
+struct Bins {
+    Bins(const Plan& plan, Index vectors)
+        : midpoints(plan.symbols, plan.subcarriers, vectors),
+          widths(plan.symbols, plan.subcarriers / BLOCK, vectors) {}
+
+    Grid midpoints, widths;
 };
 
 // The fields of ofdm/tuning.py that the kernels use.
@@ -73,6 +86,7 @@ struct State {
     Index advance = 0;
     Recycled<std::uint8_t> codes; // [M, G, fft_size, LANES]
     Grid spectrum;                // [M, fft_size]: the subcarriers, and then the unused bins
+    std::unique_ptr<Bins> bins;   // or null
     Floats symbol_powers;         // [M]
     Floats step, thermal_noise;   // [N]
     Table<> distortion;           // [N, M]

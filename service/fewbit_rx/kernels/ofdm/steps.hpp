@@ -34,6 +34,14 @@ struct Solver {
 // front_end.cpp. Each symbol's window opens advances[m] samples early.
 void observe(State& state, Samples samples, const std::int64_t* advances, Index advance,
              const AdcTables& tables);
+// A grid [N, M, width] whose first subcarrier is that FFT bin. widths [N, M, width/BLOCK] may be
+// null.
+struct ResourceGrid {
+    const Complex* values;
+    const float* widths;
+    Index width, first_bin;
+};
+void observe_grid(State& state, const ResourceGrid& grid, Index advance);
 // Finds what `sent` leaves of the grid, and gives the sub-bands in which that has interference.
 std::vector<Span> find_residual(State& state);
 void dequantize(State& state);

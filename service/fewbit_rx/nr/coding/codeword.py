@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from fewbit_rx.nr.coding.uci.multiplexing import CONTROLS, place_controls, sent_
 from fewbit_rx.nr.coding.uci.polar import PolarCode
 from fewbit_rx.nr.coding.uci.small_block import SmallBlockCode
 from fewbit_rx.nr.coding.ulsch import Segmentation, Transmission
-from fewbit_rx.nr.grant import Grant
+from fewbit_rx.nr.grant import X_OVERHEADS, Grant
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS, Constellation
 from fewbit_rx.runtime.inputs.checks import refuse
@@ -149,6 +150,17 @@ def _control(name: str, bits: int, places: Array, grant: Grant) -> Control:
     return Control(code, places)
 
 
+def _implied_rate(grant: Grant, elements: int, size: int) -> Fraction:
+    """The rate of a table's row that gives this size, or else the block's share of the bits."""
+    order, prbs, layers = grant.scheme.order, grant.prbs, grant.layers
+    for overhead in (grant.x_overhead, *X_OVERHEADS):
+        counted = elements // prbs - overhead
+        for rate in mcs.rates_of(order, grant.transform_precoding) if counted > 0 else ():
+            if mcs.block_size(counted, prbs, layers, order, rate) == size:
+                return rate
+    return Fraction(size, elements * layers * order)
+
+
 def _segmentation(grant: Grant, elements: int) -> Segmentation:
     size, (order, rate) = grant.tb_size, grant.scheme
     if size is None:
@@ -160,6 +172,8 @@ def _segmentation(grant: Grant, elements: int) -> Segmentation:
                 "for data",
             )
         size = mcs.block_size(counted, grant.prbs, grant.layers, order, rate)
+    if rate is None and grant.mcs is None and grant.base_graph is None:
+        rate = _implied_rate(grant, elements, size)
     graphs = {mcs.base_graph(size, each) for each in ((0, 1) if rate is None else (rate,))}
     if grant.base_graph is None and len(graphs) > 1:
         raise refuse(

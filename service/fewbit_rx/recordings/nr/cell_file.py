@@ -15,8 +15,8 @@ from fewbit_rx.nr.carrier import CARRIER_RANGE_HZ, Carrier
 from fewbit_rx.nr.coding.transport import Coding
 from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.pusch import Pusch
-from fewbit_rx.nr.rules import read_carrier, read_pusch
-from fewbit_rx.phy.adc import UNIT_STEP
+from fewbit_rx.nr.rules import read_carrier, read_grid_carrier, read_pusch
+from fewbit_rx.phy.adc import WIDEBAND_STEP
 from fewbit_rx.recordings.nr.spelling import known_names, typed
 from fewbit_rx.recordings.readers.text import read_text
 from fewbit_rx.runtime.inputs.checks import integers, one_of, refuse
@@ -63,6 +63,16 @@ class CellFile:
             return self
         return replace(self, fields={"carrier_hz": frequency} | self.fields)
 
+    def for_grids(self) -> "CellFile":
+        """The same, with the fft_size that a grid need not state."""
+        with _naming(self.path):
+            size = read_grid_carrier(**self._of(CARRIER)).fft_size
+        return replace(self, fields=self.fields | {"fft_size": size})
+
+    @property
+    def carrier_keys(self) -> dict[str, Any]:
+        return self._of(CARRIER)
+
     @property
     def options(self) -> dict[str, Any]:
         return {name: self.fields[name] for name in OPTIONS[1:] if name in self.fields}
@@ -71,7 +81,7 @@ class CellFile:
     def adc_bits(self) -> int | None:
         with _naming(self.path):
             bits = self.fields.get("adc_bits")
-            return None if bits is None else one_of("adc_bits", bits, UNIT_STEP.keys())
+            return None if bits is None else one_of("adc_bits", bits, WIDEBAND_STEP.keys())
 
     @property
     def carrier(self) -> Carrier:
@@ -88,7 +98,7 @@ class CellFile:
     def allocation(self) -> Cell:
         bits = self.adc_bits
         with _naming(self.path):
-            for name in self._of(GRANT).keys() - {*GRID, *CODING}:
+            for name in self._of(GRANT).keys() - {*GRID, *CODING, *OPTIONS}:
                 raise refuse(name, "is a key of a grant, which needs a schedule; give --grants")
             pusch = read_pusch(**self._of(GRID))
             coding = _coding(self.fields, pusch) if self._of([*CODING]) else None
@@ -96,9 +106,13 @@ class CellFile:
                 raise refuse("modulation", "is missing; state it, or each user's mcs and rnti")
         return Cell(pusch, bits, self.options, coding)
 
+    @property
+    def grant_keys(self) -> dict[str, Any]:
+        return self._of([name for name in GRANT if name not in OPTIONS])
+
     def grant_defaults(self, rnti: object) -> dict[str, Any]:
         """Where the file lists several users, a grant gets the entries of its own."""
-        defaults, users = self._of(GRANT), np.ravel(self.fields.get("rnti", ())).tolist()
+        defaults, users = self.grant_keys, np.ravel(self.fields.get("rnti", ())).tolist()
         for name in defaults.keys() & {*CODING, *(["dmrs_ports"] if len(users) > 1 else [])}:
             values = np.ravel(defaults.pop(name)).tolist()
             if len({*values}) == 1:

@@ -1,5 +1,6 @@
-"""What a slot goes through: an ADC, and then the receiver."""
+"""What a slot goes through: a quantizer, and then the receiver."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
 from functools import lru_cache
@@ -12,30 +13,32 @@ from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.recordings.codes import in_terms_of_flags
-from fewbit_rx.recordings.nr.pipeline import Reply, Slot, Transmission
-from fewbit_rx.recordings.nr.slots.front_end import Adc
-from fewbit_rx.runtime.diagnoses import kind_of
+from fewbit_rx.recordings.nr.pipeline import Reply, Slot, Transmission, User
+from fewbit_rx.recordings.nr.slots.quantizers import Quantizer
 from fewbit_rx.uplink.harq import HarqBuffers
 
-SEARCHED_SLOTS = 20  # with a failure, in which a wrong field is looked for, at up to a second each
+# With a failure, in which a wrong field is looked for, at up to a second each. A long recording
+# earns more, since its users come and go.
+SEARCHED_SLOTS, SEARCHES_A_SLOT = 20, 0.01
+NAMED = re.compile(r"grant: grants\[(\d+)\] fails, but decodes with (\S+)")
 
 
 @dataclass
 class Decoder:
     """`/uplink`, with HARQ. `options` are further fields of its calls."""
 
-    adc: Adc
+    quantizer: Quantizer
     receiver: OfdmReceiver | Client
     options: dict[str, Any]
     is_conventional: bool = False
-    _harq: HarqBuffers = field(default_factory=HarqBuffers, init=False)
-    _searches: int = field(default=SEARCHED_SLOTS, init=False)  # that are left
+    searches: float = SEARCHED_SLOTS  # that are left
+    # What a user's failed block has decoded with, such as mcs_table=2.
+    wrong_fields: dict[User, str] = field(default_factory=dict, init=False)
+    _harq: dict[int | None, HarqBuffers] = field(default_factory=dict, init=False)  # by cell
 
     def receive(self, slot: Slot, sent: Sequence[Transmission]) -> Reply:
         try:
-            reply = self._call(
-                slot, sent, self.adc.fields(slot.values, slot.is_sent) | slot.carrier
-            )
+            reply = self._call(slot, sent, self.quantizer.fields(slot, sent))
         except InvalidInputError as error:
             raise InvalidInputError(in_terms_of_flags(str(error)), error.field) from error
         # A reload of the service must not mix two versions in one result.
@@ -43,8 +46,8 @@ class Decoder:
         return reply
 
     def miss(self, sent: Transmission) -> None:
-        if sent.process and sent.is_new is not False:
-            self._harq.discard(*sent.process)
+        if sent.process and sent.is_new is not False and sent.cell in self._harq:
+            self._harq[sent.cell].discard(*sent.process)
 
     def _call(self, slot: Slot, sent: Sequence[Transmission], samples: dict[str, Any]) -> Reply:
         grants = [
@@ -52,10 +55,16 @@ class Decoder:
             | {"harq_id": (each.process or (0, 0))[1], "new_data": each.is_new}
             for each in sent
         ]
-        options = self.options | {"explain": self._searches > 0 and not self.is_conventional}
-        found = self._harq.uplink(self.receiver, grants=grants, **samples, **options)
-        is_named = any(kind_of(text) == "grant" for text in found.warnings)
-        self._searches = 0 if is_named else self._searches - (not found.crc_ok.all())
+        self.searches = min(self.searches + SEARCHES_A_SLOT, SEARCHED_SLOTS)
+        explain = self.searches >= 1 and not self.is_conventional
+        explain &= any(each.user not in self.wrong_fields for each in sent)
+        harq = self._harq.setdefault(sent[0].cell, HarqBuffers())
+        found = harq.uplink(
+            self.receiver, grants=grants, explain=explain, **samples, **self.options
+        )
+        for named in filter(None, map(NAMED.match, found.warnings)):
+            self.wrong_fields[sent[int(named[1])].user] = named[2]
+        self.searches -= explain and not found.crc_ok.all()
         return found.fields()
 
 

@@ -66,7 +66,7 @@ def typed(name: str, value: object) -> object:
         return TRUTHS.get(text.lower(), text) if kind is bool else text
     if kind in (float, float | None):
         return _real(name, text)
-    if name in ("dmrs_ports", "uplink_slots", "dmrs_scrambling_id"):
+    if name in ("dmrs_ports", "dmrs_symbols", "uplink_slots", "dmrs_scrambling_id"):
         numbers = [_whole(name, part) for part in re.split(r"[\s,;]+", text.strip("[] "))]
         return numbers[0] if len(numbers) == 1 else numbers
     return _whole(name, text)

@@ -34,12 +34,13 @@ class PackedSamples(Samples):
         if bits < 3:  # every byte is valid
             return codes
         used = int(np.bitwise_or.reduce(self.values, axis=None))
-        depth = ((used | used >> 4) & 15).bit_length()
+        depth = (used if bits > 4 else (used | used >> 4) & 15).bit_length()
         if depth > bits:
             raise refuse(
                 self.field,
-                "holds codes above 7, but the ADC has 3 bits. Each code goes in the low "
-                f"bits of its half byte; 4-bit codes need {self.remedy}",
+                f"holds codes above {2**bits - 1}, but the ADC has {bits} bits. Each code goes in "
+                f"the low bits of its {'half ' * (bits < 4)}byte; {depth}-bit codes need "
+                f"{self.remedy}",
             )
         if self.mid_rise and 0 < depth < bits and codes.size >= ENOUGH_TO_JUDGE:
             raise refuse(

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from fewbit_rx.phy.adc import UNIT_STEP
 from fewbit_rx.phy.arrays import Array, to_pairs
 from fewbit_rx.runtime.inputs.checks import numeric_array, refuse
 from fewbit_rx.runtime.inputs.codes import Codes
@@ -25,6 +26,7 @@ class Samples:
     batched: bool
     _: KW_ONLY
     remedy: str = "another model"  # for codes of another depth
+    most_bits: int = max(UNIT_STEP)  # that the route takes
     linear: str = ""  # the advice of a route that takes full-resolution samples too
     mid_rise: bool = True  # half of its codes are for positive samples; not so with any thresholds
 
@@ -81,7 +83,7 @@ class Samples:
         """Codes of a shallower ADC are all valid numbers, and would read as a negative signal."""
         if codes[0, 0].max() >> bits - 1:  # one row usually settles it
             return
-        if (highest := int(codes.max())) in (1, 3, 7)[: bits - 1] and codes.min() == 0:
+        if (highest := int(codes.max())) in (2**b - 1 for b in range(1, bits)) and not codes.min():
             raise refuse(
                 self.field,
                 f"spans only 0 to {highest}, the negative half of a {bits}-bit ADC: "
@@ -101,7 +103,8 @@ class Samples:
         low, high = float(values.min()), float(values.max())
         fractional = values.dtype.kind == "f" and bool((values != np.rint(values)).any())
         fits = [name for name in ENCODINGS if _decode(values, name, bits, step) is not None]
-        depths = [b for b in range(bits + 1, 5) if _decode(values, encoding, b, step) is not None]
+        finer = range(bits + 1, self.most_bits + 1)
+        depths = [b for b in finer if _decode(values, encoding, b, step) is not None]
         own_step = np.array(2 * float(np.abs(values.astype(np.float32)).min()))
         if fits:
             cause = f"They fit encoding={' or '.join(fits)}"

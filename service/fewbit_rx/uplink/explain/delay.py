@@ -13,7 +13,8 @@ from fewbit_rx.nr import dmrs
 from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.pusch import Pusch
 from fewbit_rx.nr.resources import Resources
-from fewbit_rx.ofdm.pilot_search import NEAR_THE_PEAK, PATH_FALSE_ALARM
+from fewbit_rx.ofdm.pilot_search import NEAR_THE_PEAK, PATH_FALSE_ALARM, clear_paths, raw_spectra
+from fewbit_rx.ofdm.received import Received, ResourceGrid
 from fewbit_rx.phy.arrays import Array, from_pairs
 from fewbit_rx.phy.statistics.false_alarms import power_threshold
 
@@ -26,12 +27,14 @@ SYMBOLS_SEARCHED = 4  # a symbol with its prefix, and a symbol to either side, f
 
 
 def arrival(
-    carrier: Carrier, sender: Resources, samples: Array, taken: Collection[int]
+    carrier: Carrier, sender: Resources, samples: Received, taken: Collection[int]
 ) -> float | None:
     """The mean delay of its first port's paths, in samples; None if none stands out.
 
     `taken` are the ports on which other users were heard on its PRBs.
     """
+    if isinstance(samples, ResourceGrid):
+        return _arrival_in_grid(carrier, sender, samples, taken)
     kind, size = sender.dmrs_type, carrier.fft_size
     first = sender.dmrs_ports[0]
     count = dmrs.port_count(kind, 1)  # one symbol does not show a port's cover in time
@@ -47,7 +50,35 @@ def arrival(
     peak = int(np.argmax(own * (own >= aliases)))
     if own[peak] <= max(chance, FAINTEST * profiles.max(), CLEAR_LEAD * aliases[peak]):
         return None
-    paths = own * (abs(delays - delays[peak]) < reach) * (own > NEAR_THE_PEAK * own[peak])
+    return _mean_delay(own, delays, peak, reach)
+
+
+def port_profiles(carrier: Carrier, sender: Resources, grid: ResourceGrid) -> Array:
+    """[ports, fft_size]: the power that each finds at each delay, or 0 where chance explains it."""
+    frame, symbols = Pusch.of(carrier, sender).frame(), sender.dmrs_positions.ravel()
+    seen = raw_spectra(frame, grid, sender.first_symbol + symbols)
+    # Each position counts by itself, so that no carrier offset matters.
+    pairs = zip(np.split(seen, len(sender.dmrs_positions), 1), sender.dmrs_positions, strict=True)
+    return np.asarray(sum(clear_paths(own, frame.pilot[:, at], frame) for own, at in pairs))
+
+
+def _arrival_in_grid(
+    carrier: Carrier, sender: Resources, grid: ResourceGrid, taken: Collection[int]
+) -> float | None:
+    """A grid has no ends to go by, so the delays stop short of where another port's would lie."""
+    first, reach = sender.dmrs_ports[0], carrier.grid(slice(None), np.arange(1)).guard
+    (profile,) = port_profiles(carrier, replace(sender, dmrs_ports=(first,)), grid)
+    alias = carrier.fft_size // dmrs.COVER_REPEAT[sender.dmrs_type]
+    farthest = alias // 2 if first ^ 1 in {*taken, *sender.dmrs_ports} else alias - reach // 2
+    delays = np.arange(-farthest, farthest + 1)
+    peak = int(np.argmax(own := profile[delays]))
+    if own[peak] <= FAINTEST * profile.max() or peak in (0, len(own) - 1):
+        return None
+    return _mean_delay(own, delays, peak, reach)
+
+
+def _mean_delay(powers: Array, delays: Array, peak: int, reach: int) -> float:
+    paths = powers * (abs(delays - delays[peak]) < reach) * (powers > NEAR_THE_PEAK * powers[peak])
     return float(paths @ delays / paths.sum())
 
 

@@ -15,6 +15,7 @@ from fewbit_rx.nr.carrier import MOST_CRBS, Carrier
 from fewbit_rx.nr.numerology import PRB
 from fewbit_rx.nr.resources import Resources
 from fewbit_rx.ofdm.pilot_search import raw_spectra
+from fewbit_rx.ofdm.received import Received
 from fewbit_rx.phy.arrays import Array, inner
 from fewbit_rx.phy.statistics.correlation import TINY
 from fewbit_rx.runtime.slicing import check_wanted, even_slices
@@ -26,11 +27,10 @@ SEQUENCES_AT_ONCE = 4096
 
 
 class DmrsMatch:
-    """Of one slot's samples [N, S, 2], or of their conjugate, on the whole carrier."""
+    """Of one slot's samples or grid, or of their conjugate, on the whole carrier."""
 
-    def __init__(self, carrier: Carrier, samples: Array, conjugate: bool = False) -> None:
-        grid = carrier.grid(slice(None), np.arange(PRB * carrier.carrier_prbs))
-        seen = raw_spectra(grid, samples, slice(None), conjugate)
+    def __init__(self, carrier: Carrier, samples: Received, conjugate: bool = False) -> None:
+        seen = raw_spectra(carrier.whole_grid(), samples, slice(None), conjugate)
         self._products = cache(lambda repeat: inner(seen[..., repeat:], seen[..., :-repeat], 0))
 
     def score(self, carrier: Carrier, sender: Resources) -> float:

@@ -9,11 +9,11 @@ import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr import dmrs
-from fewbit_rx.nr.carrier import CELL_IDS, Carrier
+from fewbit_rx.nr.carrier import CARRIER_FIELDS, CELL_IDS, Carrier
 from fewbit_rx.nr.grant import BETAS, CONTROL_BITS, Grant
 from fewbit_rx.nr.numerology import SYMBOLS
 from fewbit_rx.nr.resources import DMRS_IDENTITIES, Resources
-from fewbit_rx.nr.rules import check_grant, check_resources
+from fewbit_rx.nr.rules import DMRS_PLACEMENTS, check_grant, check_resources
 from fewbit_rx.nr.sequences import GROUPS
 from fewbit_rx.uplink.explain.dmrs_match import DmrsMatch
 
@@ -23,7 +23,6 @@ MATCHED = 18.0
 CLEAR_LEAD = 1.05  # over the stated score; one PRB more or less in twenty gives so much
 FARTHEST_PRBS = 16  # by which the first PRB or their number may be wrong
 MOST_ACK_BITS = 32  # two for each HARQ process of a cell
-CARRIER_FIELDS = frozenset(each.name for each in fields(Carrier))
 ALLOWED = {each.name: each.metadata["allowed"] or (False, True) for each in fields(Grant)}
 DMRS_FIELDS = (
     *("n_scid", "dmrs_r16", "dmrs_hopping", "transform_precoding", "dmrs_type"),
@@ -51,7 +50,7 @@ class Neighbour(Generic[Sender]):
         stated = getattr(self.carrier if field in CARRIER_FIELDS else self.sender, field)
         others = [value for value in values if value != stated]
         if isinstance(stated, int | float):
-            others.sort(key=lambda value: abs(value - stated))
+            others.sort(key=lambda value: abs((value or 0) - stated))
         for value in others:
             with suppress(InvalidInputError):
                 yield self._changed(field, value)
@@ -66,7 +65,12 @@ class Neighbour(Generic[Sender]):
         if field == "first_symbol":  # either the allocation's end stays, or else its length
             changes["symbol_count"] = min(sender.symbol_count, SYMBOLS - value)
         check: Any = check_grant if isinstance(sender, Grant) else check_resources
-        return Neighbour(carrier, check(replace(sender, **changes), carrier), field, value)
+        has_symbols = getattr(sender, "dmrs_symbols", None) is not None
+        changes |= {"dmrs_symbols": None} if has_symbols else {}
+        changed = check(replace(sender, **changes), carrier)
+        if has_symbols and field in DMRS_PLACEMENTS:  # it is named in the caller's own terms
+            field, value = "dmrs_symbols", changed.dmrs_symbol_numbers
+        return Neighbour(carrier, changed, field, value)
 
 
 def _spelled(value: object) -> str:
@@ -127,7 +131,9 @@ def by_any_identity(
 
 def by_coding(stated: Neighbour[Grant]) -> Iterator[Neighbour[Grant]]:
     """Those on the same elements, but for the scrambling's seed, which is solved for."""
-    for name in ("rv", "mcs_table", "mcs", "pi2bpsk", "x_overhead"):
+    by_mcs = stated.sender.mcs is not None
+    scheme = ("mcs_table", "mcs", "pi2bpsk") if by_mcs else ("modulation", "base_graph")
+    for name in ("rv", *scheme, "x_overhead"):
         yield from stated.with_each(name, ALLOWED[name])
     yield from stated.with_each("tb_size", [None])
     for (name, table), bits in zip(BETAS.items(), stated.sender.control_bits, strict=True):

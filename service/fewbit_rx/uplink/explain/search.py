@@ -71,7 +71,7 @@ class FieldSearch:
 
     @cached_property
     def _match(self) -> DmrsMatch:
-        return DmrsMatch(self._slot.carrier, self._slot.samples)
+        return DmrsMatch(self._slot.carrier, self._slot.received)
 
     def run(self, is_alone: bool) -> list[str]:
         """The warning. A DMRS without a CRC counts only if it `is_alone`: no other user's."""
@@ -93,7 +93,7 @@ class FieldSearch:
 
     def _is_mirrored(self) -> bool:
         carrier, sender = self._stated.carrier, self._stated.sender
-        return DmrsMatch(carrier, self._slot.samples, True).score(carrier, sender) > MATCHED
+        return DmrsMatch(carrier, self._slot.received, True).score(carrier, sender) > MATCHED
 
     def _candidates(
         self, scored: list[tuple[float, Neighbour[Grant]]], own: float
@@ -165,7 +165,7 @@ class FieldSearch:
     def _receive(self, tried: Neighbour[Grant], codeword: Codeword) -> Array:
         (carrier, grant), samples, own = (
             (tried.carrier, tried.sender),
-            self._slot.samples,
+            self._slot.received,
             self._attempter,
         )
         # The ADC mixes all users, but those on its own PRBs count the most.

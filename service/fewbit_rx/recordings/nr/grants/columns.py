@@ -1,12 +1,14 @@
 """A schedule's columns, under our own names or those of FAPI (SCF 222) and base stations' logs."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from fewbit_rx.errors import InvalidInputError, quoted
+from fewbit_rx.nr.carrier import MOST_CRBS
 from fewbit_rx.nr.fields import truth
-from fewbit_rx.nr.grant import ACK_BETAS, CSI_BETAS
+from fewbit_rx.nr.grant import ACK_BETAS, CSI_BETAS, MOST_LAYERS, ORDERS
 from fewbit_rx.nr.numerology import SYMBOLS
 from fewbit_rx.recordings.nr.cell_file import GRANT
 from fewbit_rx.recordings.nr.spelling import is_misspelling, plain_name, typed, unquoted
@@ -16,6 +18,10 @@ Reader = Callable[[str, Any], dict[str, Any]]  # from a column's name and a valu
 
 TIMING = ("frame", "slot_number", "harq_id", "new_data")
 OWN = (*TIMING, *GRANT)
+IN_PLACE_OF_MCS = ("modulation", "code_rate")
+MODULATIONS = {order: name for name, order in ORDERS.items()}
+FAPI_RATE_UNIT = 10240
+KEPT_NAMES = 256  # more than any table has columns
 # TS 38.213, tables 9.3-1 and 9.3-2, and the values of `scaling` in TS 38.331.
 UCI_SCALINGS = (0.5, 0.65, 0.8, 1)
 MCS_TABLES = (1, 2, 3, 1, 3)  # FAPI's last two are those for transform precoding
@@ -55,13 +61,21 @@ def _bytes(name: str, value: object) -> dict[str, Any]:
     return {"tb_size": 8 * _whole(name, value, 1 << 24) or None}
 
 
+def _modulation(name: str, value: object) -> dict[str, Any]:
+    return {"modulation": MODULATIONS[one_of(name, typed(name, value), MODULATIONS)]}
+
+
+def _code_rate(name: str, value: object) -> dict[str, Any]:
+    return {"code_rate": _whole(name, value, FAPI_RATE_UNIT) / FAPI_RATE_UNIT or None}
+
+
 def _no_hopping(name: str, value: object) -> dict[str, Any]:
     if truth(name, typed("new_data", value)):
         raise refuse(name, "is set, but frequency hopping is not supported")
     return {}
 
 
-# By their letters and digits alone. `schedule_file` settles the fields that a grant does not have.
+# By their letters and digits alone. `settled` resolves the fields that a grant does not have.
 SYNONYMS = {
     "frame": "sfn systemframenumber framenumber",
     "slot_number": "slot slotindex slotidx nslot",
@@ -101,12 +115,15 @@ READERS |= {
     "pdubitmap": lambda name, value: {"uci_only": not _whole(name, value, 1 << 16) & 1},
     "prb": _range("first_prb", "prbs"),
     "symb": _range("first_symbol", "symbol_count"),
+    "qammodorder": _modulation,
+    "targetcoderate": _code_rate,
     "tbsize": _bytes,
     "tbs": _bytes,
     "ndi": lambda name, value: {"ndi": truth(name, typed("new_data", value))},
     "frequencyhopping": _no_hopping,
 }
 READERS["newdataindicator"] = READERS["ndi"]
+BESIDE_MCS = ("modulation", "coderate", "qammodorder", "targetcoderate")  # they add nothing to it
 
 
 def _reader(name: str) -> Reader | None:
@@ -115,6 +132,7 @@ def _reader(name: str) -> Reader | None:
     return _same(plain) if plain in OWN else READERS.get(plain.replace("_", ""))
 
 
+@lru_cache(KEPT_NAMES)
 def is_column(name: str) -> bool:
     return _reader(name) is not None
 
@@ -129,16 +147,20 @@ def row_reader(
     """
     own = [plain for name in names if (plain := plain_name(name)) in OWN]
     meant = {FIELDS.get(plain_name(name).replace("_", "")) for name in names}
+    spare = BESIDE_MCS if "mcs" in (*own, *meant) else ()
     readers: list[tuple[int, str, Reader]] = []
     for place, name in enumerate(names):
         plain = plain_name(name)
+        if plain.replace("_", "") in spare:
+            ignore(name)
+            continue
         if own.count(plain) > 1:
             raise refuse(plain, "is there twice")
         if (reader := _reader(name)) and FIELDS.get(plain.replace("_", "")) not in own:
             readers.append((place, plain if plain in OWN else quoted(name), reader))
             continue
         for field in () if reader else OWN:
-            if field not in (*own, *meant) and is_misspelling(name, field):
+            if field not in (*own, *meant, *IN_PLACE_OF_MCS) and is_misspelling(name, field):
                 raise InvalidInputError(f"{quoted(name)} is not a field; did you mean {field}?")
         ignore(name)
 
@@ -157,3 +179,30 @@ def row_reader(
         return row
 
     return read
+
+
+def settled(keys: dict[str, Any], first_crb: int) -> dict[str, Any]:
+    """The same keys, with those that only other programs have put in our terms."""
+    if (start := keys.pop("bwp_start", None)) is not None:
+        start = one_of("BWPStart", start, range(MOST_CRBS)) - first_crb
+        keys["first_prb"] = start + one_of("first_prb", keys.get("first_prb", 0), range(MOST_CRBS))
+    if (layers := keys.pop("layers", None)) is not None:
+        count = one_of("layers", layers, range(1, MOST_LAYERS + 1))
+        keys.setdefault("dmrs_ports", (*range(count),))
+    if (identity := keys.pop("pusch_identity", None)) is not None:
+        keys |= {"dmrs_scrambling_id": identity} if keys.get("transform_precoding") else {}
+    return keys
+
+
+def from_fapi(pdu: Mapping[str, Any], first_crb: int = 0) -> dict[str, Any]:
+    """The fields of FAPI's PUSCH PDU, as a grant for `HarqBuffers.uplink`. Others are ignored."""
+    names = tuple(filter(is_column, pdu))
+    keys = _fapi_reader(names)([pdu[name] for name in names])
+    if "ndi" in keys:
+        keys["new_data"] = keys.pop("ndi")
+    return settled({name: v for name, v in keys.items() if name not in TIMING[:2]}, first_crb)
+
+
+@lru_cache
+def _fapi_reader(names: tuple[str, ...]) -> Callable[[Sequence[Any]], dict[str, Any]]:
+    return row_reader(names, lambda _: None)

@@ -1,6 +1,6 @@
 """What a cell is expected to send in each slot: a schedule's grants, or one allocation."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr.carrier import Carrier
@@ -11,7 +11,7 @@ from fewbit_rx.ofdm.inputs import read_modulations
 from fewbit_rx.recordings.nr.cell_file import Cell
 from fewbit_rx.recordings.nr.finding.timetable import Timetable, tells_slot_number
 from fewbit_rx.recordings.nr.grants.schedule_file import Schedule
-from fewbit_rx.recordings.nr.pipeline import Transmission
+from fewbit_rx.recordings.nr.pipeline import Reply, Transmission
 
 
 class ScheduledGrants:
@@ -19,28 +19,31 @@ class ScheduledGrants:
     users = 1  # that a recording is known to have
 
     def __init__(self, schedule: Schedule) -> None:
-        self._schedule, self._to_come = schedule, [*reversed(schedule)]
+        self.schedule, self._to_come = schedule, [*reversed(schedule)]
 
     def at(self, index: int) -> Sequence[Transmission]:
-        return self._schedule.get(index, ())
+        return self.schedule.get(index, ())
 
-    def passed(self, index: float) -> Iterator[Transmission]:
+    def passed_grants(self, index: float) -> Iterator[Transmission]:
         while self._to_come and self._to_come[-1] <= index:
             yield from self.at(self._to_come.pop())
 
-    def take(self, index: int) -> None:
+    def take(self, index: int, reply: Reply | None) -> None:
         if self._to_come[-1:] == [index]:
             self._to_come.pop()
 
+    def is_downlink(self, index: int) -> bool:
+        return False
+
     def most_in(self, slots: int) -> int:
         """The most grants that so many slots have."""
-        return sum(sorted(map(len, self._schedule.values()))[-slots:])
+        return sum(sorted(map(len, self.schedule.values()))[-slots:])
 
     def timetable(self, carrier: Carrier) -> Timetable:
         def senders(index: int) -> tuple[Resources, ...]:
             return tuple(each.grant for each in self.at(index) if each.grant)
 
-        used = [index for index in self._schedule if index >= 0 and senders(index)]
+        used = [index for index in self.schedule if index >= 0 and senders(index)]
         if not used:
             raise InvalidInputError("the schedule has no grant from the recording's first frame on")
         is_numbered = any(tells_slot_number(each) for index in used for each in senders(index))
@@ -54,6 +57,7 @@ class StandingGrants:
 
     def __init__(self, cell: Cell, uplink_slots: Collection[int]) -> None:
         self.cell, self._uplink_slots = cell, uplink_slots
+        self.downlink_slots: Callable[[], Collection[int]] = tuple  # as far as CRCs have shown
         self.users = users = len(cell.pusch.dmrs_ports)
         self.code = TransportCode(cell.pusch, cell.coding) if cell.coding else None
         coded = self.code.modulations if self.code else None
@@ -68,14 +72,19 @@ class StandingGrants:
         self._grants = [read_grant(keys, cell.pusch) for keys in stated]
 
     def at(self, index: int) -> Sequence[Transmission]:
-        frame = index // self.cell.pusch.slots_per_frame
+        frame, number = divmod(index, self.cell.pusch.slots_per_frame)
+        if number not in self._uplink_slots:
+            return ()
         return [Transmission(frame, each.rnti, each, (each.rnti, 0), True) for each in self._grants]
 
-    def passed(self, index: float) -> Sequence[Transmission]:
+    def passed_grants(self, index: float) -> Sequence[Transmission]:
         return ()
 
-    def take(self, index: int) -> None:
+    def take(self, index: int, reply: Reply | None) -> None:
         """Nothing is ever missed, so nothing need be noted."""
+
+    def is_downlink(self, index: int) -> bool:
+        return index % self.cell.pusch.slots_per_frame in self.downlink_slots()
 
     def most_in(self, slots: int) -> int:
         return slots * self.users

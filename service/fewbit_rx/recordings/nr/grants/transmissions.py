@@ -1,30 +1,22 @@
 """From a schedule's rows, in time order, to checked grants that know their HARQ process."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from itertools import product
 from typing import Any
 
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.nr.carrier import MOST_CRBS
 from fewbit_rx.nr.coding.codeword import Codeword
-from fewbit_rx.nr.grant import MOST_LAYERS, Grant
+from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.rules import read_grant
 from fewbit_rx.recordings.nr.cell_file import CellFile
-from fewbit_rx.recordings.nr.grants.columns import TIMING
+from fewbit_rx.recordings.nr.grants.columns import IN_PLACE_OF_MCS, TIMING, settled
 from fewbit_rx.recordings.nr.pipeline import Transmission
-from fewbit_rx.runtime.inputs.checks import one_of, refuse
+from fewbit_rx.runtime.inputs.checks import refuse
 from fewbit_rx.uplink.harq import Process, process_of
 
 SOME_SIZE = {"tb_size": 24}  # with which the rest of a grant can be checked
-DMRS_PLACEMENTS = {
-    "mapping_type": ("A", "B"),
-    "dmrs_type_a_position": (2, 3),
-    "dmrs_length": (1, 2),
-    "dmrs_additional_position": range(4),
-}
+NO_SIZE = "repeat a block whose size is in no earlier row"
 Keys = tuple[tuple[str, Any], ...]  # a row's fields, which rows that differ only in time can share
 
 
@@ -37,9 +29,11 @@ class GrantReader:
     def transmission(self, frame: int, row: dict[str, Any]) -> Transmission:
         row = self._cell.grant_defaults(row.get("rnti")) | row
         process, is_new = process_of(row)
+        if "mcs" in row:  # a table may well list what follows from it too
+            row = {name: value for name, value in row.items() if name not in IN_PLACE_OF_MCS}
         keys = {name: hashable(v) for name, v in row.items() if name not in (*TIMING, "ndi")}
         some = self._grant(tuple((keys | SOME_SIZE if process else keys).items()))
-        if some.scheme.rate is None and row.get("new_data") is None:
+        if some.mcs is not None and some.scheme.rate is None and row.get("new_data") is None:
             # A reserved MCS marks a retransmission, if there is any sign of a block before it.
             is_new = is_new is not False and not (process in self._sizes or "tb_size" in keys)
         # Where the DMRS positions are left out, only the receiver learns the first size.
@@ -53,7 +47,7 @@ class GrantReader:
             if is_new is not False or some.scheme.rate or error.field not in ("mcs", "base_graph"):
                 raise
             # A log may start between a block's first transmission and its next.
-            return Transmission(frame, some.rnti, None, process, is_new)
+            return Transmission(frame, some.rnti, None, process, is_new, NO_SIZE)
         return Transmission(frame, grant.rnti, grant, process, is_new)
 
     def _check(self, keys: Keys, is_new: bool) -> tuple[Grant, dict[str, int]]:
@@ -68,31 +62,7 @@ class GrantReader:
         }
 
     def _read_grant(self, stated: Keys) -> Grant:
-        """Other programs' fields are put in our terms first."""
-        keys = dict(stated)
-        if (start := keys.pop("bwp_start", None)) is not None:
-            start = one_of("BWPStart", start, range(MOST_CRBS)) - self._carrier.first_crb
-            keys["first_prb"] = start + one_of(
-                "first_prb", keys.get("first_prb", 0), range(MOST_CRBS)
-            )
-        if (layers := keys.pop("layers", None)) is not None:
-            keys.setdefault(
-                "dmrs_ports", (*range(one_of("layers", layers, range(1, MOST_LAYERS + 1))),)
-            )
-        if (identity := keys.pop("pusch_identity", None)) is not None:
-            keys |= {"dmrs_scrambling_id": identity} if keys.get("transform_precoding") else {}
-        if (symbols := keys.pop("dmrs_symbols", None)) is None:
-            return read_grant(keys, self._carrier)
-        for placement in product(*DMRS_PLACEMENTS.values()):
-            with suppress(InvalidInputError):
-                placed = keys | dict(zip(DMRS_PLACEMENTS, placement, strict=True))
-                grant = read_grant(placed, self._carrier)
-                if tuple(grant.first_symbol + grant.dmrs_positions.ravel()) == symbols:
-                    return grant
-        read_grant(keys | {"mapping_type": "B"}, self._carrier)  # the fault may lie elsewhere
-        raise refuse(
-            "ulDmrsSymbPos", f"has symbols {list(symbols)}, which no DMRS of this grant has"
-        )
+        return read_grant(settled(dict(stated), self._carrier.first_crb), self._carrier)
 
 
 def _check_unit(grant: Grant) -> None:

@@ -16,6 +16,8 @@ SHOWN = ("equalized", "h")  # of the first slot, in the plot
 
 
 class SlotSink:
+    obstacles = warnings = ()
+
     def __init__(
         self, grants: StandingGrants, outputs: Outputs, result: ResultFile, plot: Path | None
     ) -> None:
@@ -37,7 +39,8 @@ class SlotSink:
         kept |= {"transport_blocks", "crc_ok", "present"} if self._grants.code else set()
         labels = {"positions": [slot.position], "slot_numbers": [number]}
         self._result.append({name: arrays[name] for name in arrays if name in kept} | labels)
-        self._first = self._first or f"the first is number {number}, at sample {slot.position}"
+        where = "" if slot.is_grid else f", at sample {slot.position}"
+        self._first = self._first or f"the first is number {number}{where}"
         for median, sinr_db in zip(self._sinr_db, arrays["sinr_db"][0], strict=True):
             median.add(sinr_db)
         self._passed += reply["crc_ok"]
@@ -60,7 +63,7 @@ class SlotSink:
         ]
         return f"; {self._first}", "\n".join(lines)
 
-    def draw(self, sample_rate: float) -> None:
+    def draw(self) -> None:
         if self._plot:
             from fewbit_rx.recordings.nr.sink.plot_slots import plot_slots
 

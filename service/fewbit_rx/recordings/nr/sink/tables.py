@@ -4,35 +4,49 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from fewbit_rx.recordings.nr.pipeline import User
 from fewbit_rx.recordings.nr.sink.tally import Run, UserTally
 
 
-def user_table(users: Mapping[int, UserTally], seconds: float) -> str:
+def user_table(users: Mapping[User, UserTally], causes: Mapping[User, str], seconds: float) -> str:
     """Throughput is over those seconds. The measurements are medians."""
-    header = ("rnti", "blocks", "BLER", "after HARQ", "Mbit/s", "SINR dB", "timing us", "CFO Hz")
-    rows: list[tuple[str, ...]] = [(*header, "silent", "not covered")]
-    for rnti, user in sorted(users.items()):
-        blers = _number(user.first_bler, 3), _number(user.bler, 3)
-        rate = _number(user.bits / seconds / 1e6, 3)
-        measured = map(
-            _number, (user.sinr_db.value, user.timing_us.value, user.cfo_hz.value), (1, 2, 0)
-        )
-        counts = str(user.silent), str(user.not_covered)
-        rows.append((str(rnti), str(user.blocks), *blers, rate, *measured, *counts))
+    has_verdicts = any(user.theirs.blocks for user in users.values())
+    rows = []
+    for name, user in sorted(users.items()):
+        row = {"rnti": str(name), "blocks": str(user.ours.blocks)}
+        row |= {"gNB BLER": _number(user.theirs.first_bler, 3)} if has_verdicts else {}
+        row |= {"BLER": _number(user.ours.first_bler, 3)}
+        row |= {"rescued": str(user.rescued)} if has_verdicts else {}
+        row |= {
+            "after HARQ": _number(user.ours.bler, 3),
+            "Mbit/s": _number(user.bits / seconds / 1e6, 3),
+            "SINR dB": _number(user.sinr_db.value, 1),
+            "timing us": _number(user.timing_us.value, 2),
+            "CFO Hz": _number(user.cfo_hz.value, 0),
+            "silent": str(user.silent),
+            "not covered": str(user.not_covered),
+            "cause": causes[name],
+        }
+        rows.append(row)
     return _aligned(rows)
 
 
-def depth_table(runs: Sequence[Run]) -> str:
-    """`runs` are pairs: each ADC with the conventional receiver, and then with ours."""
-    header = ("rnti", "ADC bits", "blocks", "BLER", "SINR dB")
-    rows: list[tuple[str, ...]] = [(*header, "conventional BLER", "conventional SINR dB")]
-    for rnti in sorted(runs[0].users):
-        for conventional, ours in zip(runs[::2], runs[1::2], strict=True):
-            users = ours.users[rnti], conventional.users[rnti]
-            cells = (
-                c for u in users for c in (_number(u.first_bler, 3), _number(u.sinr_db.value, 1))
-            )
-            rows.append((str(rnti), str(ours.adc_bits or "full"), str(users[0].blocks), *cells))
+def depth_table(runs: Sequence[Run], bit_rates: Sequence[float]) -> str:
+    """`runs` are pairs: each depth with the conventional receiver, and then with ours."""
+    rows = []
+    for name in sorted(user for user, tally in runs[0].users.items() if tally.ours.blocks):
+        best = runs[-1].users[name].sinr_db.value
+        for conventional, ours, rate in zip(runs[::2], runs[1::2], bit_rates[::2], strict=True):
+            own, plain = ours.users[name], conventional.users[name]
+            row = {"rnti": str(name), ours.quantizer.label: str(ours.quantizer.bits or "full")}
+            row |= {"blocks": str(own.ours.blocks)}
+            for words, user in (("", own), ("conv. ", plain)):
+                row[f"{words}BLER"] = _number(user.ours.first_bler, 3)
+                row[f"{words}SINR dB"] = _number(user.sinr_db.value, 1)
+            for words, user in (("", own), ("conv. ", plain)):
+                row[f"{words}95%"] = "{:.3f}-{:.3f}".format(*user.ours.interval)
+            row["SINR lost"] = _number(best - own.sinr_db.value, 1)
+            rows.append(row | {"Gbit/s": _number(rate / 1e9, 3)})
     return _aligned(rows)
 
 
@@ -40,6 +54,7 @@ def _number(value: float, decimals: int) -> str:
     return "-" if np.isnan(value) else f"{value:.{decimals}f}"
 
 
-def _aligned(rows: Sequence[tuple[str, ...]]) -> str:
+def _aligned(named: Sequence[Mapping[str, str]]) -> str:
+    rows = [[*row] for row in named[:1]] + [[*row.values()] for row in named]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)

@@ -1,9 +1,8 @@
-"""What lies between a recording and the receiver: the tuner, and the ADC."""
+"""What lies between a recording and the receiver: the tuner, and the choice of ADC."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,11 @@ from fewbit_rx.nr.numerology import FFT_UNIT, PRB, SPACINGS_KHZ
 from fewbit_rx.phy.arrays import Array, from_pairs
 from fewbit_rx.phy.statistics.false_alarms import power_threshold
 from fewbit_rx.recordings import damage
-from fewbit_rx.recordings.codes import Requantizer, converter, range_check
+from fewbit_rx.recordings.codes import range_check
 from fewbit_rx.recordings.nr.slots.feeds import RawFeed
+from fewbit_rx.recordings.nr.slots.quantizers import Adc
 from fewbit_rx.recordings.nr.slots.resampling import Resampler, TunedFeed
 from fewbit_rx.recordings.values import few_bit_depth, zero_level
-from fewbit_rx.runtime.inputs.packed import LINEAR
 
 JUDGED_PIECES, PIECE_VALUES = 16, 1 << 15
 SAME_RATE = 2e-5  # rates that differ by less are followed as a clock's drift
@@ -134,33 +133,6 @@ def _clear_dc_offset(sample: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Adc:
-    """How a slot's values become the samples that the receiver takes."""
-
-    bits: int | None  # None at full resolution
-    encoding: str
-    convert: Callable[[Array], Array] | None = None
-
-    @classmethod
-    def of(cls, sample: Array, bits: int | None, encoding: str, requantize: bool) -> "Adc":
-        """For a recording whose values are like the flat `sample`."""
-        if bits is None:
-            zero = np.float32(zero_level(sample))
-            return cls(None, LINEAR, lambda values: values.astype(np.float32) - zero)
-        convert = converter(sample, bits, encoding, requantize, "adc_bits")
-        return cls(bits, "offset" if convert else encoding, convert)
-
-    def fields(self, values: Array, is_sent: Array) -> dict[str, Any]:
-        """Those of a call, for values [N, S, 2]. Gain control looks at the samples `is_sent`."""
-        y = values[None]
-        if isinstance(self.convert, Requantizer):
-            y = self.convert(y, is_sent)
-        elif self.convert:
-            y = self.convert(y)
-        return {"y": y, "adc_bits": self.bits, "encoding": self.encoding}
-
-
-@dataclass(frozen=True)
 class FrontEnd:
     feeds: list[tuple[TunedFeed, float]]  # each with the carrier offset in hertz that is left
     warnings: list[str]
@@ -176,15 +148,19 @@ class FrontEnd:
         encoding: str,
         requantize: bool,
         tuning: tuple[float | None, float | None],
+        sweep: str = "",
     ) -> "FrontEnd":
-        """From a sample of the recording. `tuning` is its stated sample rate and frequency."""
+        """From a sample of the recording. `tuning` is its stated sample rate and frequency.
+
+        `sweep` is the flag of a comparison, if there is one.
+        """
         sample = np.concatenate(_some_pieces(raw, carrier, depths[0]))
         tuner, recorded = Tuner(carrier, sample, *tuning), few_bit_depth(sample)
         feeds = [tuner.tune(feed) for feed in raw]
         resamples = any(feed.resamples for feed, _ in feeds)
-        if recorded and len(depths) > 1:
+        if recorded and sweep:
             raise InvalidInputError(
-                f"--adc-bits compares ADCs on full-resolution samples, not on {recorded}-bit codes"
+                f"{sweep} compares on full-resolution samples, not on {recorded}-bit codes"
             )
         if recorded and depths == [None]:
             raise InvalidInputError(

@@ -4,13 +4,15 @@ from collections import Counter
 from collections.abc import Callable
 
 from fewbit_rx.recordings import damage
-from fewbit_rx.recordings.nr.pipeline import DROPPED
+from fewbit_rx.recordings.nr.pipeline import DOWNLINK, DROPPED
 
 
 class Losses:
     """Neighbours with one cause are joined before `note` hears their start, end and cause."""
 
-    def __init__(self) -> None:
+    def __init__(self, unit: str) -> None:
+        """`unit` is what a position counts."""
+        self._unit = unit
         self.note: Callable[[int, int, str], None] = lambda *_: None
         self.slots = Counter[str]()  # by cause
         self.first: dict[str, int] = {}  # where each cause first showed
@@ -34,8 +36,8 @@ class Losses:
     def warnings(self) -> list[str]:
         """Noise and idle slots are no cause for one."""
         return [
-            f"the slot at sample {self.first[cause]} was left out, since {cause}"
+            f"the slot at {self._unit} {self.first[cause]} was left out, since {cause}"
             + f"; so were {count - 1} more, which are in `lost`" * (count > 1)
-            for cause in (*damage.CAUSES, DROPPED)
+            for cause in (*damage.CAUSES, DROPPED, DOWNLINK)
             if (count := self.slots[cause])
         ]

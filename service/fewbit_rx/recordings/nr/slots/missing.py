@@ -26,7 +26,7 @@ def why_no_slot(
         mirrored = _Mirrored(longest, MIRRORED_FRAMES * timetable.frame_samples)
         if any(slot.is_heard for slot in SlotTracker(timetable).follow(mirrored)):
             return IQ_SWAP.format("the DMRS").partition(": ")[2]
-    frames = "If the recording starts in another frame than the schedule, give --first-frame. "
+    frames = "If the schedule does not cover the recording's start, give --first-frame. "
     return (
         f"no whole slot has the DMRS of this cell, at {timetable.carrier.sample_rate / 1e6:g} "
         f"million samples a second. {frames * is_scheduled}With --offset and slot_number, a "

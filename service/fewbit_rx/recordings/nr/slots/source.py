@@ -24,13 +24,15 @@ EARLIEST = 1 / 4  # of a prefix: a slot that seems to start so far before its fe
 class SampledSlots:
     """Those in consecutive samples. From the sample `offset` on, their grid is fixed."""
 
+    unit = "sample"  # of a position
+
     def __init__(self, front_end: FrontEnd, timetable: Timetable, offset: int | None) -> None:
         raw = [feed.raw for feed, _ in front_end.feeds]
         if len(raw) > 1 and offset is not None:
             raise InvalidInputError("the recording has gaps or rows, which --offset cannot cross")
         self._raw, self._timetable, self._front_end = raw, timetable, front_end
         self._feeds, self._offset = front_end.feeds, offset
-        self.losses = Losses()
+        self.losses = Losses(self.unit)
         self.passed: Callable[[int], None] = lambda _: None  # hears how far the work has come
         self.position = self._slot_end = raw[0].position  # the file is accounted for up to here
 
@@ -58,6 +60,10 @@ class SampledSlots:
     def warnings(self) -> list[str]:
         own = [*self._front_end.warnings, *self.losses.warnings]
         return [*(text for feed in self._raw for text in feed.warnings), *own]
+
+    @property
+    def is_live(self) -> bool:
+        return self._raw[0].is_live
 
     def why_none(self, is_scheduled: bool) -> str:
         longest = max((feed for feed, _ in self._feeds), key=lambda feed: feed.raw.times)
@@ -117,7 +123,8 @@ class SampledSlots:
         stated = {each.name: getattr(carrier, each.name) for each in fields(Carrier)}
         values = self._read(feed, range(start, start + len(is_sent)), used)
         doubts = place.is_heard, place.is_cut, place.is_guessed
-        yield Slot(place.index, position, stated, values, is_sent, *doubts)
+        seconds, words = position / self.sample_rate, f"the slot at sample {position}"
+        yield Slot(place.index, position, seconds, words, stated, values, *doubts)
 
     def _fitted(self, feed: TunedFeed, start: int, length: int) -> int:
         """A recording that was cut on a slot's boundary may seem to lack a path's delay."""

@@ -1,0 +1,1 @@
+"""The files that base stations write: each holds both the grids and the grants."""
