@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -91,4 +92,6 @@ def good_blocks(found):
 
 def table(text):
     """The printed rows that start with a number, as lists of cells."""
-    return [line.split() for line in text.splitlines() if line.split()[0].isdigit()]
+    return [
+        re.split("  +", line.strip()) for line in text.splitlines() if line.split()[0].isdigit()
+    ]

@@ -67,5 +67,5 @@ def test_other_mistakes_in_the_file(cell):
         cell("RNTY = 5")
     with pytest.raises(InvalidInputError, match="mcs has 2 values, for the 3 users"):
         cell("mcs = [1, 2]; rnti = [1, 2, 3]", HEAD.replace("0, 2", "0, 1, 2"))
-    with pytest.raises(InvalidInputError, match="adc_bits is 5"):
-        cell("", HEAD.replace("= 3", "= 5"))
+    with pytest.raises(InvalidInputError, match="adc_bits is 9"):
+        cell("", HEAD.replace("= 3", "= 9"))

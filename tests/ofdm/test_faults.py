@@ -125,7 +125,7 @@ def test_clean_frames_get_no_warning_unless_a_user_is_too_weak_to_decode():
         ({"encoding": "linear"}, "adc_bits", "leave it out"),
         ({"encoding": "linear", "adc_bits": None}, "y", "expects signed samples"),
         ({"y": LAN.analog}, "y", "or sent as encoding=linear"),
-        ({"adc_bits": 5}, "adc_bits", "1 or 2 or 3 or 4"),
+        ({"adc_bits": 9}, "adc_bits", "from 1 to 8"),
         ({"cyclic_prefix": [16, 16]}, "cyclic_prefix", "one for each of 24 symbols"),
         ({"cyclic_prefix": -1}, "cyclic_prefix", "from 0 to fft_size"),
         ({"subcarriers": np.arange(52)}, "subcarriers", "signed FFT bins"),

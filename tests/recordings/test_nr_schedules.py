@@ -77,13 +77,15 @@ def test_grants_outside_the_recording_are_not_failures_and_a_silent_user_is():
     found, done = scheduled(before + silent + tdd().rows + after, "--first-frame 1023")
     assert found["crc_ok"].sum() == 5
     assert len(found["crc_ok"]) == 7
-    assert [row[:3] + row[-2:] for row in table(done.stdout)[:2]] == [
-        ["5", "1", "1.000", "1", "0"],
-        ["17", "3", "0.333", "0", "2"],
+    assert [row[:3] + row[-3:] for row in table(done.stdout)[:2]] == [
+        ["5", "1", "1.000", "1", "0", "no transmission"],
+        ["17", "3", "0.333", "0", "2", "low SINR"],
     ]
     assert "2 grants are not in the recording" in done.stdout
-    with pytest.raises(FewbitError, match="give --first-frame"):
-        scheduled([{"frame": 1000, "slot_number": 1} | grant(17, [0]), *tdd().rows])
+    early = [{"frame": 1000, "slot_number": 1} | grant(17, [0]), *tdd().rows]
+    assert scheduled(early)[0]["crc_ok"].sum() == 5
+    with pytest.raises(FewbitError, match="no slot was found"):
+        scheduled(early, "--first-frame 1000")
 
 
 def test_a_retransmission_is_not_combined_with_the_block_before_a_lost_one():
@@ -93,7 +95,7 @@ def test_a_retransmission_is_not_combined_with_the_block_before_a_lost_one():
     write_cell()
     found, done = pusch(f"{sent.write()} --requantize {write_schedule(sent.rows)}")
     assert good_blocks(found) == sent.blocks[2:]
-    assert table(done.stdout)[0][-1] == "1"
+    assert table(done.stdout)[0][-2] == "1"
 
 
 def test_json_lines_a_mat_file_and_a_service_give_the_same_blocks(server):
@@ -117,7 +119,7 @@ def test_depths_are_compared_beside_the_conventional_receiver():
     assert [row[:3] for row in rows] == [
         [r, bits, "4"] for r in "12" for bits in ("1", "3", "full")
     ]
-    bler, sinr, their_bler, their_sinr = np.array([row[3:] for row in rows[:3]], float).T
+    bler, sinr, their_bler, their_sinr = np.array([row[3:7] for row in rows[:3]], float).T
     assert their_bler[0] > bler[0] >= bler[1] == 0
     assert np.all(np.diff(their_sinr) > 2)
     assert sinr[0] > their_sinr[0]

@@ -184,7 +184,7 @@ def test_other_programs_columns_mean_what_they_mean_there(row, capsys):
     ("change", "words"),
     [
         ({"FrequencyHopping": 1}, "frequency hopping is not supported"),
-        ({"ulDmrsSymbPos": 0b10101}, r"symbols \[0, 2, 4\], which no DMRS"),
+        ({"ulDmrsSymbPos": 0b10101}, r"symbols is \[0, 2, 4\], which no DMRS"),
         ({"prb": "[0, 3)"}, "another column give different values"),
     ],
 )

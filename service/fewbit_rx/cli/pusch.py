@@ -24,7 +24,7 @@ from fewbit_rx.recordings.nr.sink.by_grant import GrantSink, print_json_lines
 from fewbit_rx.recordings.nr.sink.by_slot import DEFAULT_OUTPUTS, SHOWN, SlotSink
 from fewbit_rx.recordings.nr.sink.outputs import OUTPUTS, Outputs
 from fewbit_rx.recordings.nr.sink.pcap import PcapFile
-from fewbit_rx.recordings.nr.slots.feeds import STANDARD_STREAM
+from fewbit_rx.recordings.nr.slots.feeds import STANDARD_STREAM, is_pipe
 from fewbit_rx.recordings.nr.slots.quantizers import Adc
 from fewbit_rx.recordings.nr.stations.source import StationSlots
 from fewbit_rx.recordings.readers.layout import Layout
@@ -122,11 +122,11 @@ def pusch(
             if url
             else OfdmReceiver.load(models, backend=backend)
         )
-        carrier, slots, source, _ = opened = recording.open(stack, receiver)
         result = None
         if out and not is_printed:
-            result = ResultFile(out, None if slots.is_live else 0, batched=True)
-            stack.enter_context(closing(result))
+            is_live = follow or any(map(is_pipe, file))
+            result = stack.enter_context(closing(ResultFile(out, None if is_live else 0, True)))
+        carrier, slots, source, _ = opened = recording.open(stack, receiver)
         wanted, shown = Outputs(names, sign, carrier), SHOWN if plot and not is_by_grant else ()
         chains = _chains(opened, receiver, options, wanted, shown, is_by_grant, recording.sweep)
         if result and not isinstance(source, StationSlots):

@@ -51,7 +51,7 @@ class Waveform:
         name = choice("encoding", encoding, packed.WIDEBAND_ENCODINGS)
         if name == packed.LINEAR:
             return cls(_linear_samples(y, adc_bits), None, name)
-        bits = one_of("adc_bits", adc_bits, WIDEBAND_STEP.keys())
+        bits = one_of("adc_bits", adc_bits, range(1, max(WIDEBAND_STEP) + 1))
         if name == packed.PACKED:
             samples: Samples = packed.PackedSamples("y", *packed.read_bytes("y", y), 0)
         else:

@@ -81,7 +81,9 @@ class CellFile:
     def adc_bits(self) -> int | None:
         with _naming(self.path):
             bits = self.fields.get("adc_bits")
-            return None if bits is None else one_of("adc_bits", bits, WIDEBAND_STEP.keys())
+            return (
+                None if bits is None else one_of("adc_bits", bits, range(1, max(WIDEBAND_STEP) + 1))
+            )
 
     @property
     def carrier(self) -> Carrier:

@@ -53,21 +53,16 @@ def arrival(
     return _mean_delay(own, delays, peak, reach)
 
 
-def port_profiles(carrier: Carrier, sender: Resources, grid: ResourceGrid) -> Array:
-    """[ports, fft_size]: the power that each finds at each delay, or 0 where chance explains it."""
-    frame, symbols = Pusch.of(carrier, sender).frame(), sender.dmrs_positions.ravel()
-    seen = raw_spectra(frame, grid, sender.first_symbol + symbols)
-    # Each position counts by itself, so that no carrier offset matters.
-    pairs = zip(np.split(seen, len(sender.dmrs_positions), 1), sender.dmrs_positions, strict=True)
-    return np.asarray(sum(clear_paths(own, frame.pilot[:, at], frame) for own, at in pairs))
-
-
 def _arrival_in_grid(
     carrier: Carrier, sender: Resources, grid: ResourceGrid, taken: Collection[int]
 ) -> float | None:
     """A grid has no ends to go by, so the delays stop short of where another port's would lie."""
     first, reach = sender.dmrs_ports[0], carrier.grid(slice(None), np.arange(1)).guard
-    (profile,) = port_profiles(carrier, replace(sender, dmrs_ports=(first,)), grid)
+    frame = Pusch.of(carrier, replace(sender, dmrs_ports=(first,))).frame()
+    profile = np.zeros(carrier.fft_size)
+    for at in sender.dmrs_positions:  # each by itself, so that no carrier offset matters
+        seen = raw_spectra(frame, grid, sender.first_symbol + at)
+        profile += clear_paths(seen, frame.pilot[:, at], frame)[0]
     alias = carrier.fft_size // dmrs.COVER_REPEAT[sender.dmrs_type]
     farthest = alias // 2 if first ^ 1 in {*taken, *sender.dmrs_ports} else alias - reach // 2
     delays = np.arange(-farthest, farthest + 1)

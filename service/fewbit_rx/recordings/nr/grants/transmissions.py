@@ -62,7 +62,8 @@ class GrantReader:
         }
 
     def _read_grant(self, stated: Keys) -> Grant:
-        return read_grant(settled(dict(stated), self._carrier.first_crb), self._carrier)
+        grant = read_grant(settled(dict(stated), self._carrier.first_crb), self._carrier)
+        return replace(grant, dmrs_symbols=None)  # rows that mean the same give the same grant
 
 
 def _check_unit(grant: Grant) -> None:

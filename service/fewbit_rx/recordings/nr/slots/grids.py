@@ -39,10 +39,6 @@ class GridSlots(ABC):
         self._end = 0  # of the slot that was given last
 
     @property
-    def is_live(self) -> bool:
-        return self.length is None
-
-    @property
     def warnings(self) -> list[str]:
         return self.losses.warnings
 

@@ -61,10 +61,6 @@ class SampledSlots:
         own = [*self._front_end.warnings, *self.losses.warnings]
         return [*(text for feed in self._raw for text in feed.warnings), *own]
 
-    @property
-    def is_live(self) -> bool:
-        return self._raw[0].is_live
-
     def why_none(self, is_scheduled: bool) -> str:
         longest = max((feed for feed, _ in self._feeds), key=lambda feed: feed.raw.times)
         return why_no_slot(longest, self._timetable, self.losses, self._offset, is_scheduled)

@@ -8,13 +8,16 @@ import numpy as np
 
 from fewbit_rx.errors import FewbitError, InvalidInputError
 from fewbit_rx.nr.schedule import read_schedule, shared_dmrs
+from fewbit_rx.ofdm.received import ResourceGrid
 from fewbit_rx.phy.arrays import is_sample
 from fewbit_rx.recordings.nr.pipeline import Reply, Slot, Transmission
 from fewbit_rx.recordings.nr.slots.grids import GridSlots
 from fewbit_rx.recordings.nr.stations import records
 from fewbit_rx.recordings.nr.stations.processes import Processes
 from fewbit_rx.recordings.nr.stations.records import Noted, Record, Station
+from fewbit_rx.uplink.explain.dmrs_match import DmrsMatch
 from fewbit_rx.uplink.slots import check_crowding
+from fewbit_rx.uplink.unstated import LEAST_SCORE
 
 # Of the blocks that the base station decoded. If none of so many decodes here, nor is heard as
 # often as not, the grids are another run's.
@@ -29,6 +32,7 @@ class StationSlots(GridSlots):
         super().__init__(station.carrier)
         self._station, self.length, self._processes = station, station.length, Processes()
         self._sent: list[Transmission] = []
+        self._record: Record  # the last that was given
         self._is_vouched, self._heard = False, list[bool]()
         self._has_grid = False
 
@@ -47,7 +51,7 @@ class StationSlots(GridSlots):
             if record.grid is not None and not is_sample(record.grid).all():
                 fault = records.DAMAGED_GRID
             self._has_grid |= not fault
-            self._sent = []
+            self._sent, self._record = [], record
             for number, noted in enumerate(record.grants):
                 if noted not in record.grants[:number]:  # a line may be there twice
                     self._sent.append(self._transmission(record, noted, fault))
@@ -94,8 +98,12 @@ class StationSlots(GridSlots):
         if reply is None or self._is_vouched:
             return
         self._is_vouched = bool(reply["crc_ok"].any())
-        received = zip((each for each in self._sent if each.grant), reply["present"], strict=True)
-        self._heard += [bool(is_heard) for each, is_heard in received if each.gnb_crc_ok]
+        carrier, grid = self._record.carrier, self._record.grid
+        if self._is_vouched or grid is None:
+            return
+        match = DmrsMatch(carrier, ResourceGrid(grid, carrier.first_bin))
+        decoded = (each.grant for each in self._sent if each.grant and each.gnb_crc_ok)
+        self._heard += [match.score(carrier, grant) > LEAST_SCORE for grant in decoded]
         if len(self._heard) >= VOUCHING_BLOCKS:
             self.vouch()
             self._is_vouched = True

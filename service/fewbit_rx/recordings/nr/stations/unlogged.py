@@ -10,12 +10,12 @@ import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr.carrier import CELL_IDS, Carrier
+from fewbit_rx.nr.dmrs import COVER_REPEAT
 from fewbit_rx.nr.grant import BETAS, MOST_LAYERS, Grant
 from fewbit_rx.nr.rules import dmrs_placements, read_grant
-from fewbit_rx.ofdm.pilot_search import power_in_reach
 from fewbit_rx.ofdm.received import ResourceGrid
 from fewbit_rx.phy.arrays import Array
-from fewbit_rx.uplink.explain.delay import FAINTEST, port_profiles
+from fewbit_rx.uplink.explain.delay import FAINTEST
 from fewbit_rx.uplink.explain.dmrs_match import DmrsMatch
 from fewbit_rx.uplink.explain.neighbours import MATCHED
 from fewbit_rx.uplink.unstated import LEAST_SCORE, POSITION_LEAD
@@ -95,12 +95,23 @@ class SlotEvidence:
         if grant.transform_precoding:
             return (0,)
         count = min(MOST_LAYERS, 2 * grant.cdm_groups_without_data)
-        every = replace(grant, dmrs_ports=tuple(range(count)))
-        frame = self._carrier.grid(slice(None), np.arange(1))
-        profiles = port_profiles(self._carrier, every, self._grid)
-        powers = power_in_reach(profiles, frame, frame.guard // 2)
-        heard = np.flatnonzero(powers > FAINTEST * powers.max())
-        return tuple(range(heard[-1] + 1)) if len(heard) and powers[0] else ()
+        symbols, repeat = grant.dmrs_positions.ravel(), COVER_REPEAT[grant.dmrs_type]
+        pilots = replace(grant, dmrs_ports=tuple(range(count))).pilot(self._carrier)[:, symbols]
+        seen = self._grid.values[:, grant.first_symbol + symbols][..., grant.subcarriers]
+        seen = seen / (abs(seen).max() or 1) * pilots[:, None].conj()
+
+        def neighbours(turn: float) -> Array:
+            """[ports, values]: the products of despread pilots, whose sum only a channel keeps."""
+            turned = seen * np.exp(-1j * turn / repeat * np.arange(seen.shape[-1]))
+            despread = turned.reshape(*seen.shape[:-1], -1, repeat).sum(axis=-1)
+            return np.asarray(despread[..., 1:] * despread[..., :-1].conj()).reshape(count, -1)
+
+        # A delay leaks a port into its partner, so the first port's is undone.
+        products = neighbours(float(np.angle(neighbours(0)[0].sum())))
+        powers = products.sum(axis=1).real
+        is_clear = powers > np.sqrt(LEAST_SCORE * np.vecdot(products, products).real / 2)
+        heard = np.flatnonzero(is_clear & (powers > FAINTEST * powers.max()))
+        return tuple(range(heard[-1] + 1)) if len(heard) and is_clear[0] else ()
 
 
 def _usual_betas(logged: Keys) -> Keys:
