@@ -23,7 +23,7 @@ execute_process(COMMAND "${Python_EXECUTABLE}" "${PROJECT_SOURCE_DIR}/twins.py"
 # Each folder is compiled as one file, which takes half the time. Clang's analyzer looks into the
 # parts of a file only if it has this name.
 set(sources "")
-foreach(folder binding ofdm flat tracking core coding)
+foreach(folder binding ofdm still flat tracking core coding)
   file(GLOB parts CONFIGURE_DEPENDS "${root}/${folder}/*.cpp")
   list(TRANSFORM parts REPLACE "(.+)" "#include \"\\1\" // NOLINT(bugprone-suspicious-include)\n")
   string(JOIN "" text ${parts})
@@ -32,7 +32,7 @@ foreach(folder binding ofdm flat tracking core coding)
   list(APPEND sources "${source_${folder}}")
 endforeach()
 # The OFDM engine reads one array both as vectors and as complex numbers.
-set_source_files_properties("${source_ofdm}" "${source_binding}"
+set_source_files_properties("${source_ofdm}" "${source_still}" "${source_binding}"
                             PROPERTIES COMPILE_OPTIONS -fno-strict-aliasing)
 
 if(NOT FEWBIT_SANITIZE)

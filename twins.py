@@ -13,7 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent
 KERNELS = ROOT / "service/fewbit_rx/kernels"
-PACKAGES = [ROOT / "service/fewbit_rx" / name for name in ("phy", "flat", "ofdm", "nr")]
+PACKAGES = [ROOT / "service/fewbit_rx" / name for name in ("phy", "flat", "ofdm", "nr", "uplink")]
 PACKAGES += [ROOT / "training/fewbit_training/networks"]
 REFERENCE = re.compile(r"\btwin::(\w+)::(\w+)")
 ALIAS = re.compile(r"\bnamespace (\w+) = twin::(\w+);")

@@ -130,7 +130,7 @@ def test_depths_are_compared_beside_the_conventional_receiver():
     for flags, words in (
         ("--adc-bits 1,2", "not on 2-bit"),
         ("", "state adc_bits"),
-        ("--adc-bits 5", "some of"),
+        ("--adc-bits 9", "some of"),
     ):
         with pytest.raises(FewbitError, match=words):
             pusch(f"{codes} {flags}")

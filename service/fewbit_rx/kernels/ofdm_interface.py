@@ -150,6 +150,37 @@ class OfdmKernels(Hashable, Protocol):
     # the plan, antennas, ADC bits or 0, the constants of `ofdm.native.CONSTANTS`, and threads
     GridState: Callable[[HeldPlan, int, int, Sequence[float], int], GridState]
 
+    def carrier_plan(
+        self, fft: HeldFft, advance: int, carrier_offset: float, subcarriers: Array, starts: Array
+    ) -> HeldPlan:
+        """One without users, for `still_samples`."""
+
+    def still_grid(
+        self,
+        timing: Sequence[object],
+        allocations: Sequence[object],
+        grid: Array,
+        blocks: Array,
+        figures: Array,
+        threads: int,
+    ) -> list[bool]:
+        """`uplink.still.receive`, for each allocation in grid [N, 14, F]."""
+
+    def still_samples(
+        self,
+        timing: Sequence[object],
+        allocations: Sequence[object],
+        carrier: HeldPlan,
+        samples: Array,
+        bits: int,
+        advances: Array,
+        tables: Array,
+        blocks: Array,
+        figures: Array,
+        threads: int,
+    ) -> list[bool]:
+        """The same behind `GridState.observe`. After one failure, none holds."""
+
     def grid_plan(
         self,
         fft: HeldFft,

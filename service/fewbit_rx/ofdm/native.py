@@ -60,13 +60,13 @@ class KernelGridSteps(GridSteps):
     name = "native"
 
     def __init__(self, code: kernels.Kernels) -> None:
-        self._kernels, self.instruction_set = code, code.INSTRUCTION_SET
+        self.kernels, self.instruction_set = code, code.INSTRUCTION_SET
 
     def allocate(
         self, plan: GridPlan, antennas: int, adc_bits: int | None, tuning: Tuning, threads: int = 1
     ) -> State:
-        held = plan.derived(_held_plan, self._kernels)
-        kernel = self._kernels.GridState(held, antennas, adc_bits or 0, CONSTANTS(tuning), threads)
+        held = plan.derived(_held_plan, self.kernels)
+        kernel = self.kernels.GridState(held, antennas, adc_bits or 0, CONSTANTS(tuning), threads)
         return KernelState(
             tuning,
             adc_bits,
@@ -87,10 +87,7 @@ class KernelGridSteps(GridSteps):
         )
 
     def observe(self, plan: GridPlan, state: State, samples: Array, advance: int) -> None:
-        if state.adc_bits is None:
-            samples = _as_floats(samples)
-        if samples.strides[1:] != (2 * samples.itemsize, samples.itemsize):
-            samples = np.ascontiguousarray(samples)
+        samples = as_kernel_samples(samples, state.adc_bits)
         tables, state.advance = front_end.adc_tables(state.adc_bits or 1), advance
         _kernel(state).observe(samples, plan.derived(GridPlan.advances, advance), advance, tables)
 
@@ -183,6 +180,12 @@ class KernelGridSteps(GridSteps):
         return found
 
 
+def as_kernel_samples(samples: Array, adc_bits: int | None) -> Array:
+    samples = _as_floats(samples) if adc_bits is None else samples
+    is_packed = samples.strides[1:] == (2 * samples.itemsize, samples.itemsize)
+    return samples if is_packed else np.ascontiguousarray(samples)
+
+
 def _as_floats(samples: Array) -> Array:
     """float64 may hold more than float32 does, and the samples' unit is free."""
     if samples.dtype == np.float64:
@@ -211,7 +214,7 @@ def _take_step(plan: GridPlan, state: State, term: int) -> None:
 
 
 @lru_cache(KEPT_FFTS)
-def _fft(code: kernels.Kernels, size: int) -> HeldFft:
+def held_fft(code: kernels.Kernels, size: int) -> HeldFft:
     return code.Fft(size)
 
 
@@ -245,11 +248,11 @@ def _held_plan(plan: GridPlan, code: kernels.Kernels) -> HeldPlan:
         for layer in band.layers
     ]
     searches = [
-        (s.layers, s.span.start, s.span.stop, s.groups, _fft(code, s.fft_size), s.taps.tolist())
+        (s.layers, s.span.start, s.span.stop, s.groups, held_fft(code, s.fft_size), s.taps.tolist())
         for s in plan.derived(pilot_plan.searches)
     ]
     return code.grid_plan(
-        _fft(code, plan.fft_size),
+        held_fft(code, plan.fft_size),
         plan.guard,
         plan.usual_advance,
         plan.carrier_offset,

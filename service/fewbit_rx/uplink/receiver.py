@@ -186,7 +186,8 @@ class OfdmReceiver:
             rows.update(zip((g.row for g in each.slot.scheduled), each.results, strict=True))
             texts = each.warnings
             if explain and each.suspects and allowance.has(work.TRIAL):
-                named = each.explain(attempter, received_in(number), allowance)
+                is_alone = not any(own.crc_ok for part in decoded[number] for own in part.results)
+                named = each.explain(attempter, received_in(number), is_alone, allowance)
                 explain = not named
                 # A wrong field also passes for phases that jump.
                 texts = [t for t in texts if not named or kind_of(t) != "phase"] + named

@@ -13,12 +13,14 @@ from fewbit_rx.ofdm.received import Received, ResourceGrid
 from fewbit_rx.uplink.attempt import Attempt, Attempter, Slot
 from fewbit_rx.uplink.explain.delay import arrival
 from fewbit_rx.uplink.explain.search import FieldSearch, Suspect
+from fewbit_rx.uplink.first_attempt import first_attempt
 from fewbit_rx.uplink.grant_results import GrantResult, slot_results
 from fewbit_rx.uplink.grids import apart
 from fewbit_rx.uplink.unstated import settle_unstated
 
 # Of a prefix, before its start and after its end. A user so far out is no longer followed whole.
 ON_TIME = (0.75 * SEARCHED[0], 0.75 * SEARCHED[1])
+NOTHING = np.zeros(0)
 
 
 class Decoded(NamedTuple):
@@ -28,10 +30,9 @@ class Decoded(NamedTuple):
     suspects: list[Suspect]
 
     def explain(
-        self, attempter: Attempter, received: Received, allowance: work.Allowance
+        self, attempter: Attempter, received: Received, is_alone: bool, allowance: work.Allowance
     ) -> list[str]:
-        """The warning for the first suspect that a wrong field explains."""
-        is_alone = not any(result.crc_ok for result in self.results)
+        """The warning for the first suspect that a wrong field explains. See `FieldSearch.run`."""
         slot = self.slot._replace(received=received)
         for suspect in self.suspects:
             if found := FieldSearch(attempter, slot, suspect, allowance).run(is_alone):
@@ -41,6 +42,19 @@ class Decoded(NamedTuple):
 
 def decode_slot(attempter: Attempter, slot: Slot, outputs: Collection[str]) -> list[Decoded]:
     """The parts of it that are received by themselves."""
+    first = first_attempt(attempter, slot, outputs)
+    if not first.decoded:
+        return _in_full(attempter, slot, outputs)
+    parts = [
+        Decoded(first.results, [], slot._replace(scheduled=first.decoded, received=NOTHING), [])
+    ]
+    if first.left:  # those that have decoded prove the carrier's fields
+        carrier = replace(slot.carrier, carrier_hz=slot.carrier.carrier_hz or 0)
+        parts += _in_full(attempter, slot._replace(carrier=carrier, scheduled=first.left), outputs)
+    return parts
+
+
+def _in_full(attempter: Attempter, slot: Slot, outputs: Collection[str]) -> list[Decoded]:
     grid = slot.received
     if not isinstance(grid, ResourceGrid) or grid.widths is None:
         return [_decode(attempter, slot, outputs)]
@@ -85,7 +99,7 @@ def _decode(attempter: Attempter, slot: Slot, outputs: Collection[str]) -> Decod
                 f"{'late' if delay_us > 0 else 'early'}, outside the cyclic prefix"
             )
             suspects.remove(suspect)
-    return Decoded(results, warnings, tried.slot._replace(received=np.zeros(0)), suspects)
+    return Decoded(results, warnings, tried.slot._replace(received=NOTHING), suspects)
 
 
 def _suspects(tried: Attempt, results: list[GrantResult]) -> Iterator[Suspect]:

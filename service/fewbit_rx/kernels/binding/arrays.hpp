@@ -120,6 +120,7 @@ void bind_steps(nb::module_& module);
 void bind_tracking(nb::module_& module);
 void bind_ofdm_plan(nb::module_& module);
 void bind_ofdm(nb::module_& module);
+void bind_still(nb::module_& module);
 void bind_coding(nb::module_& module);
 
 } // namespace fewbit

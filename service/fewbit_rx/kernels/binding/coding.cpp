@@ -1,18 +1,7 @@
 // The steps of channel coding as Python functions. kernels/interface.py gives their shapes.
-#include <nanobind/stl/array.h>
-#include <nanobind/stl/tuple.h>
-
-#include "binding/arrays.hpp"
-#include "coding/steps.hpp"
+#include "binding/coding.hpp"
 
 namespace fewbit {
-namespace {
-
-using Edges = const In<std::int32_t>&;
-using Places = const std::array<Index, 6>&;
-using Bounds = const In<std::int64_t>&;
-using Code =
-    std::tuple<std::tuple<In<std::int32_t>, Index, Index>, std::array<Index, 6>, In<std::int64_t>>;
 
 Graph graph_of(Edges edges, Index lifting, Index information_columns, Index width) {
     const Index count = extent(edges, 0);
@@ -37,6 +26,27 @@ Graph graph_of(Edges edges, Index lifting, Index information_columns, Index widt
     return {lifting, information_columns, columns, count, first};
 }
 
+Matching matching_of(Places places, Bounds bounds, Index count, Index width, Index sent) {
+    const auto [first, stop, filler_first, filler_stop, start, order] = places;
+    require(0 <= first && first <= start && start < stop && stop <= width && order >= 1 &&
+                first < filler_first && filler_first <= filler_stop,
+            "the circular buffer must lie within the word, and begin before its filler");
+    const std::int64_t* ends = shaped(bounds, "bounds", {count, 2});
+    for (Index i = 0; i < count; ++i) {
+        const Index length = ends[2 * i + 1] - ends[2 * i];
+        require(ends[2 * i] >= 0 && ends[2 * i] <= ends[2 * i + 1] && ends[2 * i + 1] <= sent &&
+                    length % order == 0,
+                "each block must have whole symbols among those sent");
+    }
+    return {first, stop, filler_first, filler_stop, start, order};
+}
+
+void check_polynomial(std::uint32_t polynomial) {
+    require(polynomial > 1 && polynomial >> 25 == 0, "the polynomial's degree must be 1 to 24");
+}
+
+namespace {
+
 void encode(Edges edges, Index lifting, Index information_columns, Out<Soft> words) {
     const Index count = extent(words, 0);
     const Index width = extent(words, 1);
@@ -60,22 +70,6 @@ void decode(Edges edges, Index lifting, Index information_columns, Out<Soft> wor
     for (Index i = 0; i < count; ++i) {
         flags[i] = decode_word(first + i * width, iterations);
     }
-}
-
-// For `count` words of this width, whose bounds lie among so many sent bits.
-Matching matching_of(Places places, Bounds bounds, Index count, Index width, Index sent) {
-    const auto [first, stop, filler_first, filler_stop, start, order] = places;
-    require(0 <= first && first <= start && start < stop && stop <= width && order >= 1 &&
-                first < filler_first && filler_first <= filler_stop,
-            "the circular buffer must lie within the word, and begin before its filler");
-    const std::int64_t* ends = shaped(bounds, "bounds", {count, 2});
-    for (Index i = 0; i < count; ++i) {
-        const Index length = ends[2 * i + 1] - ends[2 * i];
-        require(ends[2 * i] >= 0 && ends[2 * i] <= ends[2 * i + 1] && ends[2 * i + 1] <= sent &&
-                    length % order == 0,
-                "each block must have whole symbols among those sent");
-    }
-    return {first, stop, filler_first, filler_stop, start, order};
 }
 
 // Calls `use(matching, word, first of the sent, count)` for each code block.
@@ -110,10 +104,6 @@ void select_bits(Places places, Bounds bounds, const In<Soft>& words, Out<Soft> 
                    [&](const Matching& matching, Index word, Index first, Index length) {
                        matching.select(from + word, length, to + first);
                    });
-}
-
-void check_polynomial(std::uint32_t polynomial) {
-    require(polynomial > 1 && polynomial >> 25 == 0, "the polynomial's degree must be 1 to 24");
 }
 
 Blocks blocks_of(const Code& code, Out<Soft> words, Out<bool> passed, Values llr) {

@@ -17,6 +17,7 @@ void bind(nb::module_& module) {
     bind_ofdm_plan(module);
     bind_ofdm(module);
     bind_coding(module);
+    bind_still(module);
 }
 
 } // namespace

@@ -20,7 +20,6 @@ constexpr Index MOST_THREADS = 1024;
 constexpr Index MOST_ANTENNAS = 1 << 16;
 using Constants = std::array<float, sizeof(ofdm::Tuning) / sizeof(float)>;
 using Spans = std::vector<std::pair<Index, Index>>;
-using AnySamples = const nb::ndarray<nb::ro, nb::ndim<3>, nb::device::cpu>&;
 using Wholes = const In<std::int64_t>&;
 
 struct HeldState : State {
@@ -103,30 +102,10 @@ Spans as_pairs(const std::vector<Span>& spans) {
 
 void observe(HeldState& state, AnySamples samples, Wholes advances, Index advance,
              const In<double>& tables) {
-    const ofdm::Plan& plan = state.plan;
-    const bool are_codes = state.bits > 0;
-    require(samples.dtype() == (are_codes ? nb::dtype<std::uint8_t>() : nb::dtype<float>()),
-            "the samples must be uint8 codes, or float32 at full resolution");
-    require(extent(samples, 0) == state.antennas && extent(samples, 2) == 2 &&
-                samples.stride(1) == 2 && samples.stride(2) == 1 &&
-                reinterpret_cast<std::uintptr_t>(samples.data()) % samples.itemsize() == 0,
-            "the samples must be [N, S, 2], with each antenna's contiguous and aligned");
-    const std::int64_t* early = shaped(advances, "advances", {plan.symbols});
-    for (Index m = 0; m < plan.symbols; ++m) {
-        const Index opening = plan.starts[m] - early[m];
-        require(opening >= 0 && opening + plan.size() <= extent(samples, 1),
-                "each window must lie within the samples");
-    }
-    const Index size = extent(tables, 1);
-    require(size >= 2, "the tables must have two entries or more");
-    const double* table = shaped(tables, "tables", {4, size});
-    const auto row = [&](Index i) {
-        return std::span(table + i * size, static_cast<std::size_t>(size));
-    };
-    const ofdm::Samples given{static_cast<const std::uint8_t*>(samples.data()),
-                              samples.stride(0) * static_cast<Index>(samples.itemsize())};
+    const auto step =
+        observer(state.plan, state.antennas, state.bits, samples, advances, advance, tables);
     const Stepping stepping;
-    ofdm::observe(state, given, early, advance, {row(0), row(1), row(2), row(3)});
+    step(state);
 }
 
 void observe_grid(HeldState& state, Entries values, Index first_bin, Values widths, Index advance) {
@@ -285,6 +264,34 @@ void denoise(const HeldState& state, const std::vector<Index>& layers, Entries v
 }
 
 } // namespace
+
+std::function<void(State&)> observer(const ofdm::Plan& plan, Index antennas, int bits,
+                                     AnySamples samples, Wholes advances, Index advance,
+                                     const In<double>& tables) {
+    const bool are_codes = bits > 0;
+    require(samples.dtype() == (are_codes ? nb::dtype<std::uint8_t>() : nb::dtype<float>()),
+            "the samples must be uint8 codes, or float32 at full resolution");
+    require(extent(samples, 0) == antennas && extent(samples, 2) == 2 && samples.stride(1) == 2 &&
+                samples.stride(2) == 1 &&
+                reinterpret_cast<std::uintptr_t>(samples.data()) % samples.itemsize() == 0,
+            "the samples must be [N, S, 2], with each antenna's contiguous and aligned");
+    const std::int64_t* early = shaped(advances, "advances", {plan.symbols});
+    for (Index m = 0; m < plan.symbols; ++m) {
+        const Index opening = plan.starts[m] - early[m];
+        require(opening >= 0 && opening + plan.size() <= extent(samples, 1),
+                "each window must lie within the samples");
+    }
+    const Index size = extent(tables, 1);
+    require(size >= 2, "the tables must have two entries or more");
+    const double* table = shaped(tables, "tables", {4, size});
+    const auto row = [&](Index i) {
+        return std::span(table + i * size, static_cast<std::size_t>(size));
+    };
+    const ofdm::Samples given{static_cast<const std::uint8_t*>(samples.data()),
+                              samples.stride(0) * static_cast<Index>(samples.itemsize())};
+    const ofdm::AdcTables adc{row(0), row(1), row(2), row(3)};
+    return [=](State& state) { ofdm::observe(state, given, early, advance, adc); };
+}
 
 void bind_ofdm(nb::module_& module) {
     using nb::arg;

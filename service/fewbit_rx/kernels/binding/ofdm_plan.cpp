@@ -55,14 +55,6 @@ void make_basis(Basis* basis, Values vectors, Entries ramp, Entries taps,
                       ofdm::tabulate(2 * entries, part), even};
 }
 
-void check_bins(const Plan& plan) {
-    const std::int64_t* const end = plan.bins + plan.subcarriers;
-    require(std::adjacent_find(plan.bins, end, std::greater_equal{}) == end &&
-                plan.bins[0] >= -plan.size() && end[-1] < plan.size() &&
-                end[-1] - plan.bins[0] < plan.size(),
-            "the subcarriers must ascend, and lie within one FFT");
-}
-
 void add_layers(HeldPlan& held, const std::vector<LayerFields>& layers) {
     Plan& plan = held.plan;
     for (const auto& [row, first, stop, user, depth, precoded, rings] : layers) {
@@ -177,6 +169,14 @@ void transform(const Fft& fft, Out<Complex> values, bool inverse) {
 }
 
 } // namespace
+
+void check_bins(const Plan& plan) {
+    const std::int64_t* const end = plan.bins + plan.subcarriers;
+    require(std::adjacent_find(plan.bins, end, std::greater_equal{}) == end &&
+                plan.bins[0] >= -plan.size() && end[-1] < plan.size() &&
+                end[-1] - plan.bins[0] < plan.size(),
+            "the subcarriers must ascend, and lie within one FFT");
+}
 
 void bind_ofdm_plan(nb::module_& module) {
     nb::class_<Fft>(module, "Fft")

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "binding/arrays.hpp"
-#include "ofdm/plan.hpp"
+#include "ofdm/state.hpp"
 
 namespace fewbit {
 
@@ -23,6 +23,15 @@ struct HeldPlan {
         return shaped(array, name, {plan.rows, plan.symbols, plan.subcarriers});
     }
 };
+
+void check_bins(const ofdm::Plan& plan);
+
+using AnySamples = const nb::ndarray<nb::ro, nb::ndim<3>, nb::device::cpu>&;
+
+// Checks the samples [N, S, 2], the advances [M] and the ADC's tables, and gives the step itself.
+std::function<void(ofdm::State&)> observer(const ofdm::Plan& plan, Index antennas, int bits,
+                                           AnySamples samples, const In<std::int64_t>& advances,
+                                           Index advance, const In<double>& tables);
 
 inline bool lies_within(ofdm::Span span, ofdm::Span whole) {
     return whole.first <= span.first && span.first < span.stop && span.stop <= whole.stop;

@@ -4,11 +4,9 @@
 #include "coding/steps.hpp"
 
 namespace fewbit {
-namespace {
 
 using twin::steps::CERTAIN;
 
-// The signs of the first `count` LLRs, which is a multiple of 8, first bit highest.
 void pack_signs(const Soft* word, Index count, std::uint8_t* bytes) {
     static_assert(std::endian::native == std::endian::little);
     // The product moves the lowest bit of each of four values into the top four, in reverse.
@@ -21,8 +19,6 @@ void pack_signs(const Soft* word, Index count, std::uint8_t* bytes) {
         bytes[i / 8] = static_cast<std::uint8_t>(nibble(word + i) << 4 | nibble(word + i + 4));
     }
 }
-
-} // namespace
 
 void Blocks::decode(const float* llr, const Soft* history, Index history_width, Index iterations,
                     std::uint32_t polynomial, std::uint8_t* bytes) const {

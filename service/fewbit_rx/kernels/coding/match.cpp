@@ -59,6 +59,15 @@ void Matching::recover(const float* llr, Index count, Soft* word) const {
     });
 }
 
+void Matching::add(const Soft* llr, Index step, Index symbols, Soft* word) const {
+    for_each_run(*this, symbols * order, [&](Index place, Index index, Index length) {
+        const Soft* const from = llr + index % order * step + index / order;
+        std::transform(from, from + length, word + place, word + place, [](Soft own, Soft earlier) {
+            return std::clamp(static_cast<Soft>(own + earlier), Soft{-LARGEST_LLR}, LARGEST_LLR);
+        });
+    });
+}
+
 void Matching::select(const Soft* word, Index count, Soft* sent) const {
     for_each_run(*this, count, [&](Index place, Index index, Index length) {
         for (Index i = 0; i < length; ++i) {

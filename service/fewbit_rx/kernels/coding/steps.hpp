@@ -49,6 +49,8 @@ struct Matching {
 
     // Adds `count` LLRs to a word, in LLR_STEPS.
     void recover(const float* llr, Index count, Soft* word) const;
+    // The same for LLRs in steps, [order, step], of which each row has so many symbols' bits.
+    void add(const Soft* llr, Index step, Index symbols, Soft* word) const;
     // Reads `count` values from a word, in the order in which they are sent.
     void select(const Soft* word, Index count, Soft* sent) const;
 };
@@ -67,6 +69,9 @@ struct Blocks {
                 std::uint32_t polynomial, std::uint8_t* bytes) const;
     void extrinsic(const float* llr, float trust, float* out) const;
 };
+
+// The signs of the first `count` LLRs, which is a multiple of 8, first bit highest.
+void pack_signs(const Soft* word, Index count, std::uint8_t* bytes);
 
 // Of bytes followed by zeros, by a polynomial of degree 24 or less.
 std::uint32_t crc_remainder(const std::uint8_t* bytes, Index count, std::uint32_t polynomial);

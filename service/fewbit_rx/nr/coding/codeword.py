@@ -110,10 +110,13 @@ class Codeword:
                     return Codeword(replace(grant, tb_size=parts.size, base_graph=parts.base_graph))
         return None
 
+    @property
+    def seed(self) -> int:
+        return (self.grant.rnti << RNTI_SHIFT) + self.grant.data_scrambling_id
+
     def scrambling(self, steps: CodingSteps) -> Array:
         """uint8 [R, L, Q]: where a mapped bit is the opposite of its coded bit."""
-        seed = (self.grant.rnti << RNTI_SHIFT) + self.grant.data_scrambling_id
-        flips = steps.gold_sequence(seed, math.prod(self.shape)).reshape(self.shape)
+        flips = steps.gold_sequence(self.seed, math.prod(self.shape)).reshape(self.shape)
         controls = [(*each, flips[each.places]) for each in self.multiplex.controls.values()]
         for code, places, own in reversed(controls):  # the HARQ-ACK overwrites placeholders too
             code.fix_scrambling(own)

@@ -12,7 +12,7 @@ import numpy as np
 from fewbit_rx.nr import mcs
 from fewbit_rx.nr.coding import ldpc
 from fewbit_rx.nr.coding.crc import CRC16, CRC24A, CRC24B, Crc
-from fewbit_rx.nr.coding.steps import CodingSteps, Matching
+from fewbit_rx.nr.coding.steps import Code, CodingSteps, Matching
 from fewbit_rx.phy.arrays import Array
 
 # Table 5.4.2.1-2: the column of a whole buffer at which each redundancy version starts.
@@ -121,6 +121,10 @@ class Transmission:
         """Of the graph, that the decoder needs for this transmission."""
         core = ldpc.INFORMATION_COLUMNS[self.segmentation.base_graph] + ldpc.CORE_ROWS
         return max(core, math.ceil(self.matching.stop / self.segmentation.lifting))
+
+    @cached_property
+    def code(self) -> Code:
+        return Code(self.segmentation.graph(self.columns), self.matching, self.bounds)
 
     def encode(self, steps: CodingSteps, block: Array) -> Array:
         """Bits [size] to uint8 [coded_bits]."""
