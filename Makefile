@@ -47,7 +47,7 @@ lint: .venv/developing
 	$(BIN)/ruff format --check
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(HEADERS)
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(HEADERS) training/*/*/*.cpp
 	$(CONFIGURE) -B build/tidy -DCMAKE_EXPORT_COMPILE_COMMANDS=ON
 	ls -S build/tidy/UnifiedSource-*.cpp service/fewbit_rx/kernels/cpu/*.cpp \
 		| xargs -n 1 -P 2 $(BIN)/clang-tidy --quiet -p build/tidy

@@ -1,12 +1,12 @@
 """An NR carrier as it is sampled, and the slot that is being received."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
 
 from fewbit_rx.nr import numerology
-from fewbit_rx.nr.fields import declare
+from fewbit_rx.nr.fields import changed, declare
 from fewbit_rx.nr.numerology import FFT_UNIT, PRB, SPACINGS_KHZ
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.frame import MAX_FFT_SIZE, Grid
@@ -61,7 +61,7 @@ class Carrier:
     def later(self, slots: int) -> Self:
         """The same, so many slots on."""
         number = (self.slot_number + slots) % self.slots_per_frame
-        return self if number == self.slot_number else replace(self, slot_number=number)
+        return self if number == self.slot_number else changed(self, slot_number=number)
 
     def slot_samples(self, later: int = 0) -> int:
         """The length of the slot that comes so many after `slot_number`."""

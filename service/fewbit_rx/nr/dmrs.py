@@ -1,5 +1,8 @@
 """The PUSCH's demodulation reference signal (TS 38.211, 6.4.1.1), without frequency hopping."""
 
+from functools import cache
+from typing import TypeVar
+
 import numpy as np
 
 from fewbit_rx.nr.numerology import SYMBOLS
@@ -32,6 +35,10 @@ FURTHER_POSITIONS: dict[tuple[str, int], dict[int, list[tuple[int, ...]]]] = {
 }
 
 
+Ports = TypeVar("Ports", int, Array)
+
+
+@cache
 def positions(mapping_type: str, length: int, first: int, additional: int, duration: int) -> Array:
     """The DMRS's symbols [positions, length], counted from the allocation's first.
 
@@ -40,7 +47,9 @@ def positions(mapping_type: str, length: int, first: int, additional: int, durat
     """
     table = FURTHER_POSITIONS[mapping_type, length]
     row = table[max(least for least in table if least <= duration)]
-    return np.add.outer([first, *(row[additional - 1] if additional else ())], np.arange(length))
+    found = np.add.outer([first, *(row[additional - 1] if additional else ())], np.arange(length))
+    found.flags.writeable = False
+    return found
 
 
 def further_counts(length: int) -> range:
@@ -52,8 +61,8 @@ def port_count(dmrs_type: int, length: int) -> int:
     return 2 * CDM_GROUPS[dmrs_type] * length
 
 
-def cdm_group(dmrs_type: int, port: Array) -> Array:
-    return np.asarray(port // 2 % CDM_GROUPS[dmrs_type])
+def cdm_group(dmrs_type: int, port: Ports) -> Ports:
+    return port // 2 % CDM_GROUPS[dmrs_type]
 
 
 def subcarrier_layout(dmrs_type: int, subcarrier: Array) -> tuple[Array, Array]:

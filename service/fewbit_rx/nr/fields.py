@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import MISSING, Field, field, fields
-from functools import lru_cache, wraps
+from functools import cache, lru_cache, wraps
 from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ KEPT_READINGS = 128  # of each kind. The largest, a grant with control informati
 MOST_PORTS = 12  # the longest list among the fields
 PLAIN = frozenset({bool, int, float, str, type(None)})
 
+TEXTS, REALS, LISTS = ((kind, kind | None) for kind in (str, float, tuple[int, ...]))
+
 Read = TypeVar("Read")
 Context = TypeVarTuple("Context")
 
@@ -25,28 +27,53 @@ def declare(description: str, allowed: Collection[Any] = (), default: object = M
     return field(default=default, metadata={"description": description, "allowed": allowed})
 
 
-def read_fields(kind: Any, values: Mapping[str, object]) -> dict[str, Any]:
-    """Each field of the dataclass `kind`, checked by itself. None stands for the default."""
-    declared = {each.name: each for each in fields(kind)}
+def read_fields(kind: type[Read], values: Mapping[str, object]) -> Read:
+    """The dataclass `kind`, with each field checked by itself. None stands for the default."""
+    declared, defaults, required = _declarations(kind)
     for name in values.keys() - declared.keys():
         close = difflib.get_close_matches(str(name)[:40].lower(), declared, 1)
         advice = f"did you mean {close[0]}?" if close else f"expected {', '.join(declared)}"
         raise InvalidInputError(f"{quoted(name)} is not a field; {advice}", str(name))
-    return {name: _read(each, values.get(name)) for name, each in declared.items()}
+    found = {n: _read(declared[n], value) for n, value in values.items() if value is not None}
+    for name in required:
+        if name not in found:
+            _read(declared[name], None)  # which says that it is missing
+    return _made(kind, defaults | found)
+
+
+def changed(read: Read, **changes: object) -> Read:
+    """As `dataclasses.replace`, for a class whose instances hold nothing but their fields."""
+    return _made(type(read), vars(read) | changes)
+
+
+def _made(kind: type[Read], values: dict[str, Any]) -> Read:
+    """A frozen class sets its fields one by one, which takes as long as decoding a small grant."""
+    made = object.__new__(kind)
+    vars(made).update(values)
+    return made
+
+
+@cache
+def _declarations(kind: Any) -> tuple[dict[str, "Field[Any]"], dict[str, Any], list[str]]:
+    """Its fields, their defaults, and the names of those that have none."""
+    declared = {each.name: each for each in fields(kind)}
+    defaults = {name: own.default for name, own in declared.items() if own.default is not MISSING}
+    return declared, defaults, [name for name in declared if name not in defaults]
 
 
 def _read(declared: "Field[Any]", value: object) -> object:
     name, allowed = declared.name, declared.metadata["allowed"]
-    if value is None and declared.default is not MISSING:
-        return declared.default
+    if type(value) is int and value in allowed:
+        return value
     if declared.type is bool:
         return truth(name, value)
-    if declared.type in (str, str | None):
+    if declared.type in TEXTS:
         return choice(name, value, allowed)
-    if declared.type in (float, float | None):
+    if declared.type in REALS:
         return float(per_block(name, value, 1).item())
-    if declared.type in (tuple[int, ...], tuple[int, ...] | None):
-        return tuple(integers(name, value).tolist())
+    if declared.type in LISTS:
+        is_plain = type(value) is tuple and {*map(type, value)} == {int}
+        return value if is_plain else tuple(integers(name, value).tolist())
     if declared.type == int | tuple[int, ...]:
         if len(numbers := [one_of(name, each, allowed) for each in integers(name, value)]) > 2:
             raise refuse(name, f"has {len(numbers)} values; expected one, or a pair")
@@ -86,8 +113,8 @@ def kept_if_plain(
 
 def _as_plain(value: object) -> object:
     """A plain value or a short tuple of whole numbers that means the same, or NotImplemented."""
-    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+    if isinstance(value, (np.generic, np.ndarray)) and value.ndim == 0:
         value = value.tolist()
-    if isinstance(value, list | tuple) and len(value) <= MOST_PORTS:
-        return tuple(value) if all(type(each) is int for each in value) else NotImplemented
+    if isinstance(value, (list, tuple)) and len(value) <= MOST_PORTS:
+        return tuple(value) if {*map(type, value)} <= {int} else NotImplemented
     return value if type(value) in PLAIN else NotImplemented

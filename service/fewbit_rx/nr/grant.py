@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 
 from fewbit_rx.nr import mcs as mcs_tables
 from fewbit_rx.nr.carrier import MAX_PRBS
@@ -67,7 +66,7 @@ class Grant(Resources):
     def layers(self) -> int:
         return len(self.dmrs_ports)
 
-    @cached_property
+    @property
     def scheme(self) -> mcs_tables.Scheme:
         if self.mcs is None:
             rate = self.code_rate and mcs_tables.tabled_rate(self.code_rate)

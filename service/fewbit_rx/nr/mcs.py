@@ -1,6 +1,7 @@
 """The PUSCH's modulation and coding schemes, and its transport block sizes (TS 38.214, 6.1.4)."""
 
 import math
+from bisect import bisect_left
 from fractions import Fraction
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -39,10 +40,9 @@ PI2BPSK_ROWS = {1: 2, 3: 6}  # the lowest rows of those two, which tp-pi2BPSK ch
 
 MOST_COUNTED_ELEMENTS = 156  # of a PRB
 SHORT_BLOCK = 3824  # bits, up to which a size comes from the table, and has a 16-bit CRC
-LOW_RATE = Fraction(1, 4)  # up to which even a long block takes base graph 2
+LOW_RATE = 0.25  # up to which even a long block takes base graph 2
 LONGEST_CODE_BLOCK = {1: 8448, 2: 3840}  # bits, by base graph
 LONG_CRC = 24  # bits
-KEPT_SIZES = 4096  # exact fractions are slow
 # Table 5.1.3.2-1.
 SHORT_SIZES = (
     *range(24, 193, 8), *range(208, 385, 16), *range(408, 577, 24), *range(608, 769, 32),
@@ -75,6 +75,7 @@ def scheme(table: int, mcs: int, transform_precoding: bool, pi2bpsk: bool = Fals
     return rows[mcs]
 
 
+@lru_cache
 def tabled_rate(rate: float) -> Fraction:
     """The nearest multiple of the tables' finest step, which a printed rate has lost."""
     return Fraction(round(2 * RATE_UNIT * rate), 2 * RATE_UNIT)
@@ -87,17 +88,17 @@ def rates_of(order: int, transform_precoding: bool) -> list[Fraction]:
     return sorted({row.rate for row in rows if row.order == order and row.rate})
 
 
-@lru_cache(KEPT_SIZES)
 def block_size(elements_in_a_prb: int, prbs: int, layers: int, order: int, rate: Fraction) -> int:
     """In bits (5.1.3.2). The elements are those that the DMRS and xOverhead leave."""
-    wanted = min(elements_in_a_prb, MOST_COUNTED_ELEMENTS) * prbs * layers * order * rate
+    count = min(elements_in_a_prb, MOST_COUNTED_ELEMENTS) * prbs * layers * order
+    wanted = count * rate.numerator / rate.denominator  # exact, for a multiple of 1 / 2048
     if wanted <= SHORT_BLOCK:
         step = 1 << max(3, _floor_log2(wanted) - 6)
-        return next(size for size in SHORT_SIZES if size >= wanted // step * step)
+        return SHORT_SIZES[bisect_left(SHORT_SIZES, wanted // step * step)]
     step = 1 << _floor_log2(wanted - LONG_CRC) - 5
-    rounded = math.floor((wanted - LONG_CRC) / step + Fraction(1, 2)) * step
+    rounded = math.floor((wanted - LONG_CRC) / step + 0.5) * step
     checked = max(LONGEST_CODE_BLOCK[2], rounded) + LONG_CRC
-    whole_bytes = 8 * code_block_count(checked, 2 if rate <= LOW_RATE else 1)
+    whole_bytes = 8 * code_block_count(checked, 2 if float(rate) <= LOW_RATE else 1)
     return math.ceil(checked / whole_bytes) * whole_bytes - LONG_CRC
 
 
@@ -109,10 +110,10 @@ def code_block_count(checked_bits: int, base_graph: int) -> int:
 
 def base_graph(size: int, rate: float | Fraction) -> int:
     """The LDPC base graph of a transport block (TS 38.212, 6.2.2)."""
-    tiny_block, moderate_rate = 292, 0.67
+    tiny_block, moderate_rate, rate = 292, 0.67, float(rate)
     is_short = size <= tiny_block or (size <= SHORT_BLOCK and rate <= moderate_rate)
     return 2 if is_short or rate <= LOW_RATE else 1
 
 
-def _floor_log2(value: Fraction) -> int:
+def _floor_log2(value: float) -> int:
     return math.floor(value).bit_length() - 1

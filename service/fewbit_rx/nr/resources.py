@@ -57,7 +57,7 @@ class Resources:
     @property
     def dmrs_symbol_numbers(self) -> tuple[int, ...]:
         """The same, counted in the slot."""
-        return tuple((self.first_symbol + self.dmrs_positions).ravel().tolist())
+        return tuple([self.first_symbol + each for each in self.dmrs_positions.ravel().tolist()])
 
     @property
     def data_elements(self) -> int:

@@ -7,12 +7,10 @@ from functools import cache
 from itertools import product
 from typing import Any, TypeVar
 
-import numpy as np
-
 from fewbit_rx.errors import InvalidInputError
 from fewbit_rx.nr import dmrs
 from fewbit_rx.nr.carrier import CARRIER_FIELDS, CELL_IDS, Carrier, check_carrier, usual_fft_size
-from fewbit_rx.nr.fields import kept_if_plain, read_fields
+from fewbit_rx.nr.fields import changed, kept_if_plain, read_fields
 from fewbit_rx.nr.grant import BETAS, MOST_LAYERS, Grant
 from fewbit_rx.nr.numerology import SYMBOLS
 from fewbit_rx.nr.pusch import Pusch
@@ -38,15 +36,23 @@ def read_carrier(**fields: object) -> Carrier:
 
 @kept_if_plain
 def _carrier(fields: Mapping[str, object]) -> Carrier:
-    carrier = Carrier(**read_fields(Carrier, fields))
+    carrier = read_fields(Carrier, fields)
     check_carrier(carrier)
     return carrier
 
 
 def read_grid_carrier(**fields: object) -> Carrier:
     """That of a resource grid, which needs no fft_size."""
+    return _grid_carrier(fields)
+
+
+@kept_if_plain
+def _grid_carrier(fields: Mapping[str, object]) -> Carrier:
     if fields.get("fft_size") is None:
-        fields["fft_size"] = usual_fft_size(_carrier(fields | {"fft_size": MAX_FFT_SIZE}))
+        fields = {
+            **fields,
+            "fft_size": usual_fft_size(_carrier({**fields, "fft_size": MAX_FFT_SIZE})),
+        }
     if (carrier := _carrier(fields)).carrier_offset_hz:
         raise refuse("carrier_offset_hz", "is stated, but it can be removed only from samples")
     return carrier
@@ -65,21 +71,21 @@ def read_pusch(**fields: object) -> Pusch:
 
 @kept_if_plain
 def _pusch(fields: Mapping[str, object]) -> Pusch:
-    pusch = Pusch(**read_fields(Pusch, fields))
+    pusch = read_fields(Pusch, fields)
     check_carrier(pusch)
     return check_resources(pusch, pusch)
 
 
 def read_grant(fields: Mapping[str, object], carrier: Carrier) -> Grant:
     """From the fields of `Grant`. A `coding.codeword.Codeword` checks that its bits fit."""
-    return check_grant(Grant(**read_fields(Grant, fields)), carrier)
+    return check_grant(read_fields(Grant, fields), carrier)
 
 
 def check_grant(stated: Grant, carrier: Carrier) -> Grant:
     """The same, with its defaults settled. DMRS positions that are left out stay open."""
     grant = _placed(stated, carrier) if stated.dmrs_symbols else check_resources(stated, carrier)
     if grant.data_scrambling_id is None:
-        grant = replace(grant, data_scrambling_id=carrier.cell_id)
+        grant = changed(grant, data_scrambling_id=carrier.cell_id)
     most = 1 if grant.transform_precoding else MOST_LAYERS
     if grant.layers > most:
         whose = "transform precoding allows" if grant.transform_precoding else "a user has at most"
@@ -96,7 +102,7 @@ def _placed(stated: Grant, carrier: Carrier) -> Grant:
     symbols = tuple(sorted(stated.dmrs_symbols or ()))
     count = stated.symbol_count or SYMBOLS - stated.first_symbol
     if keys := dmrs_placements(stated.first_symbol, count).get(symbols):
-        return check_resources(replace(stated, dmrs_symbols=symbols, **keys), carrier)
+        return check_resources(changed(stated, dmrs_symbols=symbols, **keys), carrier)
     one_of("symbol_count", count, range(1, SYMBOLS - stated.first_symbol + 1))
     raise refuse(
         "dmrs_symbols",
@@ -146,7 +152,7 @@ def check_resources(stated: Checked, carrier: Carrier) -> Checked:
     one_of("first_prb", stated.first_prb, range(carrier.carrier_prbs))
     free_prbs, free_symbols = carrier.carrier_prbs - stated.first_prb, SYMBOLS - stated.first_symbol
     identity = carrier.cell_id if stated.dmrs_scrambling_id is None else stated.dmrs_scrambling_id
-    pusch = replace(
+    pusch = changed(
         stated,
         prbs=one_of("prbs", stated.prbs or free_prbs, range(1, free_prbs + 1)),
         symbol_count=one_of(
@@ -220,19 +226,21 @@ def _check_precoding(pusch: Resources) -> None:
 
 
 def _check_ports(pusch: Resources) -> None:
-    ports, kind = np.array(pusch.dmrs_ports), pusch.dmrs_type
+    ports, kind = pusch.dmrs_ports, pusch.dmrs_type
     count = dmrs.port_count(kind, pusch.dmrs_length)
-    if len(outside := ports[(ports < 0) | (ports >= count)]):
+    if outside := [port for port in ports if not 0 <= port < count]:
         raise refuse(
             "dmrs_ports",
             f"has {outside[0]}, but dmrs_type={kind} with dmrs_length={pusch.dmrs_length} has "
             f"ports 0 to {count - 1}",
         )
-    if (uses := np.bincount(ports)).max() > 1:
-        raise refuse("dmrs_ports", f"has port {uses.argmax()} twice; each layer needs its own")
-    if (groups := dmrs.cdm_group(kind, ports)).max() >= pusch.cdm_groups_without_data:
+    if len({*ports}) < len(ports):
+        twice = max(range(count), key=ports.count)
+        raise refuse("dmrs_ports", f"has port {twice} twice; each layer needs its own")
+    groups = [dmrs.cdm_group(kind, port) for port in ports]
+    if (last := max(groups)) >= pusch.cdm_groups_without_data:
         raise refuse(
             "cdm_groups_without_data",
             f"is {pusch.cdm_groups_without_data}, which puts data on the DMRS of port "
-            f"{ports[groups.argmax()]} in dmrs_ports; expected {groups.max() + 1} or more",
+            f"{ports[groups.index(last)]} in dmrs_ports; expected {last + 1} or more",
         )

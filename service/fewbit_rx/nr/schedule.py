@@ -49,7 +49,7 @@ def listed_grants(grants: object) -> list[Mapping[str, Any]]:
             "grants",
         )
     for row, grant in enumerate(grants):
-        if not isinstance(grant, Mapping):
+        if not isinstance(grant, (dict, Mapping)):
             raise refuse(f"grants[{row}]", f"is {quoted(grant)}; expected an object of keys")
     return list(grants)
 
@@ -69,8 +69,10 @@ def read_schedule(grants: object, carrier: Carrier, slots: int) -> dict[int, lis
         check_wanted()
         slot, stated = slot_of(row, grant, slots), dict(grant)
         stated.pop("slot", None)
-        with naming(row):
+        try:
             codeword = _codeword(stated, any_slot)
+        except InvalidInputError as error:
+            raise _about(row, error) from None
         found.setdefault(slot, []).append(ScheduledGrant(row, codeword))
     return dict(sorted(found.items()))
 
@@ -80,8 +82,9 @@ def check_schedule(first: Carrier, schedule: Mapping[int, Sequence[ScheduledGran
     for slot, scheduled in schedule.items():
         check_wanted()
         for row, codeword in scheduled:
-            with naming(row):
-                _ = codeword.multiplex
+            if any(codeword.grant.control_bits):
+                with naming(row):
+                    _ = codeword.multiplex
         grants = [each.codeword.grant for each in scheduled]
         if shared := shared_dmrs(first.later(slot), grants):
             earlier, later, port = shared
@@ -113,9 +116,11 @@ def naming(row: int) -> Iterator[None]:
     try:
         yield
     except InvalidInputError as error:
-        raise InvalidInputError(
-            f"in grants[{row}], {error}", f"grants[{row}].{error.field}"
-        ) from None
+        raise _about(row, error) from None
+
+
+def _about(row: int, error: InvalidInputError) -> InvalidInputError:
+    return InvalidInputError(f"in grants[{row}], {error}", f"grants[{row}].{error.field}")
 
 
 @kept_if_plain

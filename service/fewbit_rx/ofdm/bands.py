@@ -55,12 +55,17 @@ class Band:
 
     def project(self, values: Array, advance: int) -> Array:
         """[..., all subcarriers] to the coefficients [..., D] of the band's part."""
-        turned = values[..., self.span] * self.basis.advanced_ramp(advance).conj()
-        return np.asarray(turned @ self.basis.vectors.T)
+        # In any other order NumPy would not hand the product to BLAS.
+        turned = np.multiply(
+            values[..., self.span], self.basis.advanced_ramp(advance).conj(), order="C"
+        )
+        return np.tensordot(turned, self.basis.vectors, (-1, 1))
 
     def expand(self, coefficients: Array, advance: int, out: Array) -> None:
         """[..., D] into the band's part of out [..., all subcarriers]."""
-        out[..., self.span] = coefficients @ self.basis.vectors * self.basis.advanced_ramp(advance)
+        out[..., self.span] = np.tensordot(
+            coefficients, self.basis.vectors, 1
+        ) * self.basis.advanced_ramp(advance)
 
 
 def prefix_length(grid: Grid) -> float:

@@ -21,6 +21,15 @@ def is_sample(values: Array) -> Array:
     return np.asarray(abs(values) < np.float32(LARGEST_SAMPLE))
 
 
+def all_samples(values: Array) -> bool:
+    """The same for all of them. Their energy usually settles it, in one pass."""
+    with np.errstate(all="ignore"):
+        energy = np.vdot(values, values).real
+    return bool(values.dtype.kind in "fc" and energy < LARGEST_SAMPLE) or bool(
+        is_sample(values).all()
+    )
+
+
 def zeroed(values: Array) -> Array:
     """With zeros in place of what is not a sample, so that sums over the rest stay finite."""
     return values if (valid := is_sample(values)).all() else np.where(valid, values, 0)

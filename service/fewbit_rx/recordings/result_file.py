@@ -20,6 +20,8 @@ from fewbit_rx.recordings.readers.opening import holds_arrays
 
 MAT_VARIABLE_BYTES = 2**31
 HELD_BYTES = 8 << 20  # of a variable that is written to a .mat file in one piece
+# Small parts are joined first, since spooling one takes as long as decoding a small grant.
+PART_BYTES, MOST_WAITING = 1 << 16, 256
 
 
 class Column:
@@ -28,20 +30,32 @@ class Column:
     def __init__(self, spool: IO[bytes], like: Array) -> None:
         self._spool, self._parts = spool, 0
         self.dtype, self.rows, self.row_shape = like.dtype, 0, like.shape[1:]
+        self._waiting, self._waiting_bytes = list[Array](), 0  # parts of one shape and type
 
     @property
     def row_bytes(self) -> int:
-        return int(np.prod(self.row_shape)) * self.dtype.itemsize
+        return math.prod(self.row_shape) * self.dtype.itemsize
 
     def extend(self, rows: Array) -> None:
-        pickle.dump(rows, self._spool, pickle.HIGHEST_PROTOCOL)
-        self._parts, self.rows = self._parts + 1, self.rows + len(rows)
-        self.row_shape = tuple(map(max, self.row_shape, rows.shape[1:]))
-        self.dtype = np.promote_types(self.dtype, rows.dtype)
+        last = self._waiting[-1] if self._waiting else None
+        if last is None or last.shape[1:] != rows.shape[1:] or last.dtype != rows.dtype:
+            self.flush()
+            self.row_shape = tuple(map(max, self.row_shape, rows.shape[1:]))
+            self.dtype = np.promote_types(self.dtype, rows.dtype)
+        self._waiting.append(rows.copy())
+        self.rows, self._waiting_bytes = self.rows + len(rows), self._waiting_bytes + rows.nbytes
+        if self._waiting_bytes > PART_BYTES or len(self._waiting) == MOST_WAITING:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._waiting:
+            pickle.dump(np.concatenate(self._waiting), self._spool, pickle.HIGHEST_PROTOCOL)
+            self._waiting, self._waiting_bytes, self._parts = [], 0, self._parts + 1
 
     def fill(self, rows: int) -> None:
         """With rows of zeros, up to so many."""
-        while missing := min(rows - self.rows, max(1, HELD_BYTES // (self.row_bytes or 1))):
+        while self.rows < rows:
+            missing = min(rows - self.rows, max(1, HELD_BYTES // (self.row_bytes or 1)))
             self.extend(np.zeros((missing, *[0] * len(self.row_shape)), self.dtype))
 
     def parts(self) -> Iterator[Array]:
@@ -104,6 +118,8 @@ class ResultFile:
         with self._spooling():
             for name in self._by_block:
                 self._columns[name].fill(self.rows)
+            for column in self._columns.values():
+                column.flush()
         with atomic_file(self._path) as temporary, temporary.open("wb") as file:
             (self._write_mat if self._matlab else self._write_npz)(file)
 

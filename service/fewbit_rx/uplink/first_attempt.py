@@ -97,8 +97,7 @@ def _own_place(grant: Grant) -> Place | None:
 
 def _grant(row: int, scheduled: ScheduledGrant, keeps_words: bool) -> StillGrant:
     codeword = scheduled.codeword
-    sent = codeword.multiplex.transmission
-    assert sent is not None
+    sent = codeword.transmission_on(codeword.elements)
     parts = sent.segmentation
     size = sent.columns * parts.lifting
     words = np.empty((parts.count, size), np.int16) if keeps_words else NO_WORDS
@@ -184,6 +183,10 @@ def _result(
         uci_ok,
         soft_buffer.pack(codeword.grant.rnti, parts, words) if words.size else EMPTY,
         False,
-        *(EMPTY, EMPTY, EMPTY, EMPTY, 0.0),
+        EMPTY,
+        EMPTY,
+        EMPTY,
+        EMPTY,
+        0.0,
         EMPTY if shares is None else 10 * np.log10(shares),
     )

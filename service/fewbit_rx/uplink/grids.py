@@ -17,7 +17,7 @@ from fewbit_rx.runtime.slicing import Supervision, supervision
 
 # From so many bits on, the error lies 38 dB below a PRB's power, and the midpoints are as good.
 FINE_MANTISSA = 8
-SAFE_PEAKS = (0.1, 1e6)  # between which no power that matters overflows, or passes for zero
+SAFE_POWERS = (1e-3, 1e10)  # between which no power that matters overflows, or passes for zero
 
 
 @dataclass(frozen=True)
@@ -26,15 +26,18 @@ class Grids:
     exponents: Array | None  # [B, N, 14, PRBs]
     has_bins: bool  # whether they are coarse enough to matter
     first_bin: int
+    is_safe: bool = False  # whether every slot may keep its scale
     bits = None  # of an ADC
 
     @classmethod
     def read(
         cls, grid: object, mantissa_bits: object, exponents: object, carrier: Carrier
     ) -> "Grids":
-        pairs = _shaped(numeric_array("grid", grid), carrier.carrier_prbs)
+        pairs = _shaped(numeric_array("grid", grid, finite=False), carrier.carrier_prbs)
+        if not (is_safe := _has_safe_powers(pairs)):
+            numeric_array("grid", pairs)
         if mantissa_bits is None and exponents is None:
-            return cls(pairs, None, False, carrier.first_bin)
+            return cls(pairs, None, False, carrier.first_bin, is_safe)
         bits = one_of("mantissa_bits", mantissa_bits, block_float.MANTISSA_BITS)
         shifts, due = numeric_array("exponents", exponents), pairs[..., ::PRB, 0].shape
         if shifts.shape != due and (1, *shifts.shape) != due:
@@ -63,10 +66,19 @@ class Grids:
             widths = block_float.bin_widths(self.exponents[slot]) if self.has_bins else None
             values = block_float.midpoints(pairs, self.exponents[slot])
             return ResourceGrid(values, self.first_bin, widths)
-        peak = max(float(pairs.max()), -float(pairs.min()))
-        if peak and not SAFE_PEAKS[0] < peak < SAFE_PEAKS[1]:
+        if not self.is_safe and (peak := max(float(pairs.max()), -float(pairs.min()))):
             pairs = pairs / np.result_type(pairs, "f4").type(peak)
         return ResourceGrid(from_pairs(np.require(pairs, np.float32, ["C", "A"])), self.first_bin)
+
+
+def _has_safe_powers(pairs: Array) -> bool:
+    """That is one pass over the grid, which also rules NaN and infinity out."""
+    if pairs.dtype != np.float32:
+        return False
+    rows = pairs.reshape(len(pairs), -1)
+    with np.errstate(all="ignore"):
+        powers = (np.vecdot(rows, rows) / rows.shape[1]).tolist()
+    return all(SAFE_POWERS[0] < power < SAFE_POWERS[1] for power in powers)
 
 
 def _shaped(given: Array, prbs: int) -> Array:

@@ -35,6 +35,9 @@ class HarqKeys:
     )
 
 
+HARQ_KEYS = tuple(vars(HarqKeys()))
+
+
 class Uplink(Protocol):
     """An `OfdmReceiver` or a `Client`."""
 
@@ -81,7 +84,7 @@ class HarqBuffers:
         processes: list[Process | None] = []
         rows, repeats = list[Array](), list[int]()
         for row, grant in enumerate(listed_grants(grants)):
-            own = {name: value for name, value in grant.items() if name not in vars(HarqKeys())}
+            own = {name: value for name, value in grant.items() if name not in HARQ_KEYS}
             with naming(row):
                 process, is_new = process_of(grant)
                 if is_new is False and process in processes:
@@ -151,7 +154,7 @@ def process_of(grant: Mapping[str, Any]) -> tuple[Process | None, bool | None]:
 
     Many cells repeat a block with redundancy version 0, so that alone leaves it open.
     """
-    keys = HarqKeys(**read_fields(HarqKeys, {name: grant.get(name) for name in vars(HarqKeys())}))
+    keys = read_fields(HarqKeys, {name: grant.get(name) for name in HARQ_KEYS})
     if truth("uci_only", grant.get("uci_only") or False):
         return None, True
     is_repeat = one_of("rv", grant.get("rv") or 0, range(4)) != 0

@@ -11,6 +11,7 @@ from fewbit_rx.cli.common import progress_bar
 from fewbit_rx.processes import check_working_folder
 from fewbit_rx.runtime.inputs.checks import choices
 from fewbit_training.benchmarks.adcs import adcs
+from fewbit_training.benchmarks.beside_ocudu import beside_ocudu
 from fewbit_training.benchmarks.contest import contest, fastest_rival
 from fewbit_training.benchmarks.endurance import overload, soak
 from fewbit_training.benchmarks.instruments import describe_machine
@@ -30,6 +31,7 @@ PARTS = {
     "adcs": adcs,
     "slots": slots,
     "uplink": uplink,
+    "ocudu": beside_ocudu,
     "profile": profile,
     "soak": soak,
     "overload": overload,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fewbit_rx import Receiver, pack_codes
+from fewbit_rx import OfdmReceiver, Receiver, pack_codes
 from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.runtime.manifest import METHODS
 from fewbit_rx.serving.local import LocalServer, local_server
@@ -25,10 +25,14 @@ class Rig:
     provider: str
     quick: bool
     backend: str | None = None
+    ocudu: Path | None = None  # the folder of its build
 
     def receiver(self, name: str, threads: int = 1) -> Receiver:
         options: dict[str, Any] = {"provider": self.provider, "backend": self.backend}
         return Receiver.load(name, self.models, threads=threads, **options)
+
+    def ofdm_receiver(self, threads: int = 1) -> OfdmReceiver:
+        return OfdmReceiver.load(self.models, threads=threads, backend=self.backend)
 
     def server(self, **settings: object) -> AbstractContextManager[LocalServer]:
         return local_server(

@@ -6,6 +6,7 @@ from concurrent.futures import Executor, as_completed
 from dataclasses import asdict
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,7 +43,7 @@ def lost_blocks(cell: Cell, study: Study, index: int) -> list[list[int]]:
         slot, receiver, found = cell.draw(study.seed, index), OfdmReceiver.load(study.models), []
         analog = slot.signal + 10 ** (-cell.snrs_db[0] / 20) * slot.noise
         grid = cell.counted.pusch.whole_grid().spectra(analog)
-        call = CARRIER | {"carrier_hz": 0, "grants": cell.grants, "explain": False}
+        call: dict[str, Any] = CARRIER | {"carrier_hz": 0, "grants": cell.grants, "explain": False}
         for bits in BITS:
             mantissas, exponents = block_float.compress(grid, bits)
             plain = block_float.midpoints(mantissas, exponents)

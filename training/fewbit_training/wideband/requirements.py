@@ -7,7 +7,7 @@ one antenna and one element.
 import json
 from collections.abc import Callable
 from concurrent.futures import Executor, as_completed
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -84,6 +84,10 @@ class Sent(NamedTuple):
     noise: Array  # of power 1
 
 
+# From a block's soft buffers, its grant and the antennas' signal [N, S].
+Decoder = Callable[[HarqBuffers, dict[str, Any], Array], bytes | None]
+
+
 def transmission(row: Requirement, seed: int, block: int, attempt: int) -> Sent:
     rng, carrier = np.random.default_rng([seed, block, MEASURING]), read_carrier(**CARRIER)
     grant = {"rnti": 1, "mcs": row.mcs, "dmrs_ports": [*range(row.layers)]}
@@ -128,30 +132,44 @@ def needed_snr(
     )
 
 
-def measure(row: Requirement, study: Study) -> list[Row]:
-    receiver, sent = OfdmReceiver.load(study.models), cache(transmission)
+def outcomes(
+    sent: Callable[[int, int], Sent], decode: Decoder, snr_db: float, blocks: int
+) -> Array:
+    """[blocks, 2]: whether each was decoded, and in how many slots."""
 
-    def outcome(bits: int | None, rounds: int | None, snr_db: float, block: int) -> tuple[int, int]:
-        harq, fields = HarqBuffers(), CARRIER | {"rounds": rounds, "explain": False}
-        fields |= {"adc_bits": bits} if bits else {"encoding": "linear"}
+    def outcome(block: int) -> tuple[int, int]:
+        harq = HarqBuffers()
         for attempt in range(len(VERSIONS)):
-            grant, wanted, signal, noise = sent(row, study.seed, block, attempt)
-            analog = signal + np.float32(10 ** (-snr_db / 20)) * noise
-            y = digitize(analog, bits) if bits else analog
-            if harq.uplink(receiver, y, grants=[grant], **fields).transport_block(0) == wanted:
+            grant, wanted, signal, noise = sent(block, attempt)
+            if decode(harq, grant, signal + np.float32(10 ** (-snr_db / 20)) * noise) == wanted:
                 return 1, attempt + 1
         return 0, len(VERSIONS)
+
+    return np.array([outcome(block) for block in range(blocks)])
+
+
+def measure(row: Requirement, study: Study) -> list[Row]:
+    receiver, sent = OfdmReceiver.load(study.models), cache(partial(transmission, row, study.seed))
+
+    def decode(
+        bits: int | None,
+        rounds: int | None,
+        harq: HarqBuffers,
+        grant: dict[str, Any],
+        analog: Array,
+    ) -> bytes | None:
+        fields = CARRIER | {"rounds": rounds, "explain": False}
+        fields |= {"adc_bits": bits} if bits else {"encoding": "linear"}
+        y = digitize(analog, bits) if bits else analog
+        return harq.uplink(receiver, y, grants=[grant], **fields).transport_block(0)
 
     rows: list[Row] = []
     start_db = first_db = row.required_db - USUAL_LEAD_DB
     with threadpool_limits(1):
         for name, (bits, rounds) in RECEIVERS.items():
-
-            def outcomes(snr_db: float, blocks: int, own: Any = (bits, rounds)) -> Array:
-                return np.array([outcome(own[0], own[1], snr_db, n) for n in range(blocks)])
-
+            own = partial(outcomes, sent, partial(decode, bits, rounds))
             blocks = QUICK_BLOCKS if study.quick else BLOCKS
-            found = needed_snr(outcomes, start_db if bits else first_db, blocks)
+            found = needed_snr(own, start_db if bits else first_db, blocks)
             start_db, error_db = found or (HIGHEST_SNR_DB, None)
             figures = {"snr_db": start_db if found else None, "error_db": error_db}
             rows.append(row._asdict() | {"receiver": name} | figures)

@@ -21,7 +21,12 @@ from fewbit_rx.nr.coding.uci import small_block
 from fewbit_rx.nr.coding.uci.multiplexing import CONTROLS, place_controls, sent_bits
 from fewbit_rx.nr.coding.uci.polar import PolarCode
 from fewbit_rx.nr.coding.uci.small_block import SmallBlockCode
-from fewbit_rx.nr.coding.ulsch import Segmentation, Transmission
+from fewbit_rx.nr.coding.ulsch import (
+    Segmentation,
+    Transmission,
+    kept_segmentation,
+    kept_transmission,
+)
 from fewbit_rx.nr.grant import X_OVERHEADS, Grant
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import OFDM_CONSTELLATIONS, Constellation
@@ -29,6 +34,7 @@ from fewbit_rx.runtime.inputs.checks import refuse
 
 BY_ORDER = {each.bits_per_symbol: each for each in OFDM_CONSTELLATIONS.values()}
 RNTI_SHIFT, IDENTITY_BITS = 15, 10  # in the scrambling's seed (TS 38.211, 6.3.1.1)
+NO_PLACES = np.zeros(0, int)
 
 
 class Control(NamedTuple):
@@ -61,16 +67,21 @@ class Codeword:
     def multiplex(self) -> Multiplex:
         grant, segmentation = self.grant, self.segmentation
         data_places: Array | slice = slice(None)
-        data_elements, controls, punctured = self.elements, {}, np.zeros(0, int)
+        data_elements, controls, punctured = self.elements, {}, NO_PLACES
         if any(grant.control_bits):
             places = place_controls(grant, segmentation)
             data_places, data_elements, punctured = places.data, len(places.data), places.punctured
             for name, bits, own in zip(CONTROLS, sent_bits(grant), places.controls, strict=True):
                 if bits:
                     controls[name] = _control(name, bits, own, grant)
-        sent = (data_elements, grant.layers, grant.scheme.order, grant.rv, grant.tb_size_lbrm)
-        transmission = Transmission(segmentation, *sent) if segmentation else None
+        transmission = self.transmission_on(data_elements) if segmentation else None
         return Multiplex(transmission, data_places, controls, punctured)
+
+    def transmission_on(self, elements: int) -> Transmission:
+        """Of its block, on so many elements of each layer."""
+        grant = self.grant
+        sent = (elements, grant.layers, grant.scheme.order, grant.rv, grant.tb_size_lbrm)
+        return kept_transmission(self.segmentation, *sent)
 
     @property
     def constellation(self) -> Constellation:
@@ -89,7 +100,7 @@ class Codeword:
     def corners(self) -> Array:
         """The elements on which placeholders leave only the corners of a denser constellation."""
         if self.grant.scheme.order <= 2 or not any(self.grant.control_bits):
-            return np.zeros(0, int)
+            return NO_PLACES
         found = np.zeros(self.elements, bool)
         for code, places in reversed([*self.multiplex.controls.values()]):
             found[places] = code.bits <= small_block.MOST_WITH_PLACEHOLDERS
@@ -177,14 +188,14 @@ def _segmentation(grant: Grant, elements: int) -> Segmentation:
         size = mcs.block_size(counted, grant.prbs, grant.layers, order, rate)
     if rate is None and grant.mcs is None and grant.base_graph is None:
         rate = _implied_rate(grant, elements, size)
-    graphs = {mcs.base_graph(size, each) for each in ((0, 1) if rate is None else (rate,))}
-    if grant.base_graph is None and len(graphs) > 1:
+    graph = grant.base_graph or mcs.base_graph(size, rate or 0)
+    if rate is None and grant.base_graph is None and graph != mcs.base_graph(size, 1):
         raise refuse(
             "base_graph",
             f"is missing, but mcs={grant.mcs} has no code rate to choose it by; state that of "
             "the first transmission",
         )
-    found = Segmentation(size, grant.base_graph or graphs.pop())
+    found = kept_segmentation(size, graph)
     if not found.is_even:
         raise refuse(
             "base_graph" if grant.tb_size is None else "tb_size",

@@ -3,6 +3,7 @@
 A word is int16 [columns · lifting]. It holds bits, or their LLRs in steps of 1 / LLR_STEPS.
 """
 
+from bisect import bisect_left
 from functools import cache, lru_cache
 from importlib.resources import files
 from typing import NamedTuple
@@ -24,6 +25,7 @@ LIFTING_SETS = {
     for power in range(LARGEST_LIFTING.bit_length())
     if base << power <= LARGEST_LIFTING
 }
+LIFTING_SIZES = sorted(LIFTING_SETS)
 
 LLR_STEPS = 32
 LARGEST_LLR = 1000  # in steps: a bit's 30 checks and its own LLR then add up within an int16
@@ -45,7 +47,7 @@ def lifting_size(base_graph: int, checked_bits: int, code_block_bits: int) -> in
     if base_graph == 2:
         fewer_columns = {192: 6, 560: 8, 640: 9}  # for blocks of up to so many bits
         columns = next((n for most, n in fewer_columns.items() if checked_bits <= most), columns)
-    return min(size for size in LIFTING_SETS if size * columns >= code_block_bits)
+    return LIFTING_SIZES[bisect_left(LIFTING_SIZES, code_block_bits / columns)]
 
 
 @lru_cache(KEPT_GRAPHS)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fewbit_rx.nr.coding import ldpc
-from fewbit_rx.nr.coding.ulsch import Segmentation
+from fewbit_rx.nr.coding.ulsch import Segmentation, kept_segmentation
 from fewbit_rx.phy.arrays import Array
 
 MAGIC = 0x4831  # "H1": this layout
@@ -36,8 +36,10 @@ def read_header(row: Array) -> Header:
     """Raises ValueError, with the rest of a sentence about the row."""
     if len(row) < HEADER_LENGTH or row[0] != MAGIC:
         raise ValueError("is neither zeros nor a row of an earlier reply")
-    rnti_high, rnti_low, size_high, size_low, graph, columns = map(int, row[1:HEADER_LENGTH])
-    segmentation = Segmentation(size_high * RADIX + size_low, graph)
+    rnti_high, rnti_low, size_high, size_low, graph, columns = map(
+        int, row[1:HEADER_LENGTH].tolist()
+    )
+    segmentation = kept_segmentation(size_high * RADIX + size_low, graph)
     return Header(rnti_high * RADIX + rnti_low, segmentation, columns)
 
 

@@ -5,7 +5,8 @@ This is the uplink shared channel of TS 38.212, 6.2.1 to 6.2.6.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fewbit_rx.phy.arrays import Array
 
 # Table 5.4.2.1-2: the column of a whole buffer at which each redundancy version starts.
 START_COLUMNS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}
+KEPT_SIZES = 2048  # of a few kB each
 LBRM_RATE = 2 / 3  # at which a limited buffer holds the largest transport block
 
 
@@ -39,7 +41,7 @@ class Segmentation:
     def count(self) -> int:
         return mcs.code_block_count(self.checked_bits, self.base_graph)
 
-    @property
+    @cached_property
     def is_even(self) -> bool:
         """Whether it falls into equal code blocks of whole bytes, as the standard's sizes do."""
         return self.checked_bits % (8 * self.count) == 0
@@ -97,9 +99,8 @@ class Transmission:
     def bounds(self) -> Array:
         """[C, 2]: where each code block's bits start and stop. The last blocks may have more."""
         count = self.segmentation.count
-        shares = (self.elements + np.arange(count)) // count * (self.layers * self.order)
-        stops = np.cumsum(shares, dtype=np.int64)
-        return np.column_stack([stops - shares, stops])
+        shares = ((self.elements + n) // count * self.layers * self.order for n in range(count))
+        return np.array([*pairwise(accumulate(shares, initial=0))], np.int64)
 
     @cached_property
     def matching(self) -> Matching:
@@ -111,7 +112,7 @@ class Transmission:
         first = ldpc.PUNCTURED_COLUMNS * lifting
         start = first + START_COLUMNS[graph][self.rv] * buffer // whole * lifting
         # A buffer that ends later than any code block reads is the same as one that ends there.
-        longest = int(self.bounds[-1, 1] - self.bounds[-1, 0])
+        longest = -(-self.elements // parts.count) * self.layers * self.order
         reach = start + max(longest, 1) + max(filler.stop - max(filler.start, start), 0)
         stop = min(first + buffer, reach)
         return Matching(first, stop, filler.start, filler.stop, start, self.order)
@@ -133,3 +134,8 @@ class Transmission:
         sent = np.empty(self.coded_bits, np.int16)
         steps.select(self.matching, self.bounds, words, sent)
         return sent.astype(np.uint8)
+
+
+# These depend on a width and an MCS, and not on the user, so they recur in any schedule.
+kept_segmentation = lru_cache(KEPT_SIZES)(Segmentation)
+kept_transmission = lru_cache(KEPT_SIZES)(Transmission)

@@ -68,7 +68,7 @@ def learn_covariance(
     guess [B, N] is the floor up to a factor. An antenna's floor leaves it only on evidence.
     """
     antennas, ratio = residual.shape[1], residual.shape[1] / freedom
-    scaled = residual / np.sqrt(guess * np.float32(freedom))[:, :, None]
+    scaled = np.divide(residual, np.sqrt(guess * np.float32(freedom))[:, :, None], order="C")
     powers = np.sum(scaled.real**2 + scaled.imag**2, axis=2) + TINY
     values, directions = _strongest(scaled, min(MOST_DIRECTIONS, antennas))
     bulk = np.maximum(_bulk(values, powers.sum(axis=1), antennas, freedom), least_floor)

@@ -51,7 +51,7 @@ class Decoder:
 
     def _call(self, slot: Slot, sent: Sequence[Transmission], samples: dict[str, Any]) -> Reply:
         grants = [
-            _stated_keys(each.grant)
+            {**(each.keys or _stated_keys(each.grant))}
             | {"harq_id": (each.process or (0, 0))[1], "new_data": each.is_new}
             for each in sent
         ]

@@ -55,6 +55,7 @@ class Transmission(NamedTuple):
     obstacle: str = ""
     gnb_crc_ok: bool | None = None  # the base station's own verdict
     cell: int | None = None  # its identity, in files that hold several
+    keys: Mapping[str, Any] | None = None  # that `grant` was just read from; the reading is kept
 
     @property
     def user(self) -> User:

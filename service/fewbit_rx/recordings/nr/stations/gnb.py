@@ -3,12 +3,12 @@
 The dump has no header. Each slot is complex64 [antennas, 14, subcarriers].
 """
 
+import math
 import os
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,7 +19,7 @@ from fewbit_rx.errors import InvalidInputError, UnreadableError
 from fewbit_rx.nr.carrier import MAX_PRBS, Carrier
 from fewbit_rx.nr.numerology import PRB, SPACINGS_KHZ, SYMBOLS, slots_per_frame
 from fewbit_rx.nr.rules import read_grid_carrier
-from fewbit_rx.phy.arrays import Array, is_sample
+from fewbit_rx.phy.arrays import Array, all_samples
 from fewbit_rx.recordings.nr.cell_file import CellFile
 from fewbit_rx.recordings.nr.stations import gnb_entries as entries
 from fewbit_rx.recordings.nr.stations import records
@@ -75,7 +75,10 @@ class GnbFiles:
             if slot.number >= per_frame:
                 self._log.unreadable += len(slot.grants)
             elif slot.grants:
-                carrier, grid = replace(self.carrier, slot_number=slot.number), self._grid(slot)
+                carrier, grid = (
+                    self.carrier.later(slot.number - self.carrier.slot_number),
+                    self._grid(slot),
+                )
                 index = (slot.frame - first) * per_frame + slot.number
                 grants = list(self._grants(slot.grants, carrier, grid))
                 yield Record(index, slot.frame, slot.symbols or range(0), carrier, grid, grants)
@@ -130,7 +133,7 @@ class GnbFiles:
 
     def _grid(self, slot: LoggedSlot) -> Array | None:
         shape = (self._antennas, SYMBOLS, PRB * self.carrier.carrier_prbs)
-        if not slot.symbols or len(slot.symbols) != np.prod(shape) or slot.symbols.start < 0:
+        if not slot.symbols or len(slot.symbols) != math.prod(shape) or slot.symbols.start < 0:
             return None
         for _ in range(WAITED_POLLS * self._follow):
             if self._values() >= slot.symbols.stop:
@@ -151,7 +154,7 @@ class GnbFiles:
                 continue
             if noted.keys and not entries.is_detailed(entry) and grid is not None:
                 evidence = evidence or SlotEvidence(carrier, grid, self._habits)
-                noted = self._completed(noted, evidence) if is_sample(grid).all() else noted
+                noted = self._completed(noted, evidence) if all_samples(grid) else noted
             yield noted
 
     def _completed(self, noted: Noted, evidence: SlotEvidence) -> Noted:

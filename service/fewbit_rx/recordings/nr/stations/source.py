@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from fewbit_rx.errors import FewbitError, InvalidInputError
+from fewbit_rx.nr.fields import changed
 from fewbit_rx.nr.schedule import read_schedule, shared_dmrs
 from fewbit_rx.ofdm.received import ResourceGrid
-from fewbit_rx.phy.arrays import is_sample
+from fewbit_rx.phy.arrays import all_samples
 from fewbit_rx.recordings.nr.pipeline import Reply, Slot, Transmission
 from fewbit_rx.recordings.nr.slots.grids import GridSlots
 from fewbit_rx.recordings.nr.stations import records
@@ -48,7 +48,7 @@ class StationSlots(GridSlots):
     def __iter__(self) -> Iterator[Slot]:
         for record in self._station:
             fault = records.NO_GRID if record.grid is None else ""
-            if record.grid is not None and not is_sample(record.grid).all():
+            if record.grid is not None and not all_samples(record.grid):
                 fault = records.DAMAGED_GRID
             self._has_grid |= not fault
             self._sent, self._record = [], record
@@ -75,14 +75,14 @@ class StationSlots(GridSlots):
             grant, _ = codeword.grant, codeword.multiplex
             if sent.process and (parts := codeword.segmentation):
                 self._processes.sized(sent.user, sent.process[1], parts.size, parts.base_graph)
-                grant = replace(grant, tb_size=parts.size, base_graph=parts.base_graph)
+                grant = changed(grant, tb_size=parts.size, base_graph=parts.base_graph)
             if grant.layers > len(record.grid):
                 return sent._replace(obstacle=records.TOO_FEW_ANTENNAS)
             together = [*(each.grant for each in self._sent if each.grant), grant]
             check_crowding(record.carrier, together, "this slot")
             is_taken = sent.process and any(each.process == sent.process for each in self._sent)
             if not (is_taken or shared_dmrs(record.carrier, together)):
-                return sent._replace(grant=grant)
+                return sent._replace(grant=grant, keys=keys if keys.get("tb_size") else None)
         return sent._replace(obstacle=records.DAMAGED_ENTRY, process=None)
 
     def at(self, index: int) -> Sequence[Transmission]:
