@@ -21,12 +21,16 @@ from fewbit_rx.ofdm.plan import allocate_rows
 from fewbit_rx.ofdm.reference.noise import SUB_BAND
 from fewbit_rx.phy.frame import Grid
 from fewbit_rx.runtime.inputs.conditions import Conditions
-from fewbit_rx.runtime.outputs import MAX_ROUNDS
+from fewbit_rx.runtime.manifest import EP_METHOD, METHODS
+from fewbit_rx.runtime.outputs import MAX_ROUNDS, SOFT_METHOD, SOFT_OUTPUTS, Outputs
 from fewbit_rx.runtime.slicing import Supervision, check_wanted, supervision
 
 # Passes over a flat block's samples.
 ANY_GAIN_PASSES = 3
 THRESHOLDS_PASSES = 5
+EP_PASSES, EP_USER_PASSES, EP_BLOCK_WORK = 150, 30, 4e5  # it runs in NumPy, block by block
+ADDED_PASSES = 20  # a user's graph counts as FBM-DetNet's does, on ONNX Runtime
+CALIBRATION_PASSES = 5
 ROUND_PASSES = 1.5  # a detection, and the refiner
 TRACKING_PASSES = 4  # in each round of the tracking loop
 ACQUISITION_ROUNDS = 2  # before its first round, either loop costs as much as so many
@@ -116,6 +120,17 @@ def detector_passes(at: Conditions) -> float:
     if at.thresholds is not None:
         return THRESHOLDS_PASSES
     return ANY_GAIN_PASSES if at.needs_any_adc else 1
+
+
+def detection_cost(antennas: int, users: int, out: Outputs, passes: float) -> Cost:
+    """Of a block of `detect`: so many passes, and what its method and its outputs add."""
+    is_ep = out.method == EP_METHOD
+    if is_ep:
+        passes += EP_PASSES + EP_USER_PASSES * users
+    elif out.method != SOFT_METHOD:
+        has_llrs = not out.arrays.keys().isdisjoint(SOFT_OUTPUTS)
+        passes += ADDED_PASSES * (out.method not in METHODS) + CALIBRATION_PASSES * has_llrs
+    return Cost(block_cost(antennas, users, out.times, passes).first + EP_BLOCK_WORK * is_ep)
 
 
 def estimator_passes(at: Conditions) -> float:

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
-from support import ROOT, eventually, metric, system_tool
+from fewbit_rx.serving.local import free_port
+from support import ROOT, eventually, metric, rows_of, system_tool
 
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -18,6 +20,7 @@ PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
 def run_blocks(page, language, interpreter, server, folder):
     blocks = re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
     script = "\n".join(blocks).replace("127.0.0.1:8000", f"127.0.0.1:{server.port}")
+    script = script.replace("8001", str(free_port())) if "--port 8001" in script else script
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     done = subprocess.run(
         [*interpreter, script], cwd=folder, env=environment, capture_output=True, text=True
@@ -58,20 +61,28 @@ def test_real_adcs(server, tmp_path):
     assert float(printed.split()[-1]) < 0.002
 
 
-def test_plain_onnxruntime(server, tmp_path):
+def test_a_detector_of_ones_own_is_compared_trained_served_and_load_tested(server, tmp_path):
+    system_tool("curl")
     folder = in_a_checkout(tmp_path)
     printed = run_blocks("docs/research.md", "bash", ["bash", "-euc"], server, folder)
-    nmse_db, ber = map(float, re.findall(r": (\S+)", printed))
+    needed = {
+        row["method"]: float(row["snr_db"]) for row in rows_of(folder / "results/summary.csv")
+    }
+    assert needed["p-detnet"] - 0.3 < needed["mine"] < needed["bmmse"]
+    nmse_db, ber = map(float, re.findall(r": (\S+)", printed)[-2:])
     assert nmse_db < -7
     assert ber < 0.002
     assert "fewbit" not in (ROOT / "examples/plain_onnxruntime.py").read_text()
 
 
-def test_torch_modules_and_baselines(capsys):
+def test_the_torch_modules(capsys):
     page = (ROOT / "docs/research.md").read_text()
-    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})
-    ber = {k: float(v) for k, v in re.findall(r"(\S+) BER (\S+)", capsys.readouterr().out)}
-    assert 0 < ber["p-detnet"] < 1.3 * ber["ep"] < ber["mine"] < 0.05
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})
+    ber, gradient = map(float, capsys.readouterr().out.split()[1::2])
+    assert 0 < ber < 0.03
+    assert gradient > 0
 
 
 def run_example(monkeypatch, name, *arguments):
@@ -158,5 +169,10 @@ def test_ldpc_example(capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text()):
+        headings = re.findall(
+            r"^#+ (.*)", (page.parent / target if target else page).read_text(), re.M
+        )
+        assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []

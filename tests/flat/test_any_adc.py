@@ -236,7 +236,7 @@ def test_an_estimates_reply_can_be_passed_on_whole(http):
     estimate = http.post("/estimate", content=as_json(y=sent.y_pilot, snr_db=10)).json()
     reply = http.post("/detect", content=as_json(y=sent.y_data, snr_db=10, **estimate))
     assert (estimate["method"], reply.json()["method"]) == ("fbm-cenet", "p-detnet")
-    asked = as_json(y=sent.y_data, h=sent.h, snr_db=10, method="ep")
+    asked = as_json(y=sent.y_data, h=sent.h, snr_db=10, method="fbm-cenet")
     assert_problem(http.post("/detect", content=asked), 422, "p-detnet")
 
 

@@ -123,7 +123,6 @@ def test_each_block_may_have_its_own_snr(rx, method):
         ({"step": -1}, "step is -1"),
         ({"h_error_var": -15}, "not dB"),
         ({"modulation": "8psk"}, "one of qpsk, 16qam, 64qam"),
-        ({"method": "fbm-detnet", "outputs": "llr"}, "fbm-detnet lacks"),
         ({"method": "b-detnet", "modulation": "64qam"}, "use method=p-detnet"),
         ({"outputs": "bits,soft"}, "outputs is 'soft'"),
         ({"llr_positive": 2}, "llr_positive is 2"),

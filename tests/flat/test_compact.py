@@ -116,7 +116,6 @@ PACKED = pack_codes(ONE.y_data, 1)
         (1, {"y": PACKED | 8}, "bits set after its 14"),
         (1, {"encoding": "offset"}, "need encoding=packed"),
         (1, {"y": ONE.y_data, "encoding": "offset", "times": 13}, "y has 14 symbol times"),
-        (1, {"method": "fbm-detnet", "outputs": "llr8"}, "llr8, which fbm-detnet lacks"),
         (3, {"y": pack_codes(2 * THREE.y_data, 4)}, "codes above 7"),
         (3, {"y": pack_codes(THREE.y_data // 2, 3)}, "look like 2-bit codes"),
     ],

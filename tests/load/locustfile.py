@@ -38,6 +38,9 @@ GRANTS = [{"rnti": 1 + port, "mcs": 10, "dmrs_ports": [port]} for port in range(
 @events.init_command_line_parser.add_listener
 def add_options(parser):
     parser.add_argument("--model", default="k4-b1")
+    parser.add_argument(
+        "--method", type=str.upper, default="p-detnet", help="The detector of /detect."
+    )
     parser.add_argument("--blocks", type=int, default=16, help="Blocks in a request.")
     parser.add_argument(
         "--rate", type=float, default=10, help="One over the mean pause between requests."
@@ -79,7 +82,9 @@ class Testbed(FastHttpUser):
         common = {"model": options.model, "version": model["version"], "snr_db": SNR_DB}
         self.bodies = {
             "/estimate": npz(y=y_pilot, encoding="packed", **common),
-            "/detect": npz(y=y_data, h=sent.h, h_error_var=0, **compact, **common),
+            "/detect": npz(
+                y=y_data, h=sent.h, h_error_var=0, method=options.method, **compact, **common
+            ),
             "/receive": npz(y_pilot=y_pilot, y_data=y_data, **compact, **common),
         }
         self.bits = dict.fromkeys(("/detect", "/receive"), sent.bits)

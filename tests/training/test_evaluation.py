@@ -8,10 +8,11 @@ from fewbit_rx.phy.arrays import complex_normal
 from fewbit_rx.sim import troubles
 from fewbit_training import channels
 from fewbit_training.evaluation import points
-from fewbit_training.evaluation.accuracy import _coding_gains, crossing_db
+from fewbit_training.evaluation.accuracy import _coding_gains
 from fewbit_training.evaluation.coding import calibrated
-from fewbit_training.evaluation.figures import RETRAINED, Panel, Study
-from fewbit_training.evaluation.points import Point, measure, summarize
+from fewbit_training.evaluation.figures import FAULTS, RETRAINED, Panel, Study
+from fewbit_training.evaluation.methods import ESTIMATORS, margins_of, method_named
+from fewbit_training.evaluation.points import Point, crossing_db, measure, summarize
 from fewbit_training.evaluation.trials import Trial, pilot_named, zadoff_chu
 from support import nmse_db, receiver_of, uplink
 
@@ -44,6 +45,10 @@ def trial(snr_db=0, blocks=20, positions=None, model="k4-b3", **panel):
     )
 
 
+def margins_by(run, method):
+    return margins_of(method_named(Study(), run.panel, method)(run), run.constellation)
+
+
 def test_each_kind_of_channel_is_what_its_panel_says():
     def spread_db(channel):
         return np.ptp(
@@ -68,7 +73,8 @@ def test_each_fault_adds_the_power_that_its_label_says(monkeypatch, fault, power
     """Offsets within ±1e-3 leave 4·(2π·t)²/3 · 1e-6, on average over these times."""
     monkeypatch.setattr(troubles, "quantize", lambda pairs, *adc: pairs @ [1, 1j])
     monkeypatch.setattr(troubles, "noise_variance", lambda snr_db: 0.0)
-    sent = trial(blocks=200, fault=fault, data_symbols=108).sent
+    run = trial(blocks=200, data_symbols=108)
+    sent = replace(run.changed(troubles=FAULTS[fault][1]).sent, h=run.sent.h)
     pilot = receiver_of("k4-b3").pilot().pilot
     added = np.concatenate([sent.y_pilot - sent.h @ pilot, sent.y_data - sent.h @ sent.symbols], 2)
     assert np.mean(abs(added) ** 2) == pytest.approx(power, rel=0.1)
@@ -78,7 +84,7 @@ def test_every_detector_is_scored_on_the_bits_that_were_sent_and_the_truth_helps
     run = trial(3, 30, modulation="16qam", data_symbols=40, antennas=16)
     methods = ["BZF", "BWZF", "BMMSE", "EP", "B-DetNet", "FBM-DetNet", "P-DetNet", "/receive"]
     methods += ["EP, true channel", "P-DetNet, true channel", "/receive, SNR unknown"]
-    ber = {method: np.mean((run.margins_by(method) < 0) != run.sent.bits) for method in methods}
+    ber = {method: np.mean((margins_by(run, method) < 0) != run.sent.bits) for method in methods}
     assert 0.01 < min(ber.values()) <= max(ber.values()) < 0.05
     assert ber["EP"] < ber["BMMSE"]
     for better, worse in (
@@ -92,15 +98,15 @@ def test_every_detector_is_scored_on_the_bits_that_were_sent_and_the_truth_helps
 def test_every_estimator_is_scored_on_the_same_channel():
     run = trial(10, model="k4-b1")
     methods = ("EP", "FBM-CENet", "FBM-CENet, DFT pilot", "/estimate", "BMMSE", "SVM")
-    errors = {method: nmse_db(run.channel_by(method), run.sent) for method in methods}
+    errors = {method: nmse_db(ESTIMATORS[method](run), run.sent) for method in methods}
     assert max(errors.values()) < -5
     assert errors["EP"] < errors["FBM-CENet"] < errors["FBM-CENet, DFT pilot"]
     assert errors["/estimate"] == pytest.approx(errors["EP"], abs=0.2)
 
 
 def test_each_label_of_receive_gets_the_call_that_it_names():
-    run = trial(10, 2, fault="dc")
-    sent, clean = run.sent, run._troubled(troubles.Troubles())
+    run = trial(10, 2, troubles=FAULTS["dc"][1])
+    sent, clean = run.sent, run.changed(troubles=troubles.Troubles()).sent
     for label, given, options in (
         ("", sent, {"snr_db": 10}),
         (", SNR unknown", sent, {}),
@@ -108,15 +114,15 @@ def test_each_label_of_receive_gets_the_call_that_it_names():
         (", without the fault", clean, {"snr_db": 10}),
     ):
         wanted = run.receiver.receive(given.y_pilot, given.y_data, outputs="llr", **options)
-        assert np.array_equal(run.margins_by(f"/receive{label}"), wanted.llr)
+        assert np.array_equal(margins_by(run, f"/receive{label}"), wanted.llr)
     told = run.receiver.detect(sent.y_data, sent.h, snr_db=10, h_error_var=0, outputs="llr")
-    assert np.array_equal(run.margins_by("P-DetNet, true channel"), told.llr)
+    assert np.array_equal(margins_by(run, "P-DetNet, true channel"), told.llr)
 
 
 def test_maximum_likelihood_leads_and_sionnas_filter_is_bussgangs():
     run = trial(10, 20, model="k4-b1", antennas=16)
     methods = ("ML", "SVM", "Sionna LMMSE", "BMMSE")
-    ber = {method: np.mean((run.margins_by(method) < 0) != run.sent.bits) for method in methods}
+    ber = {method: np.mean((margins_by(run, method) < 0) != run.sent.bits) for method in methods}
     assert 0 < 1.5 * ber["ML"] < ber["Sionna LMMSE"] < ber["SVM"] < 0.025
     assert ber["Sionna LMMSE"] == pytest.approx(ber["BMMSE"], rel=0.1)
 

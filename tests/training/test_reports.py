@@ -1,5 +1,7 @@
 """`fewbit-rx evaluate`, from the command to every table."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,10 @@ from fewbit_training.wideband import fronthaul, requirements
 from fewbit_training.wideband.block_errors import OURS, SIONNA
 from fewbit_training.wideband.cells import CELLS
 from support import rows_of
+
+
+def untimed(path):
+    return [point | {"seconds": None} for point in json.loads(path.read_text())]
 
 
 @pytest.mark.slow
@@ -44,8 +50,8 @@ def test_quick_evaluation_covers_every_method_and_resumes(tmp_path):
     points = sorted((out / ".points").glob("*.json"))
     first = next(path for path in points if '"/estimate"' in path.read_text())
     kept = [path for path in points if path != first]
-    content, stamps = first.read_text(), [path.stat().st_mtime_ns for path in kept]
+    content, stamps = untimed(first), [path.stat().st_mtime_ns for path in kept]
     first.unlink()
     run([*command, "--only=nmse_own"])
-    assert first.read_text() == content
+    assert untimed(first) == content
     assert [path.stat().st_mtime_ns for path in kept] == stamps

@@ -154,7 +154,9 @@ def test_the_papers_detectors_train_on_the_error_that_the_service_makes(
     monkeypatch, method, modulation, antennas
 ):
     snr_db, links = np.repeat(SNR_GRID_DB, 2), []
-    monkeypatch.setattr(paper_detection, "stratified_snr", lambda _, n: np.repeat(SNR_GRID_DB, n))
+    monkeypatch.setattr(
+        paper_detection, "stratified_snr", lambda _, n, held: np.repeat(SNR_GRID_DB, n)
+    )
     monkeypatch.setattr(
         paper_detection, "transmit", lambda *a, **k: links.append(transmit(*a, **k)) or links[0]
     )

@@ -7,9 +7,12 @@ import pytest
 import torch
 from rich.progress import Progress
 
+from fewbit_rx.errors import ModelError
 from fewbit_rx.runtime.manifest import GRAPHS, SNR_GRID_DB
 from fewbit_training import recipe
 from fewbit_training.kept import Kept
+from fewbit_training.networks.snr_table import SnrTable
+from fewbit_training.problem import Problem
 from fewbit_training.recipe import Settings
 from fewbit_training.stages.batches import mean_log, stratified_snr, tensor
 from fewbit_training.stages.fit import Fitter, Schedule
@@ -75,14 +78,14 @@ def test_one_wild_gradient_is_clipped_or_skipped(tmp_path, factor, steps_lost):
 
 def test_a_stage_that_ends_in_nan_is_refused(tmp_path):
     factors = iter([1, 1, np.nan])
-    with pytest.raises(RuntimeError, match="training of stage diverged"):
+    with pytest.raises(ModelError, match="training of stage diverged"):
         fit(tmp_path, lambda value, _: value * next(factors), 3)
 
 
 @pytest.mark.parametrize("model", SHIPPED)
 def test_a_shipped_model_has_the_settings_that_its_command_would_give(model):
     manifest = receiver_of(model).model.manifest
-    recorded = {**manifest.training, "layers": manifest.layers}
+    recorded = {"snr_db": None, **manifest.training, "layers": manifest.layers}
     wanted = Settings(manifest.users, manifest.bits, recorded["seed"]).describe()
     if shared := recorded.get("detectors"):
         source = Settings(shared["training"]["users"], manifest.bits).describe()
@@ -128,10 +131,10 @@ def test_every_stage_gets_its_network_loss_and_budget(monkeypatch):
     assert front == (networks["fbm-cenet-learned"], 2, 7, None, None)
     detectors = [networks[f"p-detnet-{name}"] for name in ("qpsk", "16qam", "64qam")]
     losses = {
-        "pilot": ("trained_pilot", {"bits": 2, "site": None}),
-        "fbm-cenet": ("fixed_pilot", {"bits": 2, "site": None}),
-        "fbm-detnet": ("detection", {"front": front}),
-        "b-detnet": ("detection", {"front": front}),
+        "pilot": ("trained_pilot", {"bits": 2, "site": None, "held_db": None}),
+        "fbm-cenet": ("fixed_pilot", {"bits": 2, "site": None, "held_db": None}),
+        "fbm-detnet": ("detection", {"front": front, "held_db": None}),
+        "b-detnet": ("detection", {"front": front, "held_db": None}),
         "p-detnet": ("p_detnet", {"front": front}),
         "refiner": ("refiner", {"front": front, "detectors": detectors}),
     }
@@ -188,3 +191,20 @@ def test_a_manifests_figures_are_what_its_seed_gives_today():
         assert own.model_dump(exclude=figures) == wanted.model_dump(exclude=figures)
         near = pytest.approx(wanted.model_dump(include=figures), rel=0.05, abs=2e-5)
         assert own.model_dump(include=figures) == near
+
+
+def test_a_held_snr_is_the_only_one_that_the_papers_networks_meet(monkeypatch, tmp_path):
+    met, forward = set(), SnrTable.forward
+
+    def noting(table, snr_db):
+        if table.shared.requires_grad:
+            met.update(snr_db.ravel().tolist())
+        return forward(table, snr_db)
+
+    monkeypatch.setattr(SnrTable, "forward", noting)
+    monkeypatch.setattr(recipe, "QUICK_STEPS", 1)
+    settings = recipe.Settings(2, 1, quick=True, depth=2, snr_db=7)
+    problem = Problem.read(None, None, ROOT / "models/k4-b1")
+    fitter = Fitter(0, tmp_path, Progress(disable=True))
+    recipe.train_networks(settings, fitter, None, problem)
+    assert (met, len(fitter.losses)) == ({7}, 7)

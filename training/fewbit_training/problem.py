@@ -18,6 +18,13 @@ from fewbit_training.loading import soft_networks
 from fewbit_training.site import Site
 
 
+def read_pilot(path: Path) -> Array:
+    if not path.is_file():
+        raise InvalidInputError(f"--pilot is {path}, which is not a file")
+    given = complex_array("--pilot", read_pilot_file(path), "K, T")
+    return check_own_pilot(given, MOST_USERS, "--pilot")
+
+
 @dataclass(frozen=True)
 class SharedDetectors:
     """Another model's P-DetNets and refiner. They hardly depend on its number of users."""
@@ -55,10 +62,7 @@ class Problem:
         if channels:
             problem = replace(problem, site=Site(load_positions(channels)))
         if pilot:
-            if not pilot.is_file():
-                raise InvalidInputError(f"--pilot is {pilot}, which is not a file")
-            given = complex_array("--pilot", read_pilot_file(pilot), "K, T")
-            problem = replace(problem, pilot=check_own_pilot(given, MOST_USERS, "--pilot"))
+            problem = replace(problem, pilot=read_pilot(pilot))
         return problem
 
     def check(self, users: int, bits: int, pilot_length: int) -> None:

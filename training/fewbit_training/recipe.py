@@ -75,6 +75,7 @@ class Settings:
     quick: bool = False
     pilot_length: int | None = None  # by default 5K
     depth: int | None = None  # the layers of every network; by default as in `layers`
+    snr_db: float | None = None  # at which the paper's networks and the pilot train; by default all
 
     @property
     def name(self) -> str:
@@ -140,7 +141,11 @@ def train_networks(
     With `kept`, its pilots and the paper's networks are restored instead.
     """
     problem = problem or Problem()
-    on_site: dict[str, Any] = {"bits": settings.bits, "site": problem.site}
+    on_site: dict[str, Any] = {
+        "bits": settings.bits,
+        "site": problem.site,
+        "held_db": settings.snr_db,
+    }
     users, bits, layers = settings.users, settings.bits, settings.layers["paper"]
     networks: dict[str, nn.Module] = {}
 
@@ -183,11 +188,12 @@ def train_networks(
             bits, constellation=constellation, **asdict(settings.unfolding(constellation.name))
         ),
     }
+    paper_loss = partial(detection_loss, held_db=settings.snr_db)
     if problem.detectors:
         del builders["p-detnet"]
         networks |= problem.detectors.networks
     for method, builder in builders.items():
-        loss = partial(p_detnet_loss if method == "p-detnet" else detection_loss, front=front)
+        loss = partial(p_detnet_loss if method == "p-detnet" else paper_loss, front=front)
         for name in METHODS[method]:
             stage(f"{method}-{name}", method, partial(builder, CONSTELLATIONS[name]), loss)
 

@@ -127,6 +127,8 @@ def _continuing(kept: Kept, settings: Settings, problem: Problem) -> Settings:
         raise SetupError(f"--from holds a {sizes} model; this one is {settings.name}")
     if problem.pilot is not None or settings.pilot_length not in (None, length):
         raise SetupError("--from keeps that model's pilot; drop --pilot and --pilot-length")
+    if settings.snr_db not in (None, manifest.training.get("snr_db")):
+        raise SetupError("--from keeps the networks that --snr-db is for; drop one of the two")
     if settings.depth not in (None, manifest.layers["paper"]):
         raise SetupError(
             f"--from keeps networks of {manifest.layers['paper']} layers; drop --layers"
@@ -135,6 +137,7 @@ def _continuing(kept: Kept, settings: Settings, problem: Problem) -> Settings:
         settings,
         pilot_length=settings.pilot_length or manifest.training.get("pilot_length"),
         depth=settings.depth or manifest.training.get("depth"),
+        snr_db=manifest.training.get("snr_db"),
     )
 
 

@@ -57,7 +57,10 @@ def main() -> None:
         extra = EXTRAS.get((error.name or "").partition(".")[0])
         if extra is None:
             raise
-        if sys.argv[1:2] in (["train"], ["evaluate"], ["bench"]) and extra == "recordings":
+        if (
+            sys.argv[1:2] in (["train"], ["compare"], ["evaluate"], ["bench"])
+            and extra == "recordings"
+        ):
             extra = "training"
         sys.exit(
             f"error: this needs {error.name}; install it with: pip install 'fewbit-rx[{extra}]'"

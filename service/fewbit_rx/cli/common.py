@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, Task, TimeElapsedColumn
+from rich.progress import MofNCompleteColumn, Progress, Task, TaskID, TimeElapsedColumn
 from rich.table import Table
 
 from fewbit_rx import Client, Receiver
@@ -16,6 +16,7 @@ from fewbit_rx.errors import InvalidInputError, SetupError, printable
 from fewbit_rx.runtime.model import unknown_model
 
 PICTURES = (".png", ".pdf", ".svg")
+LOGGED_PERCENT = 10
 RESTART_RETRIES = 20  # which take about 40 s
 
 ModelName = Annotated[str, typer.Option(help="The model's name, such as k4-b1.")]
@@ -54,13 +55,29 @@ class _WithoutEmptyBars(Progress):
         return super().make_tasks_table(task for task in tasks if task.total != 0)
 
 
-def progress_bar(is_hidden: bool = False) -> Progress:
+class _Logged(_WithoutEmptyBars):
+    """A bar shows in a file only at its end, so each tenth of a step gets a line of its own."""
+
+    def advance(self, task_id: TaskID, advance: float = 1) -> None:
+        self.update(task_id, advance=advance)
+
+    def update(self, task_id: TaskID, **changes: Any) -> None:
+        (task,) = (each for each in self.tasks if each.id == task_id)
+        before = task.percentage // LOGGED_PERCENT
+        super().update(task_id, **changes)
+        if task.percentage // LOGGED_PERCENT > before:
+            done = f"{task.completed:.0f} of {task.total:.0f}, after {task.elapsed or 0:.0f} s"
+            print(f"{printable(task.description)}: {done}", file=self.console.file, flush=True)
+
+
+def progress_bar(is_hidden: bool = False, is_logged: bool = False) -> Progress:
+    """With `is_logged`, it also writes lines where standard error is no terminal."""
     columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
     # Results that are printed meanwhile stay on standard output if that is not the terminal.
     options: dict[str, Any] = {"disable": is_hidden, "redirect_stdout": sys.stdout.isatty()}
-    return _WithoutEmptyBars(
-        *columns, console=Console(stderr=True), refresh_per_second=2, **options
-    )
+    console = Console(stderr=True)
+    kind = _Logged if is_logged and not console.is_terminal else _WithoutEmptyBars
+    return kind(*columns, console=console, refresh_per_second=2, **options)
 
 
 def patient_client(url: str, model: str | None, api_key: str | None, ca_file: str | None) -> Client:

@@ -86,6 +86,8 @@ class Client:
 
     def detect(self, y: ArrayLike, h: ArrayLike, **options: Any) -> Detection:
         """See Receiver.detect."""
+        if options.get("version") is None and options.get("method") == "ep":
+            options["method"] = "EP"  # beside a pinned version, "ep" would be an estimate's method
         return Detection(**self._call("detect", {"y": y, "h": h, **options}))
 
     def receive(self, y_pilot: ArrayLike, y_data: ArrayLike, **options: Any) -> Reception:

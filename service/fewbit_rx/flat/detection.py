@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fewbit_rx.flat.detectors import named_detector
 from fewbit_rx.flat.diagnoses import examine
-from fewbit_rx.flat.doubts import Doubts, paper_detection
+from fewbit_rx.flat.doubts import Doubts, untracked_detection
 from fewbit_rx.flat.gain import Stated, input_power, is_off
 from fewbit_rx.flat.gaps import describe_gaps, find_gaps
 from fewbit_rx.flat.tracking.following import Following
@@ -19,7 +20,7 @@ from fewbit_rx.runtime import slicing
 from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.inputs.conditions import SNR_RANGE_DB, Conditions
-from fewbit_rx.runtime.manifest import SNR_GRID_DB
+from fewbit_rx.runtime.manifest import EP_METHOD, SNR_GRID_DB
 from fewbit_rx.runtime.model import Model
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs
 
@@ -188,10 +189,10 @@ class Detecting:
     def _begin(self, blocks: slice) -> Callable[[slice], None]:
         """Set the detector up for these blocks' channels; return what detects a span of times."""
         data, at, out = self.codes[blocks], self.at[blocks], self.out
-        if out.method != SOFT_METHOD:
+        if out.method not in (SOFT_METHOD, EP_METHOD):
             at = at.nearest_trained()
         backend, channel = self.model.backend, (self.h[blocks], self._error_var[blocks])
-        detector = backend.detector(out.method, out.modulation, channel[0], at, channel[1])
+        detector = named_detector(self.model, out, channel[0], at, channel[1])
 
         def finish(span: slice) -> None:
             seen = Observed(data.during(span), at)
@@ -204,7 +205,7 @@ class Detecting:
                     survey = self._doubts.of_antennas(blocks, seen, channel[0], soft, channel[1])
                     out.store_figures(blocks, survey, True)
             else:
-                found = paper_detection(backend, detector, seen, channel, out, blocks, span)
+                found = untracked_detection(backend, detector, seen, channel, out, blocks, span)
             self._doubts.of_symbols(blocks, span, found)
 
         return finish

@@ -104,7 +104,7 @@ class Doubts:
         ]
 
 
-def paper_detection(
+def untracked_detection(
     backend: Backend,
     detector: Detector,
     seen: Observed,
@@ -113,7 +113,7 @@ def paper_detection(
     blocks: slice,
     span: slice,
 ) -> Stillness | None:
-    """Detect with one of the paper's networks. They have no variances, so a linear filter judges.
+    """Detect with another method than P-DetNet. A linear filter judges whether a block holds still.
 
     That is slow, so it runs only if the first blocks fit poorly.
     `channel` is h and its error power.

@@ -55,7 +55,7 @@ from fewbit_rx.runtime.slicing import (
 from fewbit_rx.uplink.receiver import OfdmReceiver
 
 IMPAIRMENTS = ("auto", "none")
-ESTIMATORS_THAT_RAN = ("fbm-cenet", "ep", "fbm-cenet,ep")
+ESTIMATORS_THAT_RAN = ("fbm-cenet", "ep", "fbm-cenet,ep")  # letter for letter, as in a reply
 
 
 class Receiver:
@@ -186,7 +186,11 @@ class Receiver:
         model: str | None = None,
         version: str | None = None,
     ) -> Detection:
-        """Detect on the channel h [B, N, K], whose error power defaults to `estimate`'s."""
+        """Detect on the channel h [B, N, K], whose error power defaults to `estimate`'s.
+
+        An estimate's fields may be passed on whole. Its `method` then names no detector, so
+        beside `version` and `h_error_var` the detector ep must be written EP.
+        """
         self.check_identity(model, version)
         encoding = choice("encoding", encoding, packed.ALL_ENCODINGS)
         samples = packed.read_data("y", y, encoding, self.bits, times)
@@ -201,7 +205,8 @@ class Receiver:
         passed_on = h_error_var is not None and version is not None  # an estimate's whole reply
         if passed_on and isinstance(method, str) and method in ESTIMATORS_THAT_RAN:
             method = SOFT_METHOD
-        out = Outputs((blocks, users, times), method, modulation, outputs, llr_positive)
+        options = (method, modulation, outputs, llr_positive, self.model.methods)
+        out = Outputs((blocks, users, times), *options)
         follows, offset = _tracking(
             impairments, carrier_offset, blocks, None if out.method == SOFT_METHOD else out.method
         )
@@ -218,7 +223,7 @@ class Receiver:
             if arcsine
             else work.detector_passes(at)
         )
-        _admit(samples, work.block_cost(antennas, users, times, passes))
+        _admit(samples, work.detection_cost(antennas, users, out, passes))
         (codes,) = self._decode([samples], users, encoding, snr_db, step, edges)
         call = Detecting(
             self.model, self.tracker, codes, at, stated, channel, error_var, follows, offset, out
@@ -369,7 +374,7 @@ def _tracking(
 ) -> tuple[bool, Array | None]:
     """Whether blocks are tracked where they need it, and their known offsets [B].
 
-    A `network` of the paper runs exactly as it is.
+    A `network` that a call names in place of the default runs exactly as it is.
     """
     follows = choice("impairments", impairments, IMPAIRMENTS) == "auto" and not network
     if carrier_offset is None:

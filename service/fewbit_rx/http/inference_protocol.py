@@ -15,9 +15,6 @@ from fewbit_rx.http.model_metadata import OPERATIONS, configuration, metadata
 from fewbit_rx.http.routes import check_ready
 from fewbit_rx.http.schemas import WIDEBAND
 from fewbit_rx.http.service import Service
-from fewbit_rx.runtime.inputs.checks import choice
-from fewbit_rx.runtime.manifest import METHODS
-from fewbit_rx.runtime.outputs import SOFT_METHOD, SOFT_OUTPUTS
 from fewbit_rx.runtime.slicing import Supervision
 from fewbit_rx.uplink.receiver import OfdmReceiver
 
@@ -140,13 +137,11 @@ def _infer(service: Service, request: Request, body: bytes, watcher: Supervision
 def _with_outputs(
     options: list[tuple[str, Any]], selectable: tuple[str, ...], wanted: list[str]
 ) -> list[tuple[str, Any]]:
-    """Where neither the request nor a parameter names outputs, all that the method has are due."""
+    """Where neither the request nor a parameter names outputs, all are due."""
     stated = dict(options)
     if not selectable or (not wanted and "outputs" in stated):
         return options
-    if not wanted:
-        soft = choice("method", stated.get("method", SOFT_METHOD), METHODS) == SOFT_METHOD
-        wanted = [name for name in selectable if soft or name not in SOFT_OUTPUTS]
+    wanted = wanted or list(selectable)
     cheapest = "bits" if "bits" in selectable else ""  # a detector must be asked for something
     names = ",".join(name for name in selectable if name in wanted) or cheapest
     return [*(option for option in options if option[0] != "outputs"), ("outputs", names)]

@@ -30,7 +30,7 @@ _NPZ_BODY = {
 _DETECTED = {"symbols": "complex [B, K, T, 2]", "bits": "[B, K, T, Q]", "llr": "[B, K, T, Q]"}
 _DETECTED |= {"packed_bits": "uint8 [B, K, ⌈TQ/8⌉]", "llr8": "int8 [B, K, T, Q]: 4·llr, rounded"}
 _CHANNEL = {"h": "complex [B, N, K, 2]"}
-_METHOD = {"method": "What ran. It is also the Fewbit-Method header; an npz reply has only that."}
+_METHOD = {"method": "What ran. It is also the Fewbit-Method header."}
 _WIDEBAND = {name: shape.replace("T", "R") for name, shape in _DETECTED.items()} | {
     "equalized": "complex [B, K, R, 2]: each symbol plus its noise",
     "h": "complex [B, N, K, F, 2]",

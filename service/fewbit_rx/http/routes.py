@@ -11,12 +11,12 @@ from fewbit_rx.flat.receiver import Receiver
 from fewbit_rx.http import bodies
 from fewbit_rx.http.service import Service
 from fewbit_rx.phy.constellations import CONSTELLATIONS, OFDM_CONSTELLATIONS
-from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS, SNR_GRID_DB
+from fewbit_rx.runtime.manifest import ESTIMATORS, PILOT_KINDS, SNR_GRID_DB
 from fewbit_rx.runtime.slicing import Supervision
 
 POSTS = {
     "estimate": "Estimate the channel from pilot samples, with FBM-CENet or EP",
-    "detect": "Detect symbols on a given channel, with P-DetNet, FBM-DetNet or B-DetNet",
+    "detect": "Detect symbols on a given channel, with P-DetNet or another detector",
     "receive": "Estimate and detect jointly, refining the channel with the symbols",
     "ofdm": "Receive any CP-OFDM frame",
     "pusch": "Receive 5G NR uplink slots",
@@ -89,9 +89,9 @@ def _describe(receiver: Receiver) -> dict[str, Any]:
         "pilot_lengths": {kind: sent.shape[1] for kind, sent in receiver.model.pilots.items()},
         "any_adc_version": receiver.model.any_adc.index.version,
         "estimators": ESTIMATORS,
-        "methods": list(METHODS),
+        "methods": list(receiver.model.methods),
         "modulations": list(CONSTELLATIONS),
-        "modulations_by_method": METHODS,
+        "modulations_by_method": receiver.model.methods,
         "pilots": PILOT_KINDS,
         "snr_range_db": [SNR_GRID_DB[0], SNR_GRID_DB[-1]],
     }

@@ -25,7 +25,7 @@ from fewbit_rx.nr.schedule import Placement
 from fewbit_rx.phy.adc import WIDEBAND_STEP
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.runtime.inputs.packed import ALL_ENCODINGS, WIDEBAND_ENCODINGS
-from fewbit_rx.runtime.manifest import ESTIMATORS, METHODS, PILOT_KINDS
+from fewbit_rx.runtime.manifest import ESTIMATORS, PILOT_KINDS
 from fewbit_rx.runtime.outputs import MAX_ROUNDS, OFDM_OUTPUTS, UPLINK_OUTPUTS
 
 ARRAY_FIELDS = {"y", "h", "y_pilot", "y_data", "pilot", "data_mask", "thresholds", "soft_buffers"}
@@ -128,10 +128,8 @@ class SymbolsRequest(SamplesRequest):
 class DetectRequest(SymbolsRequest):
     y: Codes
     h: Annotated[Any, _one_or_batch(4), Field(description="The channel, complex [B, N, K, 2].")]
-    method: str = _option(
-        "p-detnet",
-        METHODS,
-        "Only P-DetNet, ours, has llr and 64qam; the others are the paper's.",
+    method: str = Field(
+        "p-detnet", description="p-detnet, fbm-detnet, b-detnet, ep, or one that /models lists."
     )
     h_error_var: PerBlock = Field(
         None, description="Error power of one entry of h; by default /estimate's, 0 if exact."

@@ -25,6 +25,8 @@ METHODS = {
     "fbm-detnet": ("qpsk", "16qam"),
     "b-detnet": ("qpsk", "16qam"),
 }
+EP_METHOD = "ep"  # a detector without a graph
+ADDED_NAME = "^[a-z][a-z0-9-]{0,31}$"  # it goes into a file's name, and into a header
 GRAPHS = (
     *(f"fbm-cenet-{kind}" for kind in PILOT_KINDS),
     *(f"{method}-{modulation}" for method in METHODS for modulation in METHODS[method]),
@@ -38,6 +40,8 @@ ErrorPowers = Annotated[
     list[Annotated[float, Field(gt=0, allow_inf_nan=False)]],
     Field(min_length=len(SNR_GRID_DB), max_length=len(SNR_GRID_DB)),
 ]
+AddedName = Annotated[str, Field(pattern=ADDED_NAME)]
+Modulation = Annotated[str, Field(pattern=f"^({'|'.join(METHODS['p-detnet'])})$")]
 
 
 class BerFigure(BaseModel):
@@ -75,11 +79,20 @@ class Manifest(BaseModel):
     checksums: dict[str, str]  # SHA-256 by file name
     training: dict[str, Any]
     validation: Validation = Validation()
+    # How each detector that a user has added was trained, by its name and its modulation.
+    detectors: dict[AddedName, dict[Modulation, dict[str, Any]]] = {}
 
     @property
     def files(self) -> tuple[str, ...]:
         """Those that a folder of this format must hold, besides the manifest."""
-        return REQUIRED_FILES if self.format_version == 1 else (*REQUIRED_FILES, WEIGHTS_FILE)
+        added = [f"{added_graph(n, m)}.onnx" for n, own in self.detectors.items() for m in own]
+        return (*REQUIRED_FILES, *[WEIGHTS_FILE] * (self.format_version > 1), *added)
+
+    @property
+    def methods(self) -> dict[str, tuple[str, ...]]:
+        """Every detector, with the modulations that it takes."""
+        added = {name: tuple(own) for name, own in self.detectors.items()}
+        return METHODS | {EP_METHOD: METHODS["p-detnet"]} | added
 
     def content_hash(self) -> str:
         """The version: a hash of everything that decides the model's answers."""
@@ -88,6 +101,10 @@ class Manifest(BaseModel):
 
     def write(self, folder: Path) -> None:
         (folder / MANIFEST_FILE).write_text(self.model_dump_json(indent=1) + "\n")
+
+
+def added_graph(method: str, modulation: str) -> str:
+    return f"added-{method}-{modulation}"
 
 
 def checksum(content: bytes) -> str:

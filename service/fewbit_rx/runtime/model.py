@@ -23,6 +23,7 @@ from fewbit_rx.runtime.manifest import (
     PILOT_KINDS,
     SNR_GRID_DB,
     WEIGHTS_FILE,
+    added_graph,
     checksum,
     read_folder,
     read_weights,
@@ -137,6 +138,7 @@ class Model:
         self.folder, self.asked_backend = folder.absolute(), backend
         self.manifest, files = read_folder(folder)
         self.users, self.bits = self.manifest.users, self.manifest.bits
+        self.methods = self.manifest.methods
         self.graphs: Mapping[str, Graph] = Graphs(files, provider, profile_folder)
         self.any_adc = any_adc.read_networks(any_adc_folder(self.folder.parent))
         self.any_adc_graphs: Mapping[str, Graph] = Graphs(self.any_adc.files, provider, None)
@@ -164,6 +166,9 @@ class Model:
                     OnnxBackend(self.graphs, self.any_adc_graphs),
                     self.any_adc.weights,
                 )
+            for method, modulations in self.manifest.detectors.items():
+                for modulation in modulations:  # a bad graph shows now, and not in a call
+                    _ = self.graphs[added_graph(method, modulation)]
         except SetupError:
             raise
         except Exception as error:  # ONNX Runtime's errors share no narrower base

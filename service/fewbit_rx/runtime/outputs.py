@@ -30,7 +30,7 @@ Layouts = Mapping[str, tuple[tuple[int, ...], str]]  # the shape and the type of
 
 
 class Soft(NamedTuple):
-    """A detector's outputs as real rows. Only P-DetNet has the last two."""
+    """A detector's outputs as real rows. One that gives only symbols lacks the last two."""
 
     x: Array  # [B, 2K, T]
     x_var: Array | None = None  # [B, 2K, T]
@@ -96,21 +96,17 @@ class Outputs(SymbolOutputs):
         modulation: object,
         outputs: object,
         llr_positive: object,
+        methods: Mapping[str, Collection[str]] = METHODS,
     ) -> None:
-        self.method = choice("method", method, METHODS)
+        self.method = choice("method", method, methods)
         self.modulation = choice("modulation", modulation, CONSTELLATIONS)
-        if self.modulation not in METHODS[self.method]:
+        if self.modulation not in methods[self.method]:
             raise refuse(
                 "modulation",
-                f"is {self.modulation}, but {self.method} has {', '.join(METHODS[self.method])}; "
+                f"is {self.modulation}, but {self.method} has {', '.join(methods[self.method])}; "
                 f"use method={SOFT_METHOD}",
             )
         names = choices("outputs", outputs, FLAT_OUTPUTS)
-        if self.method != SOFT_METHOD and (soft := sorted(names.intersection(SOFT_OUTPUTS))):
-            raise refuse(
-                "outputs",
-                f"asks for {soft[0]}, which {self.method} lacks; use method={SOFT_METHOD}",
-            )
         self._constellation = CONSTELLATIONS[self.modulation]
         self.times = shape[2]
         per_symbol = self._constellation.bits_per_symbol

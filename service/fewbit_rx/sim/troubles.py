@@ -48,12 +48,13 @@ def transmit(
     snr_db: float,
     modulation: str,
     data_symbols: int,
+    bits: Array | None = None,
 ) -> TroubledUplink:
     """As `sim.flat.transmit`. One seed gives the same bits and noise under any troubles."""
     (blocks, antennas, users), length = h.shape, pilot.shape[1]
     constellation, times = CONSTELLATIONS[modulation], np.arange(length + data_symbols)
     shape = (blocks, users, data_symbols, constellation.bits_per_symbol)
-    bits = rng.integers(2, size=shape, dtype=np.uint8)
+    bits = rng.integers(2, size=shape, dtype=np.uint8) if bits is None else bits.reshape(shape)
     analog = complex_normal(rng, blocks, antennas, len(times)) * noise_variance(snr_db) ** 0.5
     if troubles.noise_spread_db:
         analog *= 10 ** (rng.normal(0, troubles.noise_spread_db, (blocks, antennas, 1)) / 20)

@@ -1,34 +1,29 @@
 """`fewbit-rx evaluate`: measure every point, resumably, and write the tables and plots."""
 
-import json
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from dataclasses import asdict, replace
-from importlib.metadata import version
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from itertools import chain
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from rich.progress import Progress
 
 from fewbit_rx import Receiver
 from fewbit_rx.errors import InvalidInputError
-from fewbit_rx.files import atomic_file
 from fewbit_rx.ofdm.tuning import TUNING_FILE
 from fewbit_rx.processes import check_working_folder, stop_with_parent
-from fewbit_rx.runtime.manifest import Manifest, checksum, read_folder
+from fewbit_rx.runtime.manifest import Manifest, read_folder
 from fewbit_rx.runtime.model import find_models
 from fewbit_training.baselines.sionna_peer import peer_installed
 from fewbit_training.channels import load_positions
 from fewbit_training.evaluation import plots, tracking
+from fewbit_training.evaluation.curves import PROGRESS_FOLDER, measure_curves, row_of
 from fewbit_training.evaluation.figures import RETRAINED, Panel, Study, plan, plan_for_models
-from fewbit_training.evaluation.points import TARGET_BLER, Point, crossing_db, measure, prepare
+from fewbit_training.evaluation.points import TARGET_BLER, Point, crossing_db, needed_snr_db
 from fewbit_training.evaluation.tables import Row, write_csv
 from fewbit_training.wideband import evaluate as wideband
 from fewbit_training.wideband import fronthaul, requirements
-
-PROGRESS_FOLDER = ".points"
 
 
 def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) -> list[str]:
@@ -37,42 +32,26 @@ def evaluate(study: Study, out: Path, only: str, jobs: int, progress: Progress) 
     study = replace(study, baselines=out / PROGRESS_FOLDER)
     manifests = {name: read_folder(path)[0] for name, path in find_models(study.models).items()}
     figures, notes = _feasible(study, manifests, only)
-    common = [study.seed, study.quick, version("fewbit-rx")]
-    measured = checksum(study.channels.read_bytes()) if study.channels else ""
-
-    def cache_file(panel: Panel, snr_db: float) -> Path:
-        inputs = [*common, manifests[panel.model].version, asdict(panel), snr_db]
-        inputs.append(measured if panel.channel == "measured" else "")
-        return out / PROGRESS_FOLDER / f"{checksum(json.dumps(inputs).encode())[:20]}.json"
-
-    files = {
-        (panel, snr_db): cache_file(panel, snr_db)
-        for panels in figures.values()
-        for panel in panels
-        for snr_db in panel.snrs_db(study.quick)
-    }
+    store = out / PROGRESS_FOLDER
     pool = ProcessPoolExecutor(jobs, get_context("spawn"), initializer=stop_with_parent)
     try:
-        _measure_missing(study, files, pool, progress)
+        curves = measure_curves(study, [*chain(*figures.values())], store, progress, pool)
         if _wants_tracking(manifests, only):
-            tracking.evaluate_tracking(study, out, pool, progress)
+            tracking.evaluate_tracking(study, out, store, pool, progress)
         if _wants_requirements(study, only):
-            requirements.evaluate_requirements(study, out, out / PROGRESS_FOLDER, pool, progress)
+            requirements.evaluate_requirements(study, out, store, pool, progress)
         if _wants_fronthaul(study, only):
-            fronthaul.evaluate_fronthaul(study, out, out / PROGRESS_FOLDER, pool, progress)
+            fronthaul.evaluate_fronthaul(study, out, store, pool, progress)
         if _wants_slots(study, only):
-            wideband.evaluate_slots(study, out, out / PROGRESS_FOLDER, pool, progress, only)
+            wideband.evaluate_slots(study, out, store, pool, progress, only)
     finally:
         pool.shutdown(cancel_futures=True)
     for name, panels in figures.items():
-        curves = {
-            panel: [p for snr in panel.snrs_db(study.quick) for p in _load(files[panel, snr])]
-            for panel in panels
-        }
-        write_csv(out / f"{name}.csv", [_row(k, p) for k, points in curves.items() for p in points])
-        plots.save(plots.plot_curves(curves), out / f"{name}.png")
+        own = {panel: curves[panel] for panel in panels}
+        write_csv(out / f"{name}.csv", [row_of(k, p) for k, points in own.items() for p in points])
+        plots.save(plots.plot_curves(own), out / f"{name}.png")
         if name == "bler":
-            write_csv(out / "bler_gain.csv", _coding_gains(curves))
+            write_csv(out / "bler_gain.csv", _coding_gains(own))
     if not only:
         shown = "k4-b1" if "k4-b1" in manifests else next(iter(manifests))
         plots.save(plots.plot_pilot(Receiver.load(shown, study.models)), out / "learned_pilot.png")
@@ -137,39 +116,6 @@ def _feasible(
     return figures, list(dict.fromkeys(notes))
 
 
-def _measure_missing(
-    study: Study, files: Mapping[tuple[Panel, float], Path], pool: Executor, progress: Progress
-) -> None:
-    missing = {point: path for point, path in files.items() if not path.exists()}
-    task = progress.add_task("points", total=len(files), completed=len(files) - len(missing))
-    shared = sorted({(p.model, p.modulation) for p, _ in missing if RETRAINED in p.methods})
-    training = [pool.submit(prepare, study, *each) for each in shared]
-    for each in progress.track(as_completed(training), len(training), description="baselines"):
-        each.result()
-    running = {pool.submit(measure, study, *point): path for point, path in missing.items()}
-    for done in as_completed(running):
-        with atomic_file(running[done]) as temporary:
-            temporary.write_text(json.dumps([asdict(point) for point in done.result()]))
-        progress.advance(task)
-
-
-def _load(path: Path) -> list[Point]:
-    return [Point(**fields) for fields in json.loads(path.read_text())]
-
-
-def _row(panel: Panel, point: Point) -> Row:
-    row: dict[str, Any] = asdict(panel)
-    del row["metric"], row["methods"], row["full_snrs_db"]
-    row |= {"method": point.method, "snr_db": point.snr_db}
-    values = {panel.metric: point.value, "ci_low": point.low, "ci_high": point.high}
-    if panel.metric == "nmse":
-        del row["modulation"], row["data_symbols"], row["fault"]
-        in_db = {f"{name}_db": float(10 * np.log10(v or np.nan)) for name, v in values.items()}
-        return {**row, **in_db, "blocks": point.blocks}
-    counts = {"upper_bound_only": int(point.value is None), "errors": point.errors}
-    return {**row, **values, **counts, "blocks": point.blocks}
-
-
 def _coding_gains(curves: Mapping[Panel, Sequence[Point]]) -> list[Row]:
     """A cell is empty where a curve does not cross 10% within the SNRs measured.
 
@@ -182,12 +128,7 @@ def _coding_gains(curves: Mapping[Panel, Sequence[Point]]) -> list[Row]:
         needed = {method: crossing_db(own, TARGET_BLER) for method, own in own_points.items()}
         for method, own in needed.items():
             row = {"channel": panel.channel, "method": method, "snr_db_at_10_percent": own}
-            early, late = (
-                crossing_db(
-                    [replace(p, value=getattr(p, end)) for p in own_points[method]], TARGET_BLER
-                )
-                for end in ("low", "high")
-            )
+            _, early, late = needed_snr_db(own_points[method], TARGET_BLER)
             row["error_db"] = None if early is None or late is None else (late - early) / 2
             for name, rival in rivals.items():
                 theirs = needed[rival]

@@ -1,34 +1,53 @@
-"""Coded transmission through Sionna's 5G LDPC code: one codeword a user and block."""
+"""Coded flat blocks: each user sends one NR transport block, with the product's own LDPC code."""
+
+from fractions import Fraction
 
 import numpy as np
-import torch
 
+from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.nr import mcs
+from fewbit_rx.nr.coding.block_decoder import BlockDecoder
+from fewbit_rx.nr.coding.native import coding_steps
+from fewbit_rx.nr.coding.ulsch import Segmentation, Transmission
+from fewbit_rx.nr.rules import LEAST_RATE
 from fewbit_rx.phy.arrays import Array
-from fewbit_training.stages.batches import tensor
+from fewbit_rx.phy.calibration import llr_factors
 
-RATE = 1 / 2
-DECODER_ITERATIONS = 20
+HIGHEST_RATE = 0.95  # with the CRC; TS 38.214, 5.1.3, expects no decoding beyond it
 
 
 class Ldpc:
-    def __init__(self, data_symbols: int, bits_per_symbol: int) -> None:
-        from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+    """As in NR, the block has the standard's nearest size, and its CRC comes on top of the rate."""
 
-        self.length = data_symbols * bits_per_symbol
-        self.message_length = int(self.length * RATE)
-        self._encoder = LDPC5GEncoder(
-            self.message_length, self.length, bits_per_symbol, device="cpu"
-        )
-        self._decoder = LDPC5GDecoder(self._encoder, num_iter=DECODER_ITERATIONS, device="cpu")
+    def __init__(self, data_symbols: int, order: int, rate: float) -> None:
+        if not LEAST_RATE <= rate < 1:
+            raise InvalidInputError(f"code_rate is {rate:g}; expected a share, such as 0.5")
+        size = mcs.block_size(1, data_symbols, 1, order, Fraction(rate))
+        self._steps, self._parts = coding_steps(), Segmentation(size, mcs.base_graph(size, rate))
+        self._sent = Transmission(self._parts, data_symbols, 1, order)
+        if self._parts.checked_bits > HIGHEST_RATE * self._sent.coded_bits:
+            raise InvalidInputError(
+                f"code_rate {rate:g} puts {self._parts.checked_bits} bits with their CRC into "
+                f"{self._sent.coded_bits}; lower it, or send more data symbols"
+            )
+
+    def messages(self, rng: np.random.Generator, *shape: int) -> Array:
+        return rng.integers(2, size=(*shape, self._parts.size), dtype=np.uint8)
 
     def encode(self, messages: Array) -> Array:
-        """[B, K, message length] to uint8 [B, K, length]."""
-        return np.asarray(self._encoder(tensor(messages)).numpy(), dtype=np.uint8)
+        """[B, K, size] to uint8 [B, K, T·Q]."""
+        return np.array([[self._sent.encode(self._steps, own) for own in b] for b in messages])
 
-    def decode(self, llr: Array) -> Array:
-        """ln P(0)/P(1), [B, K, T, Q], to messages. Sionna's LLRs have the other sign."""
-        with torch.no_grad():
-            return np.asarray(self._decoder(tensor(-llr).flatten(2)).numpy(), dtype=np.uint8)
+    def failures(self, llr: Array, messages: Array) -> Array:
+        """bool [B, K], from ln P(0)/P(1), [B, K, T, Q]."""
+        failed = np.zeros(llr.shape[:2], bool)
+        for place in np.ndindex(failed.shape):
+            decoder = BlockDecoder(self._steps, self._sent)
+            decoder.decode(llr[place].astype(np.float32).ravel())
+            failed[place] = (
+                not decoder.crc_ok or (np.unpackbits(decoder.block) != messages[place]).any()
+            )
+        return failed
 
 
 def calibrated(margins: Array, bits: Array) -> Array:
@@ -36,6 +55,5 @@ def calibrated(margins: Array, bits: Array) -> Array:
 
     The scale is fitted to the true bits, which no real receiver could do.
     """
-    scales = np.geomspace(1, 60, 14)[:, None, None, None, None]
-    loss = np.logaddexp(0, -scales * margins * (1.0 - 2.0 * bits)).sum(axis=(3, 4))
-    return np.asarray(margins * scales.ravel()[loss.argmin(axis=0)][..., None, None])
+    by_user = (each.reshape(*bits.shape[:2], -1) for each in (margins, 1.0 - 2.0 * bits))
+    return np.asarray(margins * llr_factors(*by_user)[..., None])

@@ -48,24 +48,34 @@ class Study:
 @dataclass(frozen=True)
 class Panel:
     metric: Metric
-    model: str
+    model: str  # empty for none
     methods: tuple[str, ...]
     antennas: int = 32
     modulation: str = "qpsk"
     channel: str = "rayleigh"
     pilot: str = "learned"
     data_symbols: int = 32
-    fault: str = ""  # one of FAULTS
+    troubles: Troubles | None = None
+    fault: str = ""  # its name in FAULTS, if it has one
     full_snrs_db: tuple[float, ...] = SNRS_DB
+    users: int | None = None  # by default the model's, as is the next
+    adc_bits: int | None = None
+    code_rate: float = 0.5  # where the metric is bler
+    knows_channel: bool = False  # whether the detectors get the true one
+    tells_snr: bool = True  # to the receiver's calls; a baseline always gets it
+    enough_errors: int = 100
+    most_blocks: int | None = None  # by default as `points.block_limits` says
 
     @property
     def title(self) -> str:
         middle = f"{self.pilot} pilot" if self.metric == "nmse" else self.modulation
-        setting = f"{self.model}, N={self.antennas}, {middle}, {CHANNELS[self.channel]}"
+        sizes = f"K={self.users}, {self.adc_bits}-bit ADCs" if self.users else self.model
+        middle += f" at rate {self.code_rate:.2g}" * (self.metric == "bler")
+        setting = f"{sizes}, N={self.antennas}, {middle}, {CHANNELS[self.channel]}"
         return f"{setting}\n{FAULTS[self.fault][0]}" if self.fault else setting
 
     def snrs_db(self, quick: bool) -> tuple[float, ...]:
-        if not quick:
+        if not quick or len(self.full_snrs_db) == 1:
             return self.full_snrs_db
         return CODED_SNRS_DB[::6] if self.metric == "bler" else (-5, 10)
 
@@ -122,7 +132,10 @@ def plan(peer: bool, measured_antennas: int | None) -> dict[str, list[Panel]]:
     ]
     figures["ber_joint"] = slots
     learned = ("/receive, impairments=none", "/receive", "/receive, without the fault")
-    figures["ber_faults"] = [replace(slots[0], methods=learned, fault=fault) for fault in FAULTS]
+    figures["ber_faults"] = [
+        replace(slots[0], methods=learned, fault=name, troubles=by)
+        for name, (_, by) in FAULTS.items()
+    ]
     known = ("P-DetNet, true channel", "EP, true channel")
     figures["ber_hard"] = [
         Panel("ber", "k16-b3", ("P-DetNet", "EP"), 64, "qpsk", "planar"),

@@ -1,23 +1,25 @@
 """The curves of an accuracy run, and the pictures of the paper's building blocks."""
 
 from collections.abc import Mapping, Sequence
-from itertools import takewhile
+from itertools import cycle, takewhile
 from pathlib import Path
 
 import numpy as np
 import torch
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 
 from fewbit_rx import Receiver
-from fewbit_rx.files import atomic_file
+from fewbit_rx.files import PICTURE_DPI, atomic_file
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_training.evaluation.figures import RETRAINED, Panel
 from fewbit_training.evaluation.points import Point
 from fewbit_training.networks.soft_quantizer import soft_bounds, staircase
 
 FEWEST_ERRORS = 4  # with fewer, a rate is uncertain by over a factor of three
+PAPER_INCHES, PAPER_DPI = (4.6, 3.6), 200
 Style = tuple[str, str, str]  # colour, marker and line
 STYLES = {
     "BZF": ("tab:olive", "x", "--"),
@@ -46,9 +48,9 @@ STYLES = {
 LABELS = {"nmse": "NMSE (dB)", "ber": "bit error rate", "bler": "block error rate"}
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path, dpi: int = PICTURE_DPI) -> None:
     with atomic_file(path) as temporary:
-        figure.savefig(temporary, dpi=90)
+        figure.savefig(temporary, dpi=dpi)
 
 
 def plot_curves(panels: Mapping[Panel, Sequence[Point]]) -> Figure:
@@ -69,7 +71,28 @@ def plot_curves(panels: Mapping[Panel, Sequence[Point]]) -> Figure:
     return figure
 
 
-def draw_curve(axes: Axes, points: Sequence[Point], style: Style, in_db: bool = False) -> None:
+def plot_for_a_paper(panel: Panel, points: Sequence[Point]) -> Figure:
+    """One column of a journal wide. Markers and dashes tell the curves apart in grey too."""
+    figure = Figure(figsize=PAPER_INCHES, layout="constrained")
+    axes, in_db = figure.subplots(), panel.metric == "nmse"
+    axes.set(xlabel="SNR (dB)", ylabel=LABELS[panel.metric], yscale="linear" if in_db else "log")
+    axes.set_title(panel.title, fontsize=9, parse_math=False)
+    axes.grid(which="both", alpha=0.25)
+    styles = zip(cycle(TABLEAU_COLORS), cycle("os^Dv<>Px"), cycle(("-", "--", "-.", ":")))
+    lines = [
+        draw_curve(axes, [p for p in points if p.method == method], style, in_db)
+        for method, style in zip(panel.methods, styles, strict=False)
+    ]
+    if not (in_db or any((p.errors or 0) >= FEWEST_ERRORS for p in points)):
+        axes.set_ylim(min(p.high for p in points) / 10, 1)
+    # A user's names are plain text, and may start with the underscore that would hide them.
+    legend = axes.legend(lines, ["" for _ in lines], fontsize=8)
+    for text, method in zip(legend.get_texts(), panel.methods, strict=True):
+        text.set(text=method, parse_math=False)
+    return figure
+
+
+def draw_curve(axes: Axes, points: Sequence[Point], style: Style, in_db: bool = False) -> Artist:
     """A curve with its 95% intervals. It ends where too few errors are left to place a point."""
     colour, marker, line = style
     shown = [*takewhile(lambda p: p.errors is None or p.errors >= FEWEST_ERRORS, points)]
@@ -77,8 +100,10 @@ def draw_curve(axes: Axes, points: Sequence[Point], style: Style, in_db: bool = 
     table = np.array([[p.value, p.low, p.high] for p in shown], float).reshape(-1, 3).T
     value, low, high = 10 * np.log10(table) if in_db else table
     label = points[0].method
-    axes.plot(snr_db, value, color=colour, marker=marker, ls=line, ms=4, lw=1.2, label=label)
     axes.vlines(snr_db, low, high, color=colour, alpha=0.45, linewidth=1)
+    return axes.plot(
+        snr_db, value, color=colour, marker=marker, ls=line, ms=4, lw=1.2, label=label
+    )[0]
 
 
 def plot_soft_quantizer() -> Figure:

@@ -1,7 +1,9 @@
 """One SNR of one panel: all methods on the same draws, until every one has enough errors."""
 
+import time
 import zlib
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
@@ -12,19 +14,15 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from fewbit_rx import Receiver
-from fewbit_rx.phy.arrays import Array
-from fewbit_rx.runtime.model import find_models
-from fewbit_training.baselines.dnn import train_dnn
-from fewbit_training.baselines.retrained import retrained_detector
+from fewbit_rx.phy.arrays import TINY, Array
+from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_training.channels import load_positions
 from fewbit_training.evaluation.coding import Ldpc, calibrated
-from fewbit_training.evaluation.figures import RETRAINED, Panel, Study
+from fewbit_training.evaluation.figures import Panel, Study
+from fewbit_training.evaluation.methods import Method, margins_of, method_named
 from fewbit_training.evaluation.trials import Trial
-from fewbit_training.networks.fbm_detnet import FbmDetNet
 
-ENOUGH_ERRORS = 100
 ENOUGH_FAILED_BLOCKS = 30  # errors come in bursts, and one bad block is one sample
-DNN_STEPS = 4000
 Z_95 = 1.96
 TARGET_BLER = 0.1  # the block error rate at which link adaptation usually aims
 
@@ -40,6 +38,7 @@ class Point:
     high: float
     errors: int | None
     blocks: int
+    seconds: float | None = None  # for one received vector, in the median batch
 
 
 def summarize(method: str, snr_db: float, per_block: Array, trials: int | None) -> Point:
@@ -64,6 +63,13 @@ def crossing_db(points: Sequence[Point], level: float) -> float | None:
     return None
 
 
+def needed_snr_db(points: Sequence[Point], level: float) -> list[float | None]:
+    """That SNR, and where the two ends of the curve's intervals fall through the level."""
+    ends = ([p.low or TINY for p in points], [p.high for p in points])
+    curves = ([replace(p, value=v) for p, v in zip(points, own, strict=True)] for own in ends)
+    return [crossing_db(curve, level) for curve in (points, *curves)]
+
+
 def block_limits(panel: Panel, users: int, quick: bool) -> tuple[int, int, int]:
     """Blocks in a batch, at the least, and at the cap."""
     batch = max(4, 128 // users)
@@ -71,7 +77,10 @@ def block_limits(panel: Panel, users: int, quick: bool) -> tuple[int, int, int]:
         few = 2 if panel.metric == "bler" else batch // 2  # the decoder is slow
         return few, few, few
     if panel.metric == "nmse":
-        return batch, 16 * batch, 16 * batch
+        count = min(panel.most_blocks or 16 * batch, 16 * batch)
+        return batch, count, count
+    if panel.most_blocks:
+        return batch, 4 * batch, panel.most_blocks
     if panel.metric == "bler":
         return batch, 8 * batch, 8 * batch
     return batch, 12 * batch, 48 * batch
@@ -82,70 +91,75 @@ def _receiver(name: str, models: Path | None) -> Receiver:
     return Receiver.load(name, models)
 
 
-@cache
-def retrained(study: Study, model: str, modulation: str) -> FbmDetNet:
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    folder = find_models(study.models)[model]
-    return retrained_detector(folder, modulation, study.seed, study.quick, study.baselines)
-
-
-def prepare(study: Study, model: str, modulation: str) -> None:
-    """Train the baseline that several points share, before they run side by side."""
-    with threadpool_limits(1):
-        retrained(study, model, modulation)
-
-
-def measure(study: Study, panel: Panel, snr_db: float) -> list[Point]:
-    torch.set_num_threads(1)
-    with threadpool_limits(1):
-        return _measure(study, panel, snr_db)
-
-
-def _measure(study: Study, panel: Panel, snr_db: float) -> list[Point]:
-    receiver = _receiver(panel.model, study.models)
+def first_trial(study: Study, panel: Panel, snr_db: float, blocks: int) -> Trial:
+    """The SNR is no part of the seed: a curve's points share their channels."""
+    receiver = _receiver(panel.model, study.models) if panel.model else None
     positions = load_positions(study.channels) if study.channels else None
-    batch, least, cap = block_limits(panel, receiver.users, study.quick)
-    dnn = None
-    if "DNN" in panel.methods:
-        steps = 50 if study.quick else DNN_STEPS
-        dnn = train_dnn(receiver.users, receiver.bits, snr_db, study.seed, steps)
-    rival = retrained(study, panel.model, panel.modulation) if RETRAINED in panel.methods else None
-    results: dict[str, list[float]] = {method: [] for method in panel.methods}
-    trials, code = None, None
-    for index in range(cap // batch):
-        # The SNR is no part of the seed: a curve's points share their channels.
-        seed = (study.seed, zlib.crc32(panel.channel.encode()), index, 1)
-        trial = Trial(panel, receiver, snr_db, seed, batch, positions, retrained=rival)
-        if panel.metric == "nmse":
-            errors = {m: abs(trial.channel_by(m, dnn) - trial.sent.h) ** 2 for m in panel.methods}
-            found = {method: error.mean(axis=(1, 2)) for method, error in errors.items()}
-        elif panel.metric == "ber":
-            wrong = {m: (trial.margins_by(m) < 0) != trial.sent.bits for m in panel.methods}
-            found = {method: error.sum(axis=(1, 2, 3)) for method, error in wrong.items()}
-            trials = trial.sent.bits[0].size
-        else:
-            code = code or Ldpc(panel.data_symbols, trial.constellation.bits_per_symbol)
-            found, trials = _failed_codewords(trial, code), receiver.users
-        for method, values in found.items():
-            results[method].extend(values)
-        if (index + 1) * batch >= least and all(map(_enough, results.values())):
+    seed = (study.seed, zlib.crc32(panel.channel.encode()), 0, 1)
+    return Trial(panel, receiver, snr_db, seed, blocks, positions)
+
+
+def measure(
+    study: Study, panel: Panel, snr_db: float, own: Mapping[str, Method] | None = None
+) -> list[Point]:
+    """On one thread. `own` holds those of the panel's methods that are a user's."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            methods = {
+                m: (own or {}).get(m) or method_named(study, panel, m) for m in panel.methods
+            }
+            return _measure(study, panel, snr_db, methods)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _measure(
+    study: Study, panel: Panel, snr_db: float, methods: Mapping[str, Method]
+) -> list[Point]:
+    first = first_trial(study, panel, snr_db, 0)
+    batch, least, cap = block_limits(panel, first.users, study.quick)
+    order = CONSTELLATIONS[panel.modulation].bits_per_symbol
+    code = Ldpc(panel.data_symbols, order, panel.code_rate) if panel.metric == "bler" else None
+    errors, seconds = defaultdict[str, list[float]](list), defaultdict[str, list[float]](list)
+    for number, done in enumerate(range(0, cap, batch)):
+        seed = (*first.seed[:2], number, 1)
+        trial, messages = replace(first, seed=seed, blocks=min(batch, cap - done)), np.zeros(0)
+        if code:
+            messages = code.messages(np.random.default_rng([*seed, 2]), trial.blocks, trial.users)
+            trial = replace(trial, bits=code.encode(messages))
+        sent = trial.sent
+        vectors = trial.blocks * (
+            trial.pilot.shape[1] if panel.metric == "nmse" else panel.data_symbols
+        )
+        if panel.metric != "nmse":
+            _ = trial.channel  # it is shared, and so is no part of a detector's time
+        for name, method in methods.items():
+            start = time.perf_counter()
+            found = method(trial)
+            seconds[name].append((time.perf_counter() - start) / vectors)
+            if panel.metric == "nmse":
+                errors[name].extend(np.mean(abs(found - sent.h) ** 2, axis=(1, 2)))
+                continue
+            margins = margins_of(found, trial.constellation)
+            if code:
+                llr = calibrated(margins, sent.bits) if np.iscomplexobj(found) else margins
+                errors[name].extend(code.failures(llr, messages).sum(axis=1))
+            else:
+                errors[name].extend(((margins < 0) != sent.bits).sum(axis=(1, 2, 3)))
+        if done + batch >= least and all(_enough(own, panel) for own in errors.values()):
             break
-    return [summarize(m, snr_db, np.array(values, float), trials) for m, values in results.items()]
+    counted = {"nmse": None, "ber": sent.bits[0].size, "bler": first.users}[panel.metric]
+    return [
+        replace(
+            summarize(name, snr_db, np.array(own, float), counted),
+            seconds=float(np.median(seconds[name])),
+        )
+        for name, own in errors.items()
+    ]
 
 
-def _enough(per_block: list[float]) -> bool:
+def _enough(per_block: list[float], panel: Panel) -> bool:
     failed = sum(errors > 0 for errors in per_block)
-    return sum(per_block) >= ENOUGH_ERRORS and failed >= ENOUGH_FAILED_BLOCKS
-
-
-def _failed_codewords(trial: Trial, code: Ldpc) -> dict[str, Array]:
-    shape = (trial.blocks, trial.receiver.users, code.message_length)
-    messages = np.random.default_rng([*trial.seed, 2]).integers(2, size=shape)
-    trial, failed = replace(trial, bits=code.encode(messages)), {}
-    for method in trial.panel.methods:
-        llr = trial.margins_by(method)
-        if method.startswith("FBM-DetNet"):
-            llr = calibrated(llr, trial.sent.bits)
-        failed[method] = (code.decode(llr) != messages).any(axis=2).sum(axis=1)
-    return failed
+    return sum(per_block) >= panel.enough_errors and failed >= ENOUGH_FAILED_BLOCKS

@@ -1,34 +1,37 @@
-"""One batch of draws, and what each method makes of it."""
+"""One batch of draws, which every method of a panel gets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fewbit_rx import Estimate, Receiver
-from fewbit_rx.phy.arrays import Array, complex_normal, to_rows
+from fewbit_rx import Receiver
+from fewbit_rx.errors import InvalidInputError
+from fewbit_rx.phy.adc import default_step
+from fewbit_rx.phy.arrays import Array, complex_normal
 from fewbit_rx.phy.constellations import CONSTELLATIONS, Constellation
+from fewbit_rx.phy.pilots import dft_pilot
+from fewbit_rx.runtime.manifest import PILOT_KINDS
 from fewbit_rx.sim import troubles
 from fewbit_rx.sim.flat import Uplink, transmit
 from fewbit_training import channels
-from fewbit_training.baselines.bmmse import bmmse
-from fewbit_training.baselines.bwzf import bwzf
-from fewbit_training.baselines.bzf import bzf
-from fewbit_training.baselines.calls import by_symbol
-from fewbit_training.baselines.dnn import DnnEstimator
 from fewbit_training.baselines.expectation_propagation import expectation_propagation
-from fewbit_training.baselines.maximum_likelihood import maximum_likelihood
 from fewbit_training.baselines.observation import Observation, as_channel
-from fewbit_training.baselines.retrained import detect
-from fewbit_training.baselines.sionna_peer import sionna_llr
-from fewbit_training.baselines.svm import PENALTIES, svm
-from fewbit_training.evaluation.figures import FAULTS, RETRAINED, SPREAD_DB, Panel
-from fewbit_training.networks.fbm_detnet import FbmDetNet
+from fewbit_training.evaluation.figures import SPREAD_DB, Panel
+from fewbit_training.problem import read_pilot
 
-Solver = Callable[[Observation], Array]
-SOLVERS: dict[str, Solver] = {"BZF": bzf, "BWZF": bwzf}
+PILOTS = (*PILOT_KINDS, "Zadoff-Chu", "random QPSK")
+CHANNEL_MODELS: dict[str, Callable[..., Array]] = {
+    "rayleigh": complex_normal,
+    "unequal": lambda rng, *shape: channels.spread_power(
+        rng, complex_normal(rng, *shape), SPREAD_DB
+    ),
+    "few-path": channels.few_path,
+    "planar": channels.planar,
+}
 
 
 def zadoff_chu(users: int, length: int) -> Array:
@@ -38,14 +41,17 @@ def zadoff_chu(users: int, length: int) -> Array:
     return np.array([np.roll(root, user * (length // users)) for user in range(users)], "c8")
 
 
-def pilot_named(name: str, receiver: Receiver) -> Array:
-    users = receiver.users
+def pilot_named(name: str, receiver: Receiver | None, users: int | None = None) -> Array:
+    """One of PILOTS, or that of a file. Fewer users than the model's send its first rows."""
+    users = users or (receiver.users if receiver else 0)
     if name == "Zadoff-Chu":
         return zadoff_chu(users, 4 * users - 1)
     if name == "random QPSK":
         bits = np.random.default_rng(users).integers(2, size=(users, 3 * users, 2))
         return CONSTELLATIONS["qpsk"].modulate(bits)
-    return receiver.pilot(name).pilot
+    if name not in PILOT_KINDS:
+        return read_pilot(Path(name))
+    return receiver.pilot(name).pilot[:users] if receiver else dft_pilot(users)
 
 
 @dataclass(frozen=True)
@@ -53,128 +59,102 @@ class Trial:
     """The seed fixes the channels, data and noise, whichever pilot is sent over them."""
 
     panel: Panel
-    receiver: Receiver
+    model: Receiver | None
     snr_db: float
     seed: tuple[int, ...]
     blocks: int
     positions: Array | None = None
     bits: Array | None = None  # to send in place of random ones
-    retrained: FbmDetNet | None = None
+
+    @property
+    def receiver(self) -> Receiver:
+        if self.model is None:
+            raise InvalidInputError(
+                f"no model has {self.users} users or more at {self.adc_bits} bits, and this "
+                "method needs one; make it with `fewbit-rx train`"
+            )
+        return self.model
+
+    @property
+    def users(self) -> int:
+        return self.panel.users or self.receiver.users
+
+    @property
+    def adc_bits(self) -> int:
+        return self.panel.adc_bits or self.receiver.bits
 
     @property
     def constellation(self) -> Constellation:
         return CONSTELLATIONS[self.panel.modulation]
 
+    @property
+    def step(self) -> float:
+        gain_db = self.panel.troubles.gain_db if self.panel.troubles else 0
+        return float(default_step(self.adc_bits, self.users, self.snr_db)) / 10 ** (gain_db / 20)
+
+    @property
+    def told(self) -> dict[str, Any]:
+        """What a call of the receiver states."""
+        if not self.panel.tells_snr:
+            return {}
+        is_off = self.panel.troubles and self.panel.troubles.gain_db
+        return {"snr_db": self.snr_db} | ({"step": self.step} if is_off else {})
+
     def send(self, pilot: Array) -> Uplink:
-        rng, kind = np.random.default_rng(self.seed), self.panel.channel
-        shape = (self.blocks, self.panel.antennas, self.receiver.users)
-        if kind == "measured" and self.positions is not None:
+        rng, panel = np.random.default_rng(self.seed), self.panel
+        shape = (self.blocks, panel.antennas, self.users)
+        if panel.channel == "measured" and self.positions is not None:
             h = channels.measured(rng, self.positions, *shape)
         else:
-            models: dict[str, Callable[..., Array]] = {
-                "few-path": channels.few_path,
-                "planar": channels.planar,
-            }
-            h = models.get(kind, complex_normal)(rng, *shape)
-        return transmit(
-            rng,
-            channels.spread_power(rng, h, SPREAD_DB) if kind == "unequal" else h,
-            pilot,
-            adc_bits=self.receiver.bits,
-            snr_db=self.snr_db,
-            modulation=self.panel.modulation,
-            data_symbols=self.panel.data_symbols,
-            bits=self.bits,
+            h = CHANNEL_MODELS[panel.channel](rng, *shape)
+        link: dict[str, Any] = {"adc_bits": self.adc_bits, "snr_db": self.snr_db, "bits": self.bits}
+        link |= {"modulation": panel.modulation, "data_symbols": panel.data_symbols}
+        if panel.troubles is None:
+            return transmit(rng, h, pilot, **link)
+        sent = troubles.transmit(
+            np.random.default_rng([*self.seed, 3]), h, pilot, panel.troubles, **link
         )
+        return replace(sent, h=sent.h_after_pilot)  # which is what an estimate is for
 
     @cached_property
     def pilot(self) -> Array:
-        return pilot_named(self.panel.pilot, self.receiver)
+        return pilot_named(self.panel.pilot, self.model, self.users)
+
+    @property
+    def stated_pilot(self) -> str | Array:
+        """A model knows its own pilots by name."""
+        is_own = self.panel.pilot in PILOT_KINDS and self.users == self.receiver.users
+        return self.panel.pilot if is_own else self.pilot
 
     @cached_property
     def sent(self) -> Uplink:
-        fault = self.panel.fault
-        return self._troubled(FAULTS[fault][1]) if fault else self.send(self.pilot)
-
-    def _troubled(self, by: troubles.Troubles) -> Uplink:
-        return troubles.transmit(
-            np.random.default_rng([*self.seed, 3]),
-            self.send(self.pilot).h,
-            self.pilot,
-            by,
-            adc_bits=self.receiver.bits,
-            snr_db=self.snr_db,
-            modulation=self.panel.modulation,
-            data_symbols=self.panel.data_symbols,
-        )
+        return self.send(self.pilot)
 
     @cached_property
-    def estimate(self) -> Estimate:
-        return self.receiver.estimate(self.sent.y_pilot, snr_db=self.snr_db, pilot=self.panel.pilot)
+    def channel(self) -> tuple[Array, float]:
+        """What the detectors get: h [B, N, K], and its error power."""
+        if self.panel.knows_channel:
+            return self.sent.h, 0.0
+        if self.model is None:
+            h = as_channel(expectation_propagation(self.seen_pilot()), self.blocks)
+            return h, float(np.mean(abs(h - self.sent.h) ** 2))
+        found = self.model.estimate(self.sent.y_pilot, pilot=self.stated_pilot, **self.told)
+        return found.h, float(np.mean(found.h_error_var))
 
-    @cached_property
-    def seen(self) -> Observation:
-        link = (self.receiver.bits, self.snr_db, float(self.estimate.h_error_var))
-        return Observation.of_data(self.sent.y_data, self.estimate.h, *link)
+    def seen_pilot(self) -> Observation:
+        seen = Observation.of_pilot(self.sent.y_pilot, self.pilot, self.adc_bits, self.snr_db)
+        return replace(seen, step=self.step)
 
-    def channel_by(self, method: str, dnn: DnnEstimator | None = None) -> Array:
-        """[B, N, K]."""
-        estimate = partial(self.receiver.estimate, snr_db=self.snr_db)
-        if method == "FBM-CENet":
-            return self.estimate.h
-        if method == "FBM-CENet, DFT pilot":
-            return estimate(self.send(pilot_named("dft", self.receiver)).y_pilot, pilot="dft").h
-        if method == "/estimate":
-            return estimate(self.sent.y_pilot, pilot=self.pilot).h
-        if method == "DNN" and dnn:
-            return dnn.estimate(self.send(dnn.pilot).y_pilot)
-        solvers: dict[str, Solver] = {**SOLVERS, "BMMSE": bmmse, "EP": expectation_propagation}
-        seen = Observation.of_pilot(self.sent.y_pilot, self.pilot, self.receiver.bits, self.snr_db)
-        if method == "SVM":  # it gets the penalty that turns out best
-            tried = (as_channel(svm(seen, penalty), self.blocks) for penalty in PENALTIES)
-            return min(tried, key=lambda h: float(np.linalg.norm(h - self.sent.h)))
-        return as_channel(solvers[method](seen), self.blocks)
-
-    def margins_by(self, method: str) -> Array:
-        """[B, K, T, Q], negative for a 1: LLRs, or else distances from the decision edges."""
-        constellation, sent = self.constellation, self.sent
-        solvers: dict[str, Solver] = {
-            **SOLVERS,
-            "BMMSE": partial(bmmse, unbiased=True),
-            "EP": partial(expectation_propagation, constellation=constellation),
-            "ML": partial(maximum_likelihood, constellation=constellation),
-        }
-        if method in solvers:
-            return self._margins(solvers[method](self.seen))
-        if method == "SVM":
-            tried = (self._margins(svm(self.seen, penalty)) for penalty in PENALTIES)
-            return min(tried, key=lambda margins: np.count_nonzero((margins < 0) != sent.bits))
-        if method == RETRAINED and self.retrained:
-            link = (self.receiver.bits, self.snr_db)
-            return self._margins(detect(self.retrained, sent.y_data, self.estimate.h, *link))
-        if method == "EP, true channel":
-            exact = Observation.of_data(sent.y_data, sent.h, self.receiver.bits, self.snr_db, 0.0)
-            return self._margins(solvers["EP"](exact))
-        if method.startswith("Sionna"):
-            return sionna_llr(method.split()[1].lower(), self.seen, constellation)
-        options: dict[str, Any] = {"modulation": constellation.name, "snr_db": self.snr_db}
-        if method in ("B-DetNet", "FBM-DetNet"):
-            found = self.receiver.detect(sent.y_data, self.estimate.h, method=method, **options)
-            return self._margins(to_rows(np.asarray(found.symbols)))
-        options["outputs"] = "llr"
-        if method == "/receive, SNR unknown":
-            del options["snr_db"]
-        if method == "/receive, impairments=none":
-            options["impairments"] = "none"
-        if method == "/receive, without the fault":
-            sent = self._troubled(troubles.Troubles())
-        if method.startswith("/receive"):
-            return np.asarray(self.receiver.receive(sent.y_pilot, sent.y_data, **options).llr)
-        known = {"P-DetNet": (self.estimate.h, None), "P-DetNet, true channel": (sent.h, 0.0)}
-        h, error_var = known[method]
-        return np.asarray(
-            self.receiver.detect(sent.y_data, h, h_error_var=error_var, **options).llr
+    def seen_data(
+        self, codes: Array | None = None, channel: tuple[Array, float] | None = None
+    ) -> Observation:
+        codes, (h, error_var) = (
+            self.sent.y_data if codes is None else codes,
+            channel or self.channel,
         )
+        seen = Observation.of_data(codes, h, self.adc_bits, self.snr_db, error_var)
+        return replace(seen, step=self.step)
 
-    def _margins(self, rows: Array) -> Array:
-        return by_symbol(self.constellation.margins(rows))
+    def changed(self, **panel: Any) -> "Trial":
+        """The same draws, with other fields of the panel."""
+        return replace(self, panel=replace(self.panel, **panel))

@@ -12,6 +12,7 @@ GRAPHS = {
     "b-detnet": "B-DetNet, the detector of arXiv 2107.11958 on Bussgang's linear model "
     "y = A x + n, for {variant}. fewbit_rx.phy.bussgang.b_detnet_weights gives a and matched.",
     "p-detnet": "P-DetNet, a preconditioned unfolded detector with LLRs, for {variant}.",
+    "added": "A detector that was added to the model, with FBM-DetNet's inputs: {variant}.",
     "ep-estimator": "Channel estimation for any pilot, by expectation propagation.",
     "snr-estimator": "Channel and noise estimation for any pilot, by expectation propagation.",
     "refiner": "One round of channel refinement, with detected symbols as further pilots.",

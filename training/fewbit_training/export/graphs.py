@@ -50,6 +50,7 @@ def export_graph(
             dynamo=False,
         )
     model = _simplify(traced.getvalue())
+    _declare_inputs(model.graph, signature)
     _describe(model, name, axes)
     content = bytes(model.SerializeToString())
     for inputs in arguments:
@@ -71,7 +72,15 @@ def verify(name: str, content: bytes, network: nn.Module, inputs: list[torch.Ten
 
 def family_of(graph: str) -> str:
     """The kind of a graph such as "p-detnet-qpsk": its name without the pilot or modulation."""
-    return "-".join(graph.split("-")[:2])
+    return "added" if graph.startswith("added-") else "-".join(graph.split("-")[:2])
+
+
+def _declare_inputs(graph: onnx.GraphProto, signature: Signature) -> None:
+    """The tracer drops an input that a network ignores, but callers give them all."""
+    for place, (name, axes) in enumerate(signature.inputs.items()):
+        if name not in {value.name for value in graph.input}:
+            unused = onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, axes.split())
+            graph.input.insert(place, unused)
 
 
 def _describe(model: onnx.ModelProto, name: str, axes: dict[str, str]) -> None:

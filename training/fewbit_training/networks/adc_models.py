@@ -54,7 +54,7 @@ class ControlledAdc:
         return bracket_width(beta, self.step, self.one_bit)
 
     def error_share(self, noise: Tensor) -> Tensor:
-        return torch.ones(1, 1, 1)
+        return noise.new_ones(1, 1, 1)
 
     def ratios(self, noise: Tensor, users: Tensor | float) -> list[Tensor]:
         return []

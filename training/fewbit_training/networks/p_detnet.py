@@ -59,6 +59,7 @@ class PDetNet(nn.Module):
     any_adc = False
     annealing: Tensor
     edges: Tensor
+    fresh: Tensor
     stiffness: Tensor
 
     def __init__(
@@ -86,7 +87,7 @@ class PDetNet(nn.Module):
         self.register_buffer("annealing", 0.5 * 0.3 ** torch.arange(layers))
         self.register_buffer("stiffness", torch.logspace(-1.6, -0.8, stages))
         fresh = [layer in self.fresh_layers for layer in range(layers)]
-        self.fresh = torch.tensor(fresh)
+        self.register_buffer("fresh", torch.tensor(fresh), persistent=False)
 
     def forward(
         self,

@@ -9,7 +9,7 @@ CONVERGED_ITERATIONS = 19  # of Newton-Schulz, for 32 identical users under that
 
 def identity_like(matrix: Tensor) -> Tensor:
     """[D, D], for matrices [..., D, D] whose size is only known at run time."""
-    index = torch.arange(matrix.size(-1))
+    index = torch.arange(matrix.size(-1), device=matrix.device)
     return (index[:, None] == index).to(matrix.dtype)
 
 

@@ -16,8 +16,10 @@ def tensor(values: Array) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=np.float32, order="C"))
 
 
-def stratified_snr(rng: np.random.Generator, per_row: int) -> Array:
-    """One SNR near each row of the SNR tables, repeated `per_row` times."""
+def stratified_snr(rng: np.random.Generator, per_row: int, held_db: float | None = None) -> Array:
+    """One SNR near each row of the SNR tables, or else `held_db`, repeated `per_row` times."""
+    if held_db is not None:
+        return np.full(len(SNR_GRID_DB) * per_row, held_db)
     grid = np.array(SNR_GRID_DB)
     jitter = rng.triangular(-0.7, 0, 0.7, len(grid)) * (grid[1] - grid[0])
     return np.repeat((grid + jitter).clip(grid[0], grid[-1]), per_row)

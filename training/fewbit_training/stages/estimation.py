@@ -48,21 +48,32 @@ def estimation_errors(
 
 
 def fixed_pilot_loss(
-    rng: np.random.Generator, network: FbmCeNet, rows: int, bits: int, site: Site | None = None
+    rng: np.random.Generator,
+    network: FbmCeNet,
+    rows: int,
+    bits: int,
+    site: Site | None = None,
+    held_db: float | None = None,
 ) -> Tensor:
-    errors = estimation_errors(rng, network, bits, stratified_snr(rng, 1), rows, site)
+    errors = estimation_errors(rng, network, bits, stratified_snr(rng, 1, held_db), rows, site)
     return mean_log(errors, len(SNR_GRID_DB))
 
 
 def trained_pilot_loss(
-    rng: np.random.Generator, network: FbmCeNet, rows: int, bits: int, site: Site | None = None
+    rng: np.random.Generator,
+    network: FbmCeNet,
+    rows: int,
+    bits: int,
+    site: Site | None = None,
+    held_db: float | None = None,
 ) -> Tensor:
     """The error through the soft quantizer, whose gradient reaches the pilot."""
     weights = pilot_weights(network.pilot())
-    adc = Adc(bits, len(weights) // 2, PILOT_SNRS_DB)
-    h = tensor(to_pairs(channel_rows(rng, site, len(PILOT_SNRS_DB), rows, adc.users))).flatten(2)
+    snr_db = PILOT_SNRS_DB if held_db is None else np.full(len(PILOT_SNRS_DB), held_db)
+    adc = Adc(bits, len(weights) // 2, snr_db)
+    h = tensor(to_pairs(channel_rows(rng, site, len(snr_db), rows, adc.users))).flatten(2)
     noise = tensor(rng.standard_normal((*h.shape[:2], weights.shape[1]), dtype=np.float32))
     analog = h @ weights + noise * torch.sqrt(adc.noise_var / 2)[:, None, None]
     step = adc.step[:, None, None]
     bounds = soft_bounds(analog, bits, step, RAMP_STEPS[bits] * step, OUTER_SLOPE)
-    return mean_log(network(*bounds, tensor(PILOT_SNRS_DB)) - h, len(PILOT_SNRS_DB))
+    return mean_log(network(*bounds, tensor(snr_db)) - h, len(snr_db))

@@ -13,6 +13,7 @@ import torch
 from rich.progress import Progress
 from torch import Tensor, nn
 
+from fewbit_rx.errors import ModelError
 from fewbit_rx.files import atomic_file
 
 Preset = Literal["fast", "paper"]
@@ -83,6 +84,6 @@ class Fitter:
                 with atomic_file(path) as temporary:
                     torch.save({**state, "curve": curve}, temporary)
         if not np.isfinite(curve[-1]):
-            raise RuntimeError(f"training of {name} diverged; try another --seed")
+            raise ModelError(f"training of {name} diverged; try another --seed")
         self.losses[name] = curve
         network.requires_grad_(False)

@@ -11,7 +11,7 @@ from fewbit_rx.sim.flat import transmit
 from fewbit_training.networks.b_detnet import BDetNet
 from fewbit_training.networks.fbm_detnet import FbmDetNet
 from fewbit_training.stages.batches import channel_matrix, mean_log, stratified_snr, tensor
-from fewbit_training.stages.scenes import FrontEnd
+from fewbit_training.stages.scenes import FrontEnd, Scene
 
 DATA_SYMBOLS = 16
 ERROR_FLOOR = 3e-4  # keeps SNRs with almost no errors from drowning the rest in gradient noise
@@ -22,13 +22,17 @@ def paper_antennas(users: int, modulation: str) -> int:
     return max(16, users) * (2 if modulation == "qpsk" else 4)
 
 
-def detection_loss(
-    rng: np.random.Generator, network: FbmDetNet | BDetNet, vectors: int, front: FrontEnd
-) -> Tensor:
-    """The squared symbol error, on about `vectors` received vectors at each SNR."""
-    snr_db = stratified_snr(rng, max(1, round(vectors / DATA_SYMBOLS)))
-    modulation = network.constellation.name
-    shape = (len(snr_db), paper_antennas(front.users, modulation), front.users)
+def draw_scene(
+    rng: np.random.Generator,
+    front: FrontEnd,
+    modulation: str,
+    vectors: int,
+    held_db: float | None = None,
+    antennas: int | None = None,
+) -> Scene:
+    """About `vectors` received vectors near each SNR of the tables, or as many all at `held_db`."""
+    snr_db = stratified_snr(rng, max(1, round(vectors / DATA_SYMBOLS)), held_db)
+    shape = (len(snr_db), antennas or paper_antennas(front.users, modulation), front.users)
     h = front.site.draw(rng, *shape) if front.site else complex_normal(rng, *shape)
     sent = transmit(
         rng,
@@ -39,13 +43,28 @@ def detection_loss(
         modulation=modulation,
         data_symbols=DATA_SYMBOLS,
     )
-    scene = front.observe(sent, snr_db)
-    adc, channel = scene.adc, channel_matrix(scene.h)
+    return front.observe(sent, snr_db)
+
+
+def symbol_loss(x: Tensor, scene: Scene) -> Tensor:
+    """Of the symbols x [B, 2K, T] that were detected in such a scene."""
+    return mean_log(x - tensor(to_rows(scene.sent.symbols)), len(SNR_GRID_DB), ERROR_FLOOR)
+
+
+def detection_loss(
+    rng: np.random.Generator,
+    network: FbmDetNet | BDetNet,
+    vectors: int,
+    front: FrontEnd,
+    held_db: float | None = None,
+) -> Tensor:
+    scene = draw_scene(rng, front, network.constellation.name, vectors, held_db)
+    adc, channel, codes = scene.adc, channel_matrix(scene.h), scene.sent.y_data
     if isinstance(network, FbmDetNet):
-        x = network(channel, *adc.detector_bounds(sent.y_data), tensor(snr_db))
+        x = network(channel, *adc.detector_bounds(codes), tensor(adc.snr_db))
     else:
         noise_var, step = (adc.noise_var + adc.users * scene.h_error_var).numpy(), adc.step.numpy()
         weights = b_detnet_weights(channel.numpy(), noise_var, adc.bits, step)
-        y = levels(pairs_to_rows(sent.y_data), adc.bits, step[:, None, None])
-        x = network(*map(tensor, (*weights, y, snr_db)))
-    return mean_log(x - tensor(to_rows(sent.symbols)), len(SNR_GRID_DB), ERROR_FLOOR)
+        y = levels(pairs_to_rows(codes), adc.bits, step[:, None, None])
+        x = network(*map(tensor, (*weights, y, adc.snr_db)))
+    return symbol_loss(x, scene)

@@ -55,7 +55,7 @@ void SecondOpinion::revise(const Complex* h, float noise_var, float step, const 
         left = left.subspan(times.size());
         sites_.clear();
         read_bins(words, times, step);
-        for (Index iteration = 0; iteration < opinion::ITERATIONS; ++iteration) {
+        for (Index iteration = 0; iteration < twin::ep_detector::ITERATIONS; ++iteration) {
             SitePropagation::Scores unused;
             sites_.set_posterior(0);
             sites_.update_sites(0, noise_var / 2, iteration, unused);
@@ -88,9 +88,9 @@ void SecondOpinion::update_symbols(Index depth) {
     for (Index i = 0; i < 2 * users_; ++i) {
         const auto [value, noise] = sites_.cavity(i);
         const auto [mean, exact] = denoise_axis(value, noise, depth);
-        const Lanes variance = greatest(exact, opinion::LEAST_VARIANCE * noise);
+        const Lanes variance = greatest(exact, twin::ep_detector::LEAST_VARIANCE * noise);
         const Lanes precision = 1 / variance - 1 / noise;
-        const Lanes share = precision > 0 ? splat(opinion::DAMPING) : Lanes{};
+        const Lanes share = precision > 0 ? splat(twin::ep_detector::DAMPING) : Lanes{};
         SitePropagation::Site& site = sites_.prior(i);
         site.precision += share * (precision - site.precision);
         site.natural += share * (mean / variance - value / noise - site.natural);

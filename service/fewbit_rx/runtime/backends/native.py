@@ -149,7 +149,8 @@ class NativeBackend:
         self._any_adc = SoftNetworks(kernels, any_adc_weights, bits)
 
     def slice_scale(self, method: str) -> int:
-        return self._fallback.slice_scale(method) if method == "b-detnet" else SLICE_SCALE
+        is_native = method in (SOFT_METHOD, "fbm-detnet")
+        return SLICE_SCALE if is_native else self._fallback.slice_scale(method)
 
     def blocks_with_runs(self, codes: Codes) -> list[int]:
         found = np.empty(len(codes), np.uint8)

@@ -48,11 +48,11 @@ def antenna_bounds(codes: Array, bits: int, step: Array) -> list[Array]:
 class GraphDetector:
     """A graph gives no equalised symbols, so a linear filter on `channel` judges the blocks."""
 
-    run: Callable[[Observed], list[Array]]
+    run: Callable[[Observed], Soft]
     channel: tuple[Array, Array] | None = None  # h, and its error power
 
     def soft(self, data: Observed) -> Soft:
-        return Soft(*self.run(data))
+        return self.run(data)
 
     def write(
         self,
@@ -141,10 +141,12 @@ class OnnxBackend:
         if method == SOFT_METHOD:
             graph, adc = self._soft_graph(name, at)
             noise = (at.noise_var, adc, h_error_var)
-            return GraphDetector(lambda data: graph(matrix, *data.bounds, *noise), (h, h_error_var))
+            return GraphDetector(
+                lambda data: Soft(*graph(matrix, *data.bounds, *noise)), (h, h_error_var)
+            )
         if method == "fbm-detnet":
             graph = self._paper_graph(name, at)
-            return GraphDetector(lambda data: _by_snr(graph, [matrix, *data.bounds], at.snr_db))
+            return GraphDetector(lambda data: by_snr(graph, [matrix, *data.bounds], at.snr_db))
         return _b_detnet(self._graphs[name], matrix, at, h_error_var)
 
     def refine(self, pilot: Array, training: Observed, data: Observed, soft: Soft, fit: Fit) -> Fit:
@@ -196,22 +198,22 @@ def _b_detnet(graph: Graph, matrix: Array, at: Conditions, h_error_var: Array) -
         effective, covariance, table = linearize_at(matrix, noise_var, at.thresholds)
         weights = scaled_weights(effective, covariance)
 
-    def run(data: Observed) -> list[Array]:
+    def run(data: Observed) -> Soft:
         codes = data.codes.unpacked()
         if table is None:
             y = levels(pairs_to_rows(codes), at.bits, at.step[:, None, None])
         else:
             y = pairs_to_rows(look_up(table, codes))
-        return _by_snr(graph, [*weights, y.astype(np.float32)], at.snr_db)
+        return by_snr(graph, [*weights, y.astype(np.float32)], at.snr_db)
 
     return GraphDetector(run)
 
 
-def _by_snr(graph: Graph, inputs: list[Array], snr_db: Array) -> list[Array]:
+def by_snr(graph: Graph, inputs: list[Array], snr_db: Array) -> Soft:
     """The paper's detectors take one SNR a call, so blocks that differ go one by one."""
     if not np.ptp(snr_db):
-        return graph(*inputs, snr_db[0, ...])
+        return Soft(*graph(*inputs, snr_db[0, ...]))
     blocks = range(len(snr_db))
-    return [
+    return Soft(
         np.concatenate([graph(*(x[b : b + 1] for x in inputs), snr_db[b, ...])[0] for b in blocks])
-    ]
+    )
