@@ -61,6 +61,8 @@ def test_it_learns_and_is_served_without_its_python_under_the_old_version_too():
     assert 0 < rows[0]["ber"] < 0.05
     record = json.loads(Path("out/k4-b2/manifest.json").read_text())["detectors"]["mine"]["qpsk"]
     assert (record["seed"], record["steps"], record["snr_db"]) == (0, 40, 0)
+    with pytest.raises(FewbitError, match="holds another model"):
+        train(model="k8-b2", out="out/k4-b2")
     with pytest.raises(FewbitError, match="added-mine-qpsk"):
         run("train --users 4 --bits 2 --quick --out out")
 

@@ -55,21 +55,25 @@ SIGNATURE, BUDGET = SIGNATURES["fbm-detnet"], BUDGETS["fbm-detnet"]
 EXPECTED = (
     "forward(h [B, 2N, 2K], q_up [B, 2N, T], q_low [B, 2N, T], snr_db []) to give x [B, 2K, T]"
 )
-CHECKED_SNR_DB = 5.0
+PILOT_FILE = "pilot-learned.npy"
 
 
 @dataclass(frozen=True)
 class Addition:
     detector: str  # FILE.py:CLASS
-    name: str | None = None  # by default the file's
+    name: str = ""  # by default the file's
     modulation: str = "qpsk"
-    antennas: int | None = None  # by default the paper's
-    steps: int | None = None  # by default FBM-DetNet's, as is the next
-    learning_rate: float | None = None
+    antennas: int = 0  # by default the paper's
+    steps: int = 0  # by default FBM-DetNet's
+    learning_rate: float = BUDGET.rate
     snr_db: float | None = None  # by default all
     channels: Path | None = None
     seed: int = 0
     quick: bool = False
+
+    @property
+    def graph(self) -> str:
+        return added_graph(self.name, self.modulation)
 
 
 def add_detector(asked: Addition, source: Path, out: Path, progress: Progress) -> tuple[Path, str]:
@@ -80,17 +84,15 @@ def add_detector(asked: Addition, source: Path, out: Path, progress: Progress) -
     out = out.resolve()
     folder = out if (out / MANIFEST_FILE).exists() or out.name == source.name else out / source.name
     if (folder / MANIFEST_FILE).exists():
+        if len({read_folder(each)[0].checksums[PILOT_FILE] for each in (source, folder)}) > 1:
+            raise SetupError(f"{folder} holds another model than {source}; choose another --out")
         source = folder
     elif folder.is_file() or (folder.is_dir() and any(folder.iterdir())):
         raise SetupError(f"{folder} is in the way, and is no model; choose another --out")
     manifest, build = read_folder(source)[0], user_code.load(asked.detector)
     site = Site(load_positions(asked.channels)) if asked.channels else None
     asked = _settled(asked, manifest, site)
-    assert asked.name
-    graph, store = (
-        added_graph(asked.name, asked.modulation),
-        folder.with_name(f".{folder.name}.{asked.name}.checkpoints"),
-    )
+    graph, store = asked.graph, folder.with_name(f".{folder.name}.{asked.graph}.checkpoints")
     torch.manual_seed(zlib.crc32(f"{asked.seed} {graph}".encode()))
     network = _built(build, asked, manifest)
     examples = _examples(network, asked, manifest)
@@ -136,7 +138,6 @@ def _settled(asked: Addition, manifest: Manifest, site: Site | None) -> Addition
         modulation=modulation,
         antennas=antennas,
         steps=asked.steps or (QUICK_STEPS if asked.quick else BUDGET.steps),
-        learning_rate=asked.learning_rate or BUDGET.rate,
     )
 
 
@@ -154,21 +155,16 @@ def _built(build: Callable[..., Any], asked: Addition, manifest: Manifest) -> nn
 
 def _examples(network: nn.Module, asked: Addition, manifest: Manifest) -> list[dict[str, Array]]:
     """Inputs for the export. Those of other sizes are left out where the network refuses them."""
-    users, antennas = manifest.users, asked.antennas or 0
+    users, antennas = manifest.users, asked.antennas
 
-    def checked(*shape: int) -> dict[str, Array]:
-        graph, (blocks, _, users, times) = f"fbm-detnet-{asked.modulation}", shape
-        example = example_inputs(
-            graph, manifest.bits, (blocks, shape[1], users, times), CHECKED_SNR_DB + times
-        )
+    def checked(shape: tuple[int, int, int, int], snr_db: float) -> dict[str, Array]:
+        blocks, _, users, times = shape
+        example = example_inputs(f"fbm-detnet-{asked.modulation}", manifest.bits, shape, snr_db)
         with user_code.blaming(asked.detector, EXPECTED):
             x = network(*(tensor(example[name]) for name in SIGNATURE.inputs))
-        if not isinstance(x, Tensor) or x.shape != (due := (blocks, 2 * users, times)):
-            came = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
-            due = (blocks, 2 * users, times)
-            raise InvalidInputError(
-                f"{asked.detector} gave {came} for {list(due)}; expected {EXPECTED}"
-            )
+        came = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
+        if came != (due := [blocks, 2 * users, times]):
+            raise InvalidInputError(f"{asked.detector} gave {came} for {due}; expected {EXPECTED}")
         if not x.requires_grad:
             raise InvalidInputError(f"the output of {asked.detector} depends on no parameter")
         trained = [p for p in network.parameters() if p.requires_grad]
@@ -180,18 +176,18 @@ def _examples(network: nn.Module, asked: Addition, manifest: Manifest) -> list[d
             )
         return example
 
-    found = [checked(3, antennas, users, 7), checked(1, antennas, users, 1)]
+    # The sizes and the SNRs differ, so that one that the trace has frozen shows.
+    found = [checked((3, antennas, users, 7), 2), checked((1, antennas, users, 1), -7)]
     for other in ((antennas + 3, users), (antennas, max(1, users - 1))):
         with suppress(InvalidInputError):
-            found.append(checked(5, *other, 12))
+            found.append(checked((5, *other, 12), 11))
     return found
 
 
 def _export(network: nn.Module, asked: Addition, examples: list[dict[str, Array]]) -> bytes:
     expected = "operators that ONNX has, and no Python number or branch that depends on an input"
     with user_code.blaming(asked.detector, expected):
-        graph = added_graph(asked.name or "", asked.modulation)
-        return export_graph(graph, network.eval(), SIGNATURE, examples)
+        return export_graph(asked.graph, network.eval(), SIGNATURE, examples)
 
 
 def _front_end(folder: Path, manifest: Manifest, site: Site | None) -> FrontEnd:
@@ -213,8 +209,7 @@ def _fit(network: nn.Module, asked: Addition, front: FrontEnd, fitter: Fitter) -
             x = torch.cat([network(*arrays, snr_db[0]) for *arrays, snr_db in parts])
         return symbol_loss(x, scene)
 
-    schedule = Schedule(asked.steps or 0, asked.learning_rate or 0)
-    fitter.fit(added_graph(asked.name or "", asked.modulation), network, loss, schedule)
+    fitter.fit(asked.graph, network, loss, Schedule(asked.steps, asked.learning_rate))
 
 
 def _record(asked: Addition, manifest: Manifest) -> dict[str, Any]:
@@ -224,7 +219,7 @@ def _record(asked: Addition, manifest: Manifest) -> dict[str, Any]:
         asdict(asked)
         | {name: path and checksum(path.read_bytes()) for name, path in files.items()}
         | {"detector": asked.detector.rpartition(":")[2], "software": software_versions()}
-        | {"pilot": manifest.checksums["pilot-learned.npy"]}
+        | {"pilot": manifest.checksums[PILOT_FILE]}
     )
 
 
@@ -232,9 +227,9 @@ def _with_detector(
     manifest: Manifest, asked: Addition, record: dict[str, Any], content: bytes
 ) -> Manifest:
     """The pilots stay, so the new version answers to the old one too."""
-    name = asked.name or ""
+    name = asked.name
     own = manifest.detectors.get(name, {}) | {asked.modulation: record}
-    checksums = {f"{added_graph(name, asked.modulation)}.onnx": checksum(content)}
+    checksums = {f"{asked.graph}.onnx": checksum(content)}
     changed = manifest.model_copy(
         update={
             "detectors": manifest.detectors | {name: own},

@@ -8,7 +8,7 @@ from rich.progress import Progress
 from typer import BadParameter, Option
 
 from fewbit_rx.cli import common
-from fewbit_rx.runtime.model import find_models
+from fewbit_rx.runtime.manifest import MANIFEST_FILE
 
 Quick = Annotated[bool, Option("--quick", help="A short run that exercises everything.")]
 
@@ -89,8 +89,14 @@ def train(
         of_others = (users, bits, keep, pilot, pilot_length, layers, detectors_from, checkpoints)
         if any(of_others) or ofdm or tracking or any_adc or preset != Preset.FAST:
             raise BadParameter("its sizes and its pilot come from --model", param_hint="--detector")
-        options = (name, modulation or "qpsk", antennas, steps, learning_rate, snr_db, channels)
-        _add_detector((detector, *options, seed, quick), model, out, threads)
+        link = {
+            "modulation": modulation,
+            "antennas": antennas,
+            "snr_db": snr_db,
+            "channels": channels,
+        }
+        schedule = {"steps": steps, "learning_rate": learning_rate, "seed": seed, "quick": quick}
+        _add_detector({"detector": detector, "name": name, **link, **schedule}, model, out, threads)
         return
     if any((model, name, modulation, antennas, steps, learning_rate)):
         raise BadParameter("the flags for your own detector need it", param_hint="--detector")
@@ -131,7 +137,7 @@ def train(
     print(f"wrote {folder}")
 
 
-def _add_detector(options: tuple[Any, ...], model: str | None, out: Path, threads: int) -> None:
+def _add_detector(options: dict[str, Any], model: str | None, out: Path, threads: int) -> None:
     import torch
     from threadpoolctl import threadpool_limits
 
@@ -140,11 +146,13 @@ def _add_detector(options: tuple[Any, ...], model: str | None, out: Path, thread
 
     if model is None:
         raise BadParameter("it needs --model, such as k4-b2", param_hint="--detector")
-    is_there = out.is_dir() and model in find_models(out)
-    source = Receiver.load(model, out if is_there else None).model.folder
+    source = Receiver.load(
+        out / model if (out / model / MANIFEST_FILE).exists() else model
+    ).model.folder
     torch.set_num_threads(threads)
     with threadpool_limits(1, "blas"), common.progress_bar(is_logged=True) as progress:
-        folder, name = add_detector(Addition(*options), source, out, progress)
+        asked = Addition(**{name: value for name, value in options.items() if value is not None})
+        folder, name = add_detector(asked, source, out, progress)
     print(f"wrote {folder}, which serves /detect?method={name}")
 
 

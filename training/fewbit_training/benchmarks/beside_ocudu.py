@@ -71,7 +71,11 @@ def _needed_snrs(driver: Path, receiver: OfdmReceiver, row: Requirement, quick: 
     spectra = carrier.whole_grid().spectra
 
     def ours(harq: HarqBuffers, grant: dict[str, Any], analog: Array) -> bytes | None:
-        fields: dict[str, Any] = CARRIER | {"grid": spectra(analog), "explain": False}
+        fields: dict[str, Any] = CARRIER | {
+            "grid": spectra(analog),
+            "carrier_hz": 0,
+            "explain": False,
+        }
         return harq.uplink(receiver, grants=[grant], **fields).transport_block(0)
 
     def theirs(peer: Ocudu, _: HarqBuffers, grant: dict[str, Any], analog: Array) -> bytes | None:
