@@ -62,7 +62,8 @@ def port_count(dmrs_type: int, length: int) -> int:
 
 
 def cdm_group(dmrs_type: int, port: Ports) -> Ports:
-    return port // 2 % CDM_GROUPS[dmrs_type]
+    group: Ports = port // 2 % CDM_GROUPS[dmrs_type]
+    return group
 
 
 def subcarrier_layout(dmrs_type: int, subcarrier: Array) -> tuple[Array, Array]:

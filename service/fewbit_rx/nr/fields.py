@@ -1,10 +1,10 @@
 """Fields that are declared once, for their checks, the HTTP schema and the cell file alike."""
 
 import difflib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import MISSING, Field, field, fields
 from functools import cache, lru_cache, wraps
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, TypeVar, TypeVarTuple, cast
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def declare(description: str, allowed: Collection[Any] = (), default: object = M
 
 def read_fields(kind: type[Read], values: Mapping[str, object]) -> Read:
     """The dataclass `kind`, with each field checked by itself. None stands for the default."""
-    declared, defaults, required = _declarations(kind)
+    declared, defaults, required = _declarations(cast(Hashable, kind))
     for name in values.keys() - declared.keys():
         close = difflib.get_close_matches(str(name)[:40].lower(), declared, 1)
         advice = f"did you mean {close[0]}?" if close else f"expected {', '.join(declared)}"

@@ -96,7 +96,7 @@ def _detecting(solve: Solver) -> Method:
 
 def _served(trial: Trial, method: str, output: str = "symbols") -> Array:
     h, error_var = trial.channel
-    options = trial.told | {
+    options: dict[str, Any] = trial.told | {
         "modulation": trial.panel.modulation,
         "method": method,
         "outputs": output,

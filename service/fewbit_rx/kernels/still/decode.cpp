@@ -40,7 +40,8 @@ class GrantDecoder {
     [[nodiscard]] float sinr(float calibration) const {
         Lanes errors{};
         for (Index i = 0; i < width_; i += LANES) {
-            errors += first_lanes(width_ - i) * calibration / (load(&symbols_.weights[i]) + calibration);
+            errors +=
+                first_lanes(width_ - i) * calibration / (load(&symbols_.weights[i]) + calibration);
         }
         return as_float(width_) / sum_of(errors) - 1;
     }
@@ -77,7 +78,8 @@ class GrantDecoder {
     // How fast their phase turns, in radians an FFT length.
     [[nodiscard]] float offset() const {
         const auto [weight, time, square, phase, both] = line_;
-        return static_cast<float>((weight * both - time * phase) / (weight * square - time * time + TINY));
+        return static_cast<float>((weight * both - time * phase) /
+                                  (weight * square - time * time + TINY));
     }
 
   private:
@@ -108,9 +110,11 @@ class GrantDecoder {
             Unsigned flips = __builtin_convertvector(bytes, Unsigned);
             Soft* to = &softs_[first - span.first];
             const auto put = [&](Lanes margin) FEWBIT_INLINE {
-                const Lanes llr = std::bit_cast<Lanes>(std::bit_cast<Unsigned>(margin * scale) ^ flips << 31);
+                const Lanes llr =
+                    std::bit_cast<Lanes>(std::bit_cast<Unsigned>(margin * scale) ^ flips << 31);
                 const Lanes bounded = at_most(at_least(llr, -LARGEST_LLR), LARGEST_LLR);
-                const auto softs = __builtin_convertvector(__builtin_convertvector(bounded, Integers), HalfSofts);
+                const auto softs =
+                    __builtin_convertvector(__builtin_convertvector(bounded, Integers), HalfSofts);
                 std::memcpy(to, &softs, sizeof softs);
                 flips >>= 1;
                 to += longest_;
@@ -141,13 +145,15 @@ class GrantDecoder {
                 for (Index bit = depth - 1; bit >= 0; --bit) {
                     const Index j = 2 * bit + axis;
                     const Index one = (softs_[i * order_ + j] >> 15 ^ flips_[place] >> j) & 1;
-                    level = bit > 0 ? (Index{1} << (depth - bit)) - (1 - 2 * one) * level : (1 - 2 * one) * level;
+                    level = bit > 0 ? (Index{1} << (depth - bit)) - (1 - 2 * one) * level
+                                    : (1 - 2 * one) * level;
                 }
                 sent[axis] = as_float(level) * half;
             }
             const float real = symbols_.values.real(0)[place];
             const float imag = symbols_.values.imag(0)[place];
-            const auto [symbol, column] = std::div(static_cast<int>(place), static_cast<int>(width_));
+            const auto [symbol, column] =
+                std::div(static_cast<int>(place), static_cast<int>(width_));
             const float weight = symbols_.weights[column];
             const double time = times_[symbol];
             const double power = weight * (sent[0] * sent[0] + sent[1] * sent[1]);
@@ -178,7 +184,8 @@ bool decode(const Slot& slot, const Allocation& allocation, const Pilots& pilots
             const Grant& grant, const Symbols& symbols) {
     using twin::still::AMPLE_SINR;
     GrantDecoder decoder(slot, allocation, grant, symbols);
-    if (!decoder.has_a_chance() || (!pilots.is_white && decoder.sinr(1) < AMPLE_SINR) || !decoder.run()) {
+    if (!decoder.has_a_chance() || (!pilots.is_white && decoder.sinr(1) < AMPLE_SINR) ||
+        !decoder.run()) {
         return false;
     }
     if (allocation.positions.size() == 1) {
@@ -186,7 +193,8 @@ bool decode(const Slot& slot, const Allocation& allocation, const Pilots& pilots
     }
     const float sinr = grant.figures->sinr = decoder.sinr(decoder.calibration());
     const float chance = 1 + twin::still::DEVIATIONS / std::sqrt(pilots.freedom);
-    const float most = slot.spectrum.is_quantized() ? twin::still::MOST_MISFIT_OF_CODES : twin::still::MOST_MISFIT;
+    const float most =
+        slot.spectrum.is_quantized() ? twin::still::MOST_MISFIT_OF_CODES : twin::still::MOST_MISFIT;
     return decoder.calibration() < most * chance || sinr >= AMPLE_SINR;
 }
 

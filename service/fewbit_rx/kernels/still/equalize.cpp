@@ -72,19 +72,23 @@ FEWBIT_INLINE inline void inner_tile(const Pair* left, const Pair* right, Index 
             add_inner(sums[i], left[i / COLUMNS * length + n], right[i % COLUMNS * length + n]);
         });
     }
-    in_step<ROWS * COLUMNS>([&](Index i) FEWBIT_INLINE { out[i / COLUMNS * step + i % COLUMNS] = sums[i]; });
+    in_step<ROWS * COLUMNS>([&](Index i)
+                                FEWBIT_INLINE { out[i / COLUMNS * step + i % COLUMNS] = sums[i]; });
 }
 
 // The same for any rows and columns.
-void inners(const Pair* left, Index rows, const Pair* right, Index columns, Index length, Pair* out) {
+void inners(const Pair* left, Index rows, const Pair* right, Index columns, Index length,
+            Pair* out) {
     constexpr Index MOST_ROWS = LANES == 16 ? 4 : 2; // that the registers hold
     const auto some_rows = [&]<Index ROWS>(Index r) {
         Index c = 0;
         for (; c + 2 <= columns; c += 2) {
-            inner_tile<ROWS, 2>(left + r * length, right + c * length, length, out + r * columns + c, columns);
+            inner_tile<ROWS, 2>(left + r * length, right + c * length, length,
+                                out + r * columns + c, columns);
         }
         if (c < columns) {
-            inner_tile<ROWS, 1>(left + r * length, right + c * length, length, out + r * columns + c, columns);
+            inner_tile<ROWS, 1>(left + r * length, right + c * length, length,
+                                out + r * columns + c, columns);
         }
     };
     Index r = 0;
@@ -100,7 +104,8 @@ void inners(const Pair* left, Index rows, const Pair* right, Index columns, Inde
 template <Index COUNT> void store_in_turn(const float* from, Index step, Index lanes, float* to) {
     std::array<float, COUNT * LANES> mixed;
     for (Index lane = 0; lane < LANES; ++lane) {
-        in_step<COUNT>([&](Index l) FEWBIT_INLINE { mixed[lane * COUNT + l] = from[l * step + lane]; });
+        in_step<COUNT>([&](Index l)
+                           FEWBIT_INLINE { mixed[lane * COUNT + l] = from[l * step + lane]; });
     }
     if (lanes == LANES) {
         std::memcpy(to, mixed.data(), sizeof mixed);
@@ -139,7 +144,8 @@ class Band {
         Pair* const inverse = filters + count_ * antennas_;
         Pair* const matched = inverse + count_ * count_;
         Pair* const found = matched + count_ * times;
-        const Floats weights = tabulate(antennas_, [&](Index n) { return 1 / (pilots_.noise[n] * (1 + error_)); });
+        const Floats weights =
+            tabulate(antennas_, [&](Index n) { return 1 / (pilots_.noise[n] * (1 + error_)); });
         Buffer<Lanes> sinrs(count_);
         for (Index v = 0; v < vectors_; ++v) {
             const Index first = PRB * prbs_.first + v * LANES;
@@ -153,14 +159,16 @@ class Band {
             inners(filters, count_, h, count_, antennas_, inverse);
             make_mmse(inverse, sinrs);
             for (Index m = 0; m < times; ++m) {
-                slot_.spectrum.read(symbols[m], allocation_.subcarriers.first + first, lanes, seen + m * antennas_);
+                slot_.spectrum.read(symbols[m], allocation_.subcarriers.first + first, lanes,
+                                    seen + m * antennas_);
             }
             // Swapping the two conjugates the result, and lays it out symbol by symbol.
             inners(seen, times, filters, count_, antennas_, matched);
             inners(matched, times, inverse, count_, count_, found);
             for (Index m = 0; m < times; ++m) {
                 for (Index k = 0; k < count_; ++k) {
-                    found[m * count_ + k] = found[m * count_ + k] * Pair::of(back[m][layers_[k].user]);
+                    found[m * count_ + k] =
+                        found[m * count_ + k] * Pair::of(back[m][layers_[k].user]);
                 }
             }
             write(found, sinrs, first, lanes, times, out);
@@ -179,7 +187,9 @@ class Band {
         for (Index n = 0; n < antennas_; ++n) {
             Pair phasors = start;
             for (Index p = 0; p < points; p += LANES, phasors = phasors * ramp.step()) {
-                turned.set(0, p, pilots_.means.at(k * antennas_ + n, PRB_POINTS * prbs_.first + p) * phasors);
+                turned.set(0, p,
+                           pilots_.means.at(k * antennas_ + n, PRB_POINTS * prbs_.first + p) *
+                               phasors);
             }
             const float weight = 1 / (pilots_.noise[n] * pilots_.share * as_float(antennas_));
             for (Index first = 0; first < width; first += LANES) {
@@ -198,7 +208,8 @@ class Band {
             }
         }
         const Index kept = wiener_gains(reinterpret_cast<float*>(powers.data()));
-        error_ += sum_over(kept, [&](Index i) { return powers[i / LANES][i % LANES]; }) * pilots_.share / as_float(points);
+        error_ += sum_over(kept, [&](Index i) { return powers[i / LANES][i % LANES]; }) *
+                  pilots_.share / as_float(points);
         for (Index n = 0; n < antennas_; ++n) {
             for (Index first = 0; first < kept; first += LANES) {
                 terms.set(n, first, terms.at(n, first) * powers[first / LANES]);
@@ -244,9 +255,12 @@ class Band {
                     });
                 }
                 for (Index n = first; n < std::min(first + STEP, antennas_); ++n) {
-                    const Pair h = h_[(v * count_ + k) * antennas_ + n] = sums[n - first] * kept_lanes;
+                    const Pair h = h_[(v * count_ + k) * antennas_ + n] =
+                        sums[n - first] * kept_lanes;
                     powers[n] += h.power();
-                    add_inner(turns, h, {shuffled<next_in_pair>(h.re, Lanes{}), shuffled<next_in_pair>(h.im, Lanes{})});
+                    add_inner(turns, h,
+                              {shuffled<next_in_pair>(h.re, Lanes{}),
+                               shuffled<next_in_pair>(h.im, Lanes{})});
                 }
             }
         }
@@ -258,7 +272,9 @@ class Band {
 
     // From the Gram matrix to the rows of (I + Gram)⁻¹, each scaled to be unbiased.
     void make_mmse(Pair* matrix, Buffer<Lanes>& sinrs) const {
-        const auto at = [&](Index row, Index column) -> Pair& { return matrix[row * count_ + column]; };
+        const auto at = [&](Index row, Index column) -> Pair& {
+            return matrix[row * count_ + column];
+        };
         for (Index k = 0; k < count_; ++k) {
             at(k, k).re += 1;
         }
@@ -286,12 +302,14 @@ class Band {
 
     void write(const Pair* found, const Buffer<Lanes>& sinrs, Index first, Index lanes, Index times,
                const std::vector<std::unique_ptr<Symbols>>& out) const {
-        constexpr std::array BY_LAYERS{store_in_turn<1>, store_in_turn<2>, store_in_turn<3>, store_in_turn<4>};
+        constexpr std::array BY_LAYERS{store_in_turn<1>, store_in_turn<2>, store_in_turn<3>,
+                                       store_in_turn<4>};
         for (Index k = 0; k < count_; k += layers_[k].count) {
             const Index count = layers_[k].count;
             const auto store_all = BY_LAYERS[count - 1];
             Symbols& own = *out[layers_[k].user];
-            store_all(reinterpret_cast<const float*>(&sinrs[k]), LANES, lanes, &own.weights[first * count]);
+            store_all(reinterpret_cast<const float*>(&sinrs[k]), LANES, lanes,
+                      &own.weights[first * count]);
             for (Index m = 0; m < times; ++m) {
                 const auto* const from = reinterpret_cast<const float*>(found + m * count_ + k);
                 const Index place = (m * allocation_.subcarriers.size() + first) * count;
@@ -345,7 +363,8 @@ void equalize(const Slot& slot, const Allocation& allocation, const Pilots& pilo
         return std::conj(std::polar(1.0F, phase) * slot.known_phases[symbols[m]]);
     });
     for (const Grant& grant : allocation.grants) {
-        out.push_back(std::make_unique<Symbols>(std::ssize(symbols), width * std::ssize(grant.ports)));
+        out.push_back(
+            std::make_unique<Symbols>(std::ssize(symbols), width * std::ssize(grant.ports)));
     }
     const std::vector<Span> bands = ofdm::even_spans({0, width / PRB}, BAND_PRBS);
     std::vector<Sums> sums(bands.size(), {Table<>(0, 0), Buffer<Complex>()});
@@ -364,7 +383,8 @@ void equalize(const Slot& slot, const Allocation& allocation, const Pilots& pilo
                 grant.antenna_powers[n] += own.powers[u][n] / as_float(width);
             }
         }
-        const float power = ofdm::mean_over(antennas, [&](Index n) { return grant.antenna_powers[n]; });
+        const float power =
+            ofdm::mean_over(antennas, [&](Index n) { return grant.antenna_powers[n]; });
         grant.figures->power = power / (slot.spectrum.power() + TINY);
         grant.figures->turn = std::arg(turn);
     }

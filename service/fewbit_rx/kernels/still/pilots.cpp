@@ -38,7 +38,8 @@ class Ports {
     void find_sequence(Index symbol, const Planes& out, Index first_row) const {
         const Index identity = allocation_.identity;
         const Index high = (SYMBOLS * slot_.number + symbol + 1) * (2 * identity + 1);
-        const auto seed = static_cast<std::uint32_t>((high << 17) + 2 * identity + allocation_.n_scid);
+        const auto seed =
+            static_cast<std::uint32_t>((high << 17) + 2 * identity + allocation_.n_scid);
         GoldBits bits(seed, PRB * slot_.first_crb + allocation_.subcarriers.first);
         // The DMRS has a power of 2, and `count` elements go into each point.
         const Pair scale = Pair::of(std::conj(slot_.known_phases[symbol]) / as_float(count()));
@@ -46,9 +47,11 @@ class Ports {
         for (Index point = 0; point < points_; point += LANES) {
             const std::uint32_t low = bits.next(std::min<int>(4 * LANES, 32));
             const std::uint32_t upper = LANES > 8 ? bits.next(32) : 0;
-            const Unsigned fours = (lane_numbers() < 8 ? Unsigned{} + low : Unsigned{} + upper) >> shifts;
+            const Unsigned fours =
+                (lane_numbers() < 8 ? Unsigned{} + low : Unsigned{} + upper) >> shifts;
             const auto sign = [&](unsigned bit) {
-                return 1 - 2 * __builtin_convertvector(std::bit_cast<Integers>(fours >> bit & 1), Lanes);
+                return 1 - 2 * __builtin_convertvector(std::bit_cast<Integers>(fours >> bit & 1),
+                                                       Lanes);
             };
             out.set(first_row, point, Pair{sign(0), -sign(1)} * scale);
             out.set(first_row + 1, point, Pair{sign(2), -sign(3)} * scale);
@@ -66,7 +69,8 @@ class Ports {
             for (Index l = 0; l < length; ++l) {
                 for (Index part = 0; part < REPEAT; ++part) {
                     const Span all = allocation_.subcarriers;
-                    const Index first = std::min(all.first + (REPEAT * vector + part) * LANES, all.stop);
+                    const Index first =
+                        std::min(all.first + (REPEAT * vector + part) * LANES, all.stop);
                     slot_.spectrum.read(allocation_.positions[position] + l, first,
                                         std::min(all.stop - first, LANES), &seen[part * antennas_]);
                 }
@@ -78,7 +82,8 @@ class Ports {
     }
 
     template <int PART> static Pair alternate(Pair first, Pair second) {
-        return {alternate_lanes<PART>(first.re, second.re), alternate_lanes<PART>(first.im, second.im)};
+        return {alternate_lanes<PART>(first.re, second.re),
+                alternate_lanes<PART>(first.im, second.im)};
     }
 
     // seen [REPEAT, N] are the subcarriers of a vector of points.
@@ -179,7 +184,8 @@ class NoiseSurvey {
 
     [[nodiscard]] float count() const { return rows_ * as_float(points_); }
     [[nodiscard]] float power(Index n) const {
-        return sum_of(sum_over(vectors_, [&](Index v) { return energies_[n * vectors_ + v]; })) / count();
+        return sum_of(sum_over(vectors_, [&](Index v) { return energies_[n * vectors_ + v]; })) /
+               count();
     }
 
     // By the squared correlation of neighbouring antennas, in each stretch of points.
@@ -240,8 +246,10 @@ Pilots::Pilots(const Slot& slot, const Allocation& allocation)
     Buffer<char> is_used(ports.count());
     Index layer = 0;
     for (const Grant& grant : allocation.grants) {
-        const float offset = grant.figures->offset = offset_of(ports, grant, times, antennas, points);
-        const auto back = tabulate(positions, [&](Index i) { return Pair::of(std::polar(1.0F, -offset * times[i])); });
+        const float offset = grant.figures->offset =
+            offset_of(ports, grant, times, antennas, points);
+        const auto back = tabulate(
+            positions, [&](Index i) { return Pair::of(std::polar(1.0F, -offset * times[i])); });
         for (const Index port : grant.ports) {
             const Index first = layer++ * antennas;
             is_used[port] = 1;
@@ -273,7 +281,8 @@ Pilots::Pilots(const Slot& slot, const Allocation& allocation)
     const float least = twin::front_end::FULL_RESOLUTION_ERROR * slot.spectrum.power() + TINY;
     noise = tabulate(antennas, [&](Index n) {
         using twin::noise::POOLED_WEIGHT;
-        return least + gain * (count * survey.power(n) + POOLED_WEIGHT * pooled) / (count + POOLED_WEIGHT);
+        return least +
+               gain * (count * survey.power(n) + POOLED_WEIGHT * pooled) / (count + POOLED_WEIGHT);
     });
     share = 1 / (gain * as_float(positions));
     freedom = count * as_float(antennas);

@@ -60,7 +60,8 @@ void Spectrum::read(Index symbol, Index first, Index count, Pair* out) const {
 std::vector<Index> Allocation::data_symbols() const {
     std::vector<Index> found;
     for (Index m = symbols.first; m < symbols.stop; ++m) {
-        if (std::ranges::none_of(positions, [&](Index p) { return p <= m && m < p + dmrs_length; })) {
+        if (std::ranges::none_of(positions,
+                                 [&](Index p) { return p <= m && m < p + dmrs_length; })) {
             found.push_back(m);
         }
     }
