@@ -160,5 +160,5 @@ def test_without_outputs_a_method_gives_all_that_it_has(client):
 
     figures = ["sinr_db", "cfo", "present"]
     assert given() == ["symbols", "bits", "llr", "packed_bits", "llr8", *figures]
-    assert given(method="fbm-detnet") == ["symbols", "bits", "packed_bits", *figures]
+    assert given(method="fbm-detnet") == given()
     assert given(outputs="llr") == ["llr"]

@@ -103,7 +103,7 @@ def test_the_rounds_stop_once_every_crc_holds_or_at_the_stated_number(monkeypatc
     monkeypatch.setattr(engine, "receive", counting)
     for mcs, rounds in [(4, None), (4, 5), (28, 1), (28, None)]:
         sent, fields = scheduled([grant(port, [port], mcs) for port in range(4)], adc_bits=1)
-        wideband().uplink(sent.y, rounds=rounds, **fields)
+        wideband().uplink(sent.y, rounds=rounds, outputs="h", **fields)  # h needs the engine
     assert counts[:3] == [0, 0, 1]
     assert 2 <= counts[3] < 8
 

@@ -52,8 +52,10 @@ def decompressed(grid, bits):
 @pytest.mark.parametrize("scale", [1, 1e-20, 1e20])
 def test_a_grid_in_any_scale_gives_what_its_samples_do(scale):
     sent = send(cfo_hz=[100, -200, 0], late_us=[0, 0.5, -0.2], power_db=[0, -3, 0])
-    wanted = RX.uplink(sent.y, encoding="linear", grants=GRANTS, **CARRIER)
-    found = RX.uplink(grid=sent.grid * scale, grants=GRANTS, **WIDTH)
+    assert blocks_of(RX.uplink(grid=sent.grid * scale, grants=GRANTS, **WIDTH)) == true_blocks(sent)
+    # With h, no grant of either call ends with the first attempt.
+    wanted = RX.uplink(sent.y, encoding="linear", grants=GRANTS, outputs="h", **CARRIER)
+    found = RX.uplink(grid=sent.grid * scale, grants=GRANTS, outputs="h", **WIDTH)
     assert blocks_of(found) == true_blocks(sent)
     assert not found.warnings
     for name, most in {"sinr_db": 0.2, "power_db": 0.3, "timing_us": 0.02, "cfo_hz": 10}.items():
