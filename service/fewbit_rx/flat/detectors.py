@@ -17,6 +17,8 @@ from fewbit_rx.runtime.model import Model
 from fewbit_rx.runtime.outputs import SOFT_METHOD, SOFT_OUTPUTS, Outputs, Soft
 from fewbit_rx.runtime.slicing import check_wanted
 
+LARGEST_SYMBOL = 1e6  # of an added detector; beyond it the squares of its margins could overflow
+
 
 def named_detector(
     model: Model, out: Outputs, h: Array, at: Conditions, h_error_var: Array
@@ -94,11 +96,11 @@ class AddedDetector:
             x = by_snr(graph, [self.matrix, *data.bounds], data.at.snr_db).x
         except Exception:  # ONNX Runtime's errors share no narrower base
             x = np.zeros(0)
-        if x.shape != (blocks, columns, data.codes.times) or not np.isfinite(x).all():
+        if x.shape != (blocks, columns, data.codes.times) or not abs(x).max() < LARGEST_SYMBOL:
             trained = self.model.manifest.detectors[self.method][self.modulation]
             raise refuse(
                 "method",
-                f"is {self.method}, which gives no finite symbols for these {columns // 2} users "
+                f"is {self.method}, which gives no usable symbols for these {columns // 2} users "
                 f"on {rows // 2} antennas; it was trained for {self.model.users} on "
                 f"{trained.get('antennas')}",
             )
