@@ -1,5 +1,7 @@
 """The documentation's examples, run as they are printed."""
 
+import dataclasses
+import inspect
 import os
 import re
 import runpy
@@ -11,6 +13,10 @@ import numpy as np
 import pytest
 import torch
 
+from fewbit_rx import OfdmReceiver
+from fewbit_rx.nr.carrier import Carrier
+from fewbit_rx.nr.grant import Grant
+from fewbit_rx.runtime.outputs import UPLINK_OUTPUTS
 from fewbit_rx.serving.local import free_port
 from support import ROOT, eventually, metric, rows_of, system_tool
 
@@ -159,6 +165,13 @@ def test_a_base_stations_files(server, tmp_path):
         assert line.startswith(start)
         assert line.endswith(cause)
     assert all((tmp_path / name).stat().st_size for name in ("users.png", "mac.pcap", "bits.png"))
+
+
+def test_every_field_of_uplink_is_on_its_page():
+    named = set(re.findall(r"`(\w+)", (ROOT / "docs/nr.md").read_text()))
+    declared = {each.name for kind in (Carrier, Grant) for each in dataclasses.fields(kind)}
+    keywords = set(inspect.signature(OfdmReceiver.uplink).parameters) - {"self", "carrier"}
+    assert (declared | keywords | set(UPLINK_OUTPUTS)) - named == set()
 
 
 def test_ldpc_example(capsys):
