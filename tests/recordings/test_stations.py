@@ -2,7 +2,6 @@
 
 import json
 import re
-import signal
 import subprocess
 import sys
 import tracemalloc
@@ -296,10 +295,12 @@ def test_a_log_that_grows_is_followed_until_a_signal():
                 text.write(log[cut:])
                 values.write(dump[2 * len(dump) // 3 :])
             lines += [process.stdout.readline() for _ in blocks[3:]]
+            # A test run in the background would pass on that SIGINT is ignored.
+            process.terminate()
+            assert b"gNB BLER" in process.stderr.read()
         finally:
             watchdog.cancel()
-            process.send_signal(signal.SIGINT)
-        assert b"gNB BLER" in process.stderr.read()
+            process.kill()
     assert [bytes.fromhex(json.loads(line)["transport_block"]) for line in lines] == blocks
 
 
