@@ -317,7 +317,7 @@ void read_grid(const State& state, const ResourceGrid& grid, Index symbol) {
             }
             const Index from = plan.bins[first] - grid.first_bin;
             Pairs::gather(sources, {from, from + stop - first},
-                          static_cast<std::uint64_t*>(static_cast<void*>(room.data() + first)));
+                          reinterpret_cast<std::uint64_t*>(room.data() + first));
         }
         for (Index f = 0; f < plan.subcarriers; ++f) {
             state.spectrum.at(symbol, f)[g] = room[f];

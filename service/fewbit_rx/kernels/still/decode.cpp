@@ -110,7 +110,7 @@ class GrantDecoder {
             Unsigned flips = __builtin_convertvector(bytes, Unsigned);
             Soft* to = &softs_[first - span.first];
             const auto put = [&](Lanes margin) FEWBIT_INLINE {
-                const Lanes llr =
+                const auto llr =
                     std::bit_cast<Lanes>(std::bit_cast<Unsigned>(margin * scale) ^ flips << 31);
                 const Lanes bounded = at_most(at_least(llr, -LARGEST_LLR), LARGEST_LLR);
                 const auto softs =
