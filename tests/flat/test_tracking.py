@@ -69,6 +69,18 @@ def test_what_cannot_be_followed_has_faint_llrs_and_a_warning(path, link, troubl
     assert np.median(found.sinr_db) < 0
 
 
+@pytest.mark.parametrize("link", [SIXTEEN, ONE_BIT, ("k8-b3", 10, "qpsk")], ids=str)
+@pytest.mark.parametrize("cfo", [0.08, 0.25, 0.4])
+def test_a_pilot_that_cannot_be_followed_claims_no_channel(link, cfo):
+    rx, sent = receiver_of(link[0]), troubled(*link, cfo=cfo)
+    found = rx.estimate(sent.y_pilot)
+    assert any(warning.startswith("lost: h of block 0") for warning in found.warnings)
+    error = np.mean(abs(found.h - sent.h_after_pilot) ** 2)
+    assert np.mean(found.h_error_var) == pytest.approx(error, rel=0.2)
+    options = {"h_error_var": found.h_error_var, "modulation": link[2], "outputs": "llr"}
+    assert_honest(rx.detect(sent.y_data, found.h, **options).llr, sent.bits)
+
+
 @each_path
 @pytest.mark.parametrize(
     ("link", "troubles", "least"),

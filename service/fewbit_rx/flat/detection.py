@@ -7,7 +7,7 @@ import numpy as np
 
 from fewbit_rx.flat.detectors import named_detector
 from fewbit_rx.flat.diagnoses import examine
-from fewbit_rx.flat.doubts import Doubts, untracked_detection
+from fewbit_rx.flat.doubts import Doubts, describe_unknown, is_unknown, untracked_detection
 from fewbit_rx.flat.gain import Stated, input_power, is_off
 from fewbit_rx.flat.gaps import describe_gaps, find_gaps
 from fewbit_rx.flat.tracking.following import Following
@@ -88,6 +88,12 @@ class Detecting:
             tracked = tracked.only(tracked.taken)
             out.store_figures(tracked.blocks, tracked, tracked.present)
             warnings = tracked.describe_loss()
+        if self.given_error_var is not None:
+            unknown = is_unknown(h_power, self.given_error_var)
+            if unknown.any():
+                nothing = np.zeros((unknown.sum(), self.at.users), "f4")
+                out.discount(np.flatnonzero(unknown), nothing, nothing)
+                warnings = describe_unknown(unknown) + warnings
         forced[list(gaps)] = True  # a gap or an offset would fail the tests by itself
         suspects[forced] = doubts.level[forced] = 0
         causes = examine.adc(

@@ -21,6 +21,7 @@ SURVEYED_BLOCKS = 2  # of a call to one of the paper's detectors
 FAINTEST_CHANNEL = 0.3  # of the power that an estimate should have
 LOWEST_TRUSTED_DB = -6.0  # a pilot that turns, or is another one, passes for a lower SNR
 CLEAR_DOUBT = 2.0  # twice a test's limit, which chance does not reach
+LEAST_HEARD = 0.5  # an estimate's power over its error's; at -10 dB it is still about 1
 
 
 class Doubts:
@@ -102,6 +103,21 @@ class Doubts:
             f"fit: block {clear.argmax()} does not fit a channel that holds still in white noise, "
             "so its result may be wrong. The default method and impairments follow such blocks"
         ]
+
+
+def is_unknown(h_power: Array, h_error_var: Array) -> Array:
+    """Which channels drown in their error, [B]. Data alone tell neither users nor phases apart."""
+    return np.asarray(h_power < LEAST_HEARD * h_error_var)
+
+
+def describe_unknown(unknown: Array) -> list[str]:
+    if not unknown.any():
+        return []
+    more = f", as in {unknown.sum() - 1} more" if unknown.sum() > 1 else ""
+    return [
+        f"lost: h of block {unknown.argmax()} is mostly error{more}, so it gives LLRs of 0. "
+        "The pilot was too weak, or could not be followed"
+    ]
 
 
 def untracked_detection(

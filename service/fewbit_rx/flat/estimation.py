@@ -5,16 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fewbit_rx.flat.diagnoses import examine
-from fewbit_rx.flat.doubts import Doubts
+from fewbit_rx.flat.doubts import Doubts, describe_unknown, is_unknown
 from fewbit_rx.flat.estimator import Estimator
 from fewbit_rx.flat.gain import Settled, Stated, tracked_units
 from fewbit_rx.flat.gaps import describe_gaps, find_gaps
 from fewbit_rx.flat.tracking.following import Following
 from fewbit_rx.flat.tracking.tracker import Tracker
-from fewbit_rx.phy.arrays import Array
+from fewbit_rx.phy.arrays import TINY, Array
 from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.slicing import Runner
+
+LOST_POWER = 0.01  # of h where no channel is heard: next to none, but in a range that detect takes
 
 
 @dataclass
@@ -52,11 +54,15 @@ class Estimating:
         gaps = find_gaps(self.estimator.model.backend, [self.codes], pilot, at)
         suspects, forced = doubts.raised, np.full(len(h), self.carrier_offset is not None)
         forced[list(gaps)] = True
+        lost = np.zeros(len(h), bool)
         if forced.any() or (self.follows and suspects.any()):
             following = Following(
                 self.tracker, training, assumed, doubts, gaps, self.carrier_offset, pilot
             )
             tracked = following.run(runner, suspects & self.follows, forced)
+            lost[tracked.blocks] = is_unknown(_power(tracked.ends[:, 1]), tracked.h_error_var)
+            lost[list(gaps)] = False
+            usual = np.ones(len(h)) if scale is None else scale**2
             tracked = tracked.only(tracked.taken)
             blocks, last = tracked.blocks, tracked.ends[:, 1]
             self.snr_db[blocks], scale = tracked_units(
@@ -66,10 +72,20 @@ class Estimating:
                 last * scale[:, None, None],
                 tracked.h_error_var * scale**2,
             )
+            faded = blocks[lost[blocks]]
+            h[faded] *= np.sqrt(LOST_POWER * usual[faded] / (_power(h[faded]) + TINY))[
+                :, None, None
+            ]
+            # Such an h has nothing to do with the channel, so their powers add up.
+            error_var[lost] = _power(h[lost]) + usual[lost]
             suspects[blocks] &= ~(tracked.is_explained | forced[blocks])
         warnings = examine.adc(
             Observed(self.codes, given), self.estimator.pilot_power, h, doubts.raised
         ) or examine.pilots(self.estimator, [self.codes], at, suspects)
         if not (warnings or self.follows):
             warnings = doubts.describe()
-        return [*warnings, *describe_gaps(gaps)]
+        return [*warnings, *describe_unknown(lost), *describe_gaps(gaps)]
+
+
+def _power(h: Array) -> Array:
+    return np.asarray(np.mean(h.real**2 + h.imag**2, axis=(1, 2)))
