@@ -7,7 +7,7 @@ import numpy as np
 from fewbit_rx.flat.diagnoses import examine
 from fewbit_rx.flat.doubts import Doubts, describe_unknown, is_unknown
 from fewbit_rx.flat.estimator import Estimator
-from fewbit_rx.flat.gain import Settled, Stated, tracked_units
+from fewbit_rx.flat.gain import Settled, Stated, channel_power, tracked_units
 from fewbit_rx.flat.gaps import describe_gaps, find_gaps
 from fewbit_rx.flat.tracking.following import Following
 from fewbit_rx.flat.tracking.tracker import Tracker
@@ -16,7 +16,8 @@ from fewbit_rx.runtime.backends.interface import Observed
 from fewbit_rx.runtime.inputs.codes import Codes
 from fewbit_rx.runtime.slicing import Runner
 
-LOST_POWER = 0.01  # of h where no channel is heard: next to none, but in a range that detect takes
+# The power of h where the pilot shows no channel: -20 dB, since `detect` refuses -30 dB.
+LOST_POWER = 0.01
 
 
 @dataclass
@@ -60,9 +61,11 @@ class Estimating:
                 self.tracker, training, assumed, doubts, gaps, self.carrier_offset, pilot
             )
             tracked = following.run(runner, suspects & self.follows, forced)
-            lost[tracked.blocks] = is_unknown(_power(tracked.ends[:, 1]), tracked.h_error_var)
+            lost[tracked.blocks] = is_unknown(
+                channel_power(tracked.ends[:, 1]), tracked.h_error_var
+            )
             lost[list(gaps)] = False
-            usual = np.ones(len(h)) if scale is None else scale**2
+            expected_power = np.ones(len(h)) if scale is None else scale**2
             tracked = tracked.only(tracked.taken)
             blocks, last = tracked.blocks, tracked.ends[:, 1]
             self.snr_db[blocks], scale = tracked_units(
@@ -73,11 +76,10 @@ class Estimating:
                 tracked.h_error_var * scale**2,
             )
             faded = blocks[lost[blocks]]
-            h[faded] *= np.sqrt(LOST_POWER * usual[faded] / (_power(h[faded]) + TINY))[
-                :, None, None
-            ]
+            fade = LOST_POWER * expected_power[faded] / (channel_power(h[faded]) + TINY)
+            h[faded] *= np.sqrt(fade)[:, None, None]
             # Such an h has nothing to do with the channel, so their powers add up.
-            error_var[lost] = _power(h[lost]) + usual[lost]
+            error_var[lost] = channel_power(h[lost]) + expected_power[lost]
             suspects[blocks] &= ~(tracked.is_explained | forced[blocks])
         warnings = examine.adc(
             Observed(self.codes, given), self.estimator.pilot_power, h, doubts.raised
@@ -85,7 +87,3 @@ class Estimating:
         if not (warnings or self.follows):
             warnings = doubts.describe()
         return [*warnings, *describe_unknown(lost), *describe_gaps(gaps)]
-
-
-def _power(h: Array) -> Array:
-    return np.asarray(np.mean(h.real**2 + h.imag**2, axis=(1, 2)))

@@ -40,6 +40,11 @@ class Settled(NamedTuple):
     given: Conditions  # as the caller stated them
 
 
+def channel_power(h: Array) -> Array:
+    """The mean power of one entry of h [B, N, K], [B]."""
+    return np.asarray(np.mean(h.real**2 + h.imag**2, axis=(1, 2)))
+
+
 def input_power(backend: Backend, seen: Observed) -> Array | None:
     """[B]: that of an ADC's input, or None where the codes do not show it."""
     at = seen.at
@@ -116,14 +121,14 @@ def tracked_units(
 ) -> tuple[Array, Array]:
     """The SNR [B] of some blocks that were tracked, and the scale of their h for the caller."""
     at = settled.at[blocks]
-    power = 1 if stated.step else np.mean(h.real**2 + h.imag**2, axis=(1, 2))
+    power = 1 if stated.step else channel_power(h)
     snr_db = (10 * np.log10(power / (noise_var + TINY) + 10 ** (SNR_RANGE_DB[0] / 10) / 10)).clip(
         *SNR_RANGE_DB
     )
     if at.bits == 1 and not stated.snr:  # the loop takes some of one bit's distortion for noise
         snr_db = np.maximum(snr_db, at.snr_db)
     if at.bits == 1 and at.thresholds is None:  # signs show no scale, so the loop's may drift
-        return snr_db, (np.mean(h.real**2 + h.imag**2, axis=(1, 2)) + TINY) ** -0.5
+        return snr_db, (channel_power(h) + TINY) ** -0.5
     if not (stated.snr or stated.step):
         return snr_db, default_step(at.bits, at.users, snr_db) / at.step
     return snr_db, np.ones(len(blocks)) if settled.scale is None else settled.scale[blocks]

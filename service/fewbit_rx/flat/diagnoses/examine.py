@@ -6,7 +6,7 @@ from fewbit_rx.flat.diagnoses.channels import diagnose_channel
 from fewbit_rx.flat.diagnoses.pilots import diagnose_pilot
 from fewbit_rx.flat.diagnoses.units import diagnose_units
 from fewbit_rx.flat.estimator import Estimator
-from fewbit_rx.flat.gain import is_off
+from fewbit_rx.flat.gain import channel_power, is_off
 from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import CONSTELLATIONS
 from fewbit_rx.phy.thresholds import bin_centroids, look_up
@@ -29,7 +29,7 @@ def adc(seen: Observed, user_power: Array | float, h: Array, suspects: Array) ->
     power = at.users * user_power + at.noise_var
     if at.thresholds is None:
         return diagnose_depth(codes, power, at.step)
-    suspects = suspects | is_off(np.mean(h.real**2 + h.imag**2, axis=(1, 2)), h[0].size)
+    suspects = suspects | is_off(channel_power(h), h[0].size)
     if not suspects.any():
         return []
     some = codes[_some_of(suspects)].during(slice(DIAGNOSED_TIMES)).unpacked()
