@@ -197,3 +197,13 @@ def test_stalled_uploads_fill_the_buffers_but_not_the_queue():
             large = npz(y=SENT.y_pilot, snr_db=15)
             assert_problem(http.post("/estimate", content=large), 503, "buffers are full")
         eventually(lambda: http.post("/estimate", content=large).status_code == 200)
+
+
+@pytest.mark.parametrize("piece_bytes", [3, 70_000, MIB])
+def test_a_body_gives_one_reply_however_it_is_cut(capped, piece_bytes):
+    """More pieces than are read ahead, which must resume, and keep their order."""
+    body = npz(y=np.tile(SENT.y_pilot, (1 if piece_bytes < 100 else 400, 1, 1, 1)), snr_db=15)
+    pieces = (body[start : start + piece_bytes] for start in range(0, len(body), piece_bytes))
+    cut, whole = (capped.post("/estimate", content=each) for each in (pieces, body))
+    assert cut.status_code == 200
+    assert cut.content == whole.content

@@ -12,7 +12,7 @@ from fewbit_rx.flat.receiver import Receiver
 from fewbit_rx.formats import tensors
 from fewbit_rx.http import bodies
 from fewbit_rx.http.model_metadata import OPERATIONS, configuration, metadata
-from fewbit_rx.http.routes import check_ready
+from fewbit_rx.http.routes import RawRoute, check_ready
 from fewbit_rx.http.schemas import WIDEBAND
 from fewbit_rx.http.service import Service
 from fewbit_rx.runtime.slicing import Supervision
@@ -54,12 +54,13 @@ def add_protocol_routes(app: FastAPI, service: Service) -> None:
         extra: dict[str, Any] = {
             "parameters": [{"name": n, **text} for n in re.findall(r"{(\w+)}", path)]
         }
-        app.add_api_route(
+        app.router.add_api_route(
             f"/v2{path}",
             endpoint,
             methods=[method],
             tags=["inference protocol"],
             openapi_extra=extra,
+            route_class_override=RawRoute if method == "POST" else None,
         )
 
     add("", server_metadata)

@@ -1,9 +1,10 @@
 """The native routes."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
+from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from fewbit_rx.errors import OverloadedError
@@ -24,6 +25,16 @@ POSTS = {
 }
 
 
+class RawRoute(APIRoute):
+    """Of an endpoint from a Request to a Response, which has no use for FastAPI's dependencies.
+
+    Solving them takes a seventh of a small request's time.
+    """
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        return self.endpoint
+
+
 def add_native_routes(app: FastAPI, service: Service) -> None:
     @app.get("/pilot", summary="The learned pilot that the users transmit", tags=["receiver"])
     async def pilot(request: Request) -> Response:
@@ -31,8 +42,15 @@ def add_native_routes(app: FastAPI, service: Service) -> None:
         return bodies.write_reply(fields, bodies.reply_type(request.headers, bodies.JSON))
 
     for operation, summary in POSTS.items():
-        route = app.post(f"/{operation}", name=operation, summary=summary, tags=["receiver"])
-        route(_computation(service, operation))
+        app.router.add_api_route(
+            f"/{operation}",
+            _computation(service, operation),
+            methods=["POST"],
+            name=operation,
+            summary=summary,
+            tags=["receiver"],
+            route_class_override=RawRoute,
+        )
 
     @app.get("/models", summary="The loaded models, and any that are refused", tags=["receiver"])
     async def models() -> dict[str, Any]:

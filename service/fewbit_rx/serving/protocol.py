@@ -1,8 +1,9 @@
-"""uvicorn's HTTP/1.1 protocol, with a deadline for each request, and two things that it lacks."""
+"""uvicorn's HTTP/1.1 protocol, with a deadline for each request, and less work for each."""
 
 import asyncio
 import contextlib
 from collections.abc import Callable
+from typing import Any, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -10,6 +11,16 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 Headers = list[tuple[bytes, bytes]]
 # A POST's target and headers, and whether the connection stays, to a whole reply or None.
 Refuser = Callable[[bytes, Headers, bool], bytes | None]
+
+# Of up to 256 kB, for all connections together. The application takes them in the loop's next turn.
+READ_AHEAD_PIECES = 16
+
+
+class _Pieces(list[bytes]):
+    """In place of uvicorn's buffer, which copies each piece twice and stops reading after it."""
+
+    def __bytes__(self) -> bytes:
+        return b"".join(self)
 
 
 class TimedProtocol(HttpToolsProtocol):
@@ -75,8 +86,13 @@ class TimedProtocol(HttpToolsProtocol):
         super().on_headers_complete()
 
     def on_body(self, body: bytes) -> None:
-        if not self._refused:
-            super().on_body(body)
+        if self._refused or self.cycle.response_complete:
+            return
+        self.cycle.body = pieces = cast(Any, self.cycle.body or _Pieces())
+        pieces.append(body)
+        if len(pieces) * len(self.connections) >= READ_AHEAD_PIECES:
+            self.flow.pause_reading()
+        self.cycle.message_event.set()
 
     def on_message_complete(self) -> None:
         if self._plain_head:

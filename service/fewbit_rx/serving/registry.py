@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import threading
 from pathlib import Path
 
@@ -81,8 +82,10 @@ class Registry:
                 receivers.pop(name, None)
                 refused.pop(name, None)
                 log.info("model unloaded", extra={"fields": {"model": name}})
+        parents = {folder.parent for folder in folders.values()}
+        shared = {parent: _stamp(any_adc_folder(parent)) for parent in parents}
         for name, folder in folders.items():
-            stamp = (_stamp(folder), _stamp(any_adc_folder(folder.parent)))
+            stamp = (_stamp(folder), shared[folder.parent])
             if self._stamps.get(name) == stamp:
                 continue
             self._stamps[name] = stamp
@@ -130,12 +133,13 @@ class Registry:
 def _stamp(folder: Path) -> object:
     """Something that changes whenever a file in the folder does."""
     try:
-        return {path.name: _file_stamp(path) for path in folder.iterdir()}
+        with os.scandir(folder) as entries:
+            return {entry.name: _file_stamp(entry) for entry in entries}
     except OSError as error:
         return error.errno
 
 
-def _file_stamp(path: Path) -> object:
+def _file_stamp(path: Path | os.DirEntry[str]) -> object:
     try:
         status = path.stat()
     except OSError as error:
