@@ -8,7 +8,7 @@ from fewbit_rx.ofdm.native import KernelGridSteps
 from fewbit_rx.ofdm.tuning import read_tunings, tuning_file
 from fewbit_rx.runtime.slicing import Runner
 from fewbit_rx.sim.schedule import simulate_slot
-from fewbit_rx.uplink import first_attempt, slot_decoder
+from fewbit_rx.uplink import first_attempt, slot_decoder, still
 from support import distance
 
 DMRS = {"dmrs_additional_position": 1}
@@ -31,6 +31,13 @@ SLOTS = {
     ),
     "one bit": (12, 19, 1, 0, [DMRS | {"mcs": 5, "dmrs_ports": [n]} for n in range(3)]),
     "six ports": (12, 24, 3, 8, [DOUBLE | {"mcs": 11, "dmrs_ports": [n, n + 4]} for n in range(3)]),
+    "one needs the other cancelled": (
+        26,
+        4,
+        None,
+        14,
+        [DMRS | {"mcs": mcs, "dmrs_ports": [n, n + 1]} for n, mcs in ((0, 22), (2, 4))],
+    ),
 }
 
 
@@ -90,3 +97,10 @@ def test_an_allocation_that_does_not_fit_is_refused(monkeypatch, spoil_place, sp
     monkeypatch.setattr(first_attempt, "_receive", spoilt)
     with pytest.raises(ValueError, match=words):
         on_kernels(kernels.load()).uplink(**fields_of("four layers")[0])
+
+
+def test_cancelling_is_what_decodes_that_slot(monkeypatch):
+    monkeypatch.delattr(slot_decoder, "_in_full")
+    monkeypatch.setattr(still, "NEARLY_ALL", 1)
+    with pytest.raises(NameError, match="_in_full"):
+        OfdmReceiver.load(backend="onnx").uplink(**fields_of("one needs the other cancelled")[0])

@@ -1,7 +1,6 @@
 """Transport blocks and their coding, against Sionna's transmitter, py3gpp and the standard."""
 
 import warnings
-from fractions import Fraction
 from itertools import product
 
 import numpy as np
@@ -265,11 +264,11 @@ def test_block_sizes_are_sionnas():
     assert len(tables.SHORT_SIZES) == 93
     for size in tables.SHORT_SIZES:
         theirs = calculate_tb_size(2, 0.5, size, 10000)[0]
-        assert tables.block_size(1, size, 1, 2, Fraction(1, 2)) == theirs
+        assert tables.block_size(1, size, 1, 2, 0.5) == theirs
 
 
 def test_a_fraction_over_3824_bits_takes_the_rule_for_long_blocks():
-    sizes = [tables.block_size(128, 32, 1, 2, Fraction(n) / 8192) for n in (3824, 3824.25)]
+    sizes = [tables.block_size(128, 32, 1, 2, n / 8192) for n in (3824, 3824.25)]
     assert sizes == [3824, 3840]
 
 

@@ -3,8 +3,8 @@
 import difflib
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import MISSING, Field, field, fields
-from functools import cache, lru_cache, wraps
-from typing import Any, TypeVar, TypeVarTuple, cast
+from functools import cache, lru_cache, partial, wraps
+from typing import Any, NamedTuple, TypeVar, TypeVarTuple, cast
 
 import numpy as np
 
@@ -22,6 +22,11 @@ Read = TypeVar("Read")
 Context = TypeVarTuple("Context")
 
 
+class _Declared(NamedTuple):
+    allowed: Collection[Any]
+    read: Callable[[str, object], object]  # from the field's name and its value
+
+
 def declare(description: str, allowed: Collection[Any] = (), default: object = MISSING) -> Any:
     """A dataclass field. A default of None is one that follows from other fields."""
     return field(default=default, metadata={"description": description, "allowed": allowed})
@@ -29,16 +34,23 @@ def declare(description: str, allowed: Collection[Any] = (), default: object = M
 
 def read_fields(kind: type[Read], values: Mapping[str, object]) -> Read:
     """The dataclass `kind`, with each field checked by itself. None stands for the default."""
-    declared, defaults, required = _declarations(cast(Hashable, kind))
-    for name in values.keys() - declared.keys():
+    declared, defaults = _declarations(cast(Hashable, kind))
+    if not values.keys() <= declared.keys():
+        name = next(each for each in values if each not in declared)
         close = difflib.get_close_matches(str(name)[:40].lower(), declared, 1)
         advice = f"did you mean {close[0]}?" if close else f"expected {', '.join(declared)}"
         raise InvalidInputError(f"{quoted(name)} is not a field; {advice}", str(name))
-    found = {n: _read(declared[n], value) for n, value in values.items() if value is not None}
-    for name in required:
-        if name not in found:
-            _read(declared[name], None)  # which says that it is missing
-    return _made(kind, defaults | found)
+    found = defaults.copy()
+    for name, value in values.items():
+        own = declared[name]
+        if type(value) is int and value in own.allowed:
+            found[name] = value
+        elif value is not None:
+            found[name] = own.read(name, value)
+    if len(found) < len(declared):
+        name = next(each for each in declared if each not in found)
+        declared[name].read(name, None)  # which says that it is missing
+    return _made(kind, found)
 
 
 def changed(read: Read, **changes: object) -> Read:
@@ -49,36 +61,41 @@ def changed(read: Read, **changes: object) -> Read:
 def _made(kind: type[Read], values: dict[str, Any]) -> Read:
     """A frozen class sets its fields one by one, which takes as long as decoding a small grant."""
     made = object.__new__(kind)
-    vars(made).update(values)
+    object.__setattr__(made, "__dict__", values)
     return made
 
 
 @cache
-def _declarations(kind: Any) -> tuple[dict[str, "Field[Any]"], dict[str, Any], list[str]]:
-    """Its fields, their defaults, and the names of those that have none."""
-    declared = {each.name: each for each in fields(kind)}
-    defaults = {name: own.default for name, own in declared.items() if own.default is not MISSING}
-    return declared, defaults, [name for name in declared if name not in defaults]
+def _declarations(kind: Any) -> tuple[dict[str, _Declared], dict[str, Any]]:
+    """Its fields, and the defaults of those that have one."""
+    declared = {own.name: _Declared(own.metadata["allowed"], _reader(own)) for own in fields(kind)}
+    return declared, {own.name: own.default for own in fields(kind) if own.default is not MISSING}
 
 
-def _read(declared: "Field[Any]", value: object) -> object:
-    name, allowed = declared.name, declared.metadata["allowed"]
-    if type(value) is int and value in allowed:
-        return value
+def _reader(declared: "Field[Any]") -> Callable[[str, object], object]:
+    allowed = declared.metadata["allowed"]
     if declared.type is bool:
-        return truth(name, value)
+        return truth
     if declared.type in TEXTS:
-        return choice(name, value, allowed)
+        return lambda name, value: choice(name, value, allowed)
     if declared.type in REALS:
-        return float(per_block(name, value, 1).item())
+        return lambda name, value: float(per_block(name, value, 1).item())
     if declared.type in LISTS:
-        is_plain = type(value) is tuple and {*map(type, value)} == {int}
-        return value if is_plain else tuple(integers(name, value).tolist())
+        return _whole_numbers
     if declared.type == int | tuple[int, ...]:
-        if len(numbers := [one_of(name, each, allowed) for each in integers(name, value)]) > 2:
-            raise refuse(name, f"has {len(numbers)} values; expected one, or a pair")
-        return tuple(numbers) if len({*numbers}) > 1 else numbers[0]
-    return one_of(name, value, allowed)
+        return partial(_one_or_pair, allowed=allowed)
+    return partial(one_of, allowed=allowed)
+
+
+def _whole_numbers(name: str, value: object) -> object:
+    is_plain = type(value) is tuple and {*map(type, value)} == {int}
+    return value if is_plain else tuple(integers(name, value).tolist())
+
+
+def _one_or_pair(name: str, value: object, allowed: Collection[int]) -> object:
+    if len(numbers := [one_of(name, each, allowed) for each in integers(name, value)]) > 2:
+        raise refuse(name, f"has {len(numbers)} values; expected one, or a pair")
+    return tuple(numbers) if len({*numbers}) > 1 else numbers[0]
 
 
 def truth(name: str, value: object) -> bool:

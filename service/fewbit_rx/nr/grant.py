@@ -1,7 +1,6 @@
 """One user's PUSCH in one slot, as the scheduler has granted it."""
 
 from dataclasses import dataclass
-from fractions import Fraction
 
 from fewbit_rx.nr import mcs as mcs_tables
 from fewbit_rx.nr.carrier import MAX_PRBS
@@ -10,7 +9,7 @@ from fewbit_rx.nr.resources import Resources
 
 MOST_LAYERS = 4
 MOST_CONTROL_BITS = 1706  # TS 38.212, 5.2.1
-HIGHEST_SCHEME = 8, Fraction(948, 1024)  # the bits on a symbol and the rate of table 2's last row
+HIGHEST_SCHEME = 8, 948 / 1024  # the bits on a symbol and the rate of table 2's last row
 LARGEST_BLOCK = mcs_tables.block_size(
     mcs_tables.MOST_COUNTED_ELEMENTS, MAX_PRBS, MOST_LAYERS, *HIGHEST_SCHEME
 )

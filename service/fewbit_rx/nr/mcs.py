@@ -2,8 +2,7 @@
 
 import math
 from bisect import bisect_left
-from fractions import Fraction
-from functools import cache, lru_cache
+from functools import cache
 from typing import NamedTuple
 
 RATE_UNIT = 1024  # the tables give each code rate times this
@@ -53,7 +52,8 @@ SHORT_SIZES = (
 
 class Scheme(NamedTuple):
     order: int  # bits on a symbol; 1 is π/2-BPSK
-    rate: Fraction | None  # None for a row that is reserved for retransmissions
+    # A multiple of 1 / 2048, which a float holds exactly; or None for a retransmission's row.
+    rate: float | None
 
 
 @cache
@@ -61,44 +61,42 @@ def scheme(table: int, mcs: int, transform_precoding: bool, pi2bpsk: bool = Fals
     """Row `mcs`, from 0 to 31.
 
     >>> scheme(1, 10, transform_precoding=False)
-    Scheme(order=4, rate=Fraction(85, 256))
+    Scheme(order=4, rate=0.33203125)
     """
     is_precoded = transform_precoding and table in PRECODED_TABLES
     rates = (PRECODED_TABLES if is_precoded else TABLES)[table]
-    rows = [Scheme(order, Fraction(rate) / RATE_UNIT) for order in rates for rate in rates[order]]
+    rows = [Scheme(order, rate / RATE_UNIT) for order in rates for rate in rates[order]]
     if is_precoded:
         if pi2bpsk:
             count = PI2BPSK_ROWS[table]
-            rows[:count] = [Scheme(1, 2 * Fraction(rate) / RATE_UNIT) for rate in rates[2][:count]]
+            rows[:count] = [Scheme(1, 2 * rate / RATE_UNIT) for rate in rates[2][:count]]
         rows.append(Scheme(rows[0].order, None))
     rows += [Scheme(order, None) for order in rates]
     return rows[mcs]
 
 
-@lru_cache
-def tabled_rate(rate: float) -> Fraction:
+def tabled_rate(rate: float) -> float:
     """The nearest multiple of the tables' finest step, which a printed rate has lost."""
-    return Fraction(round(2 * RATE_UNIT * rate), 2 * RATE_UNIT)
+    return round(2 * RATE_UNIT * rate) / (2 * RATE_UNIT)
 
 
 @cache
-def rates_of(order: int, transform_precoding: bool) -> list[Fraction]:
+def rates_of(order: int, transform_precoding: bool) -> list[float]:
     """Those that any table has for a modulation."""
     rows = (scheme(t, mcs, transform_precoding, order == 1) for t in TABLES for mcs in range(32))
     return sorted({row.rate for row in rows if row.order == order and row.rate})
 
 
-def block_size(elements_in_a_prb: int, prbs: int, layers: int, order: int, rate: Fraction) -> int:
+def block_size(elements_in_a_prb: int, prbs: int, layers: int, order: int, rate: float) -> int:
     """In bits (5.1.3.2). The elements are those that the DMRS and xOverhead leave."""
-    count = min(elements_in_a_prb, MOST_COUNTED_ELEMENTS) * prbs * layers * order
-    wanted = count * rate.numerator / rate.denominator  # exact, for a multiple of 1 / 2048
+    wanted = min(elements_in_a_prb, MOST_COUNTED_ELEMENTS) * prbs * layers * order * rate
     if wanted <= SHORT_BLOCK:
         step = 1 << max(3, _floor_log2(wanted) - 6)
         return SHORT_SIZES[bisect_left(SHORT_SIZES, wanted // step * step)]
     step = 1 << _floor_log2(wanted - LONG_CRC) - 5
     rounded = math.floor((wanted - LONG_CRC) / step + 0.5) * step
     checked = max(LONGEST_CODE_BLOCK[2], rounded) + LONG_CRC
-    whole_bytes = 8 * code_block_count(checked, 2 if float(rate) <= LOW_RATE else 1)
+    whole_bytes = 8 * code_block_count(checked, 2 if rate <= LOW_RATE else 1)
     return math.ceil(checked / whole_bytes) * whole_bytes - LONG_CRC
 
 
@@ -108,9 +106,9 @@ def code_block_count(checked_bits: int, base_graph: int) -> int:
     return 1 if checked_bits <= longest else math.ceil(checked_bits / (longest - LONG_CRC))
 
 
-def base_graph(size: int, rate: float | Fraction) -> int:
+def base_graph(size: int, rate: float) -> int:
     """The LDPC base graph of a transport block (TS 38.212, 6.2.2)."""
-    tiny_block, moderate_rate, rate = 292, 0.67, float(rate)
+    tiny_block, moderate_rate = 292, 0.67
     is_short = size <= tiny_block or (size <= SHORT_BLOCK and rate <= moderate_rate)
     return 2 if is_short or rate <= LOW_RATE else 1
 

@@ -83,9 +83,10 @@ def read_grant(fields: Mapping[str, object], carrier: Carrier) -> Grant:
 
 def check_grant(stated: Grant, carrier: Carrier) -> Grant:
     """The same, with its defaults settled. DMRS positions that are left out stay open."""
-    grant = _placed(stated, carrier) if stated.dmrs_symbols else check_resources(stated, carrier)
-    if grant.data_scrambling_id is None:
-        grant = changed(grant, data_scrambling_id=carrier.cell_id)
+    settled = _placement(stated) if stated.dmrs_symbols else {}
+    if stated.data_scrambling_id is None:
+        settled["data_scrambling_id"] = carrier.cell_id
+    grant = check_resources(stated, carrier, **settled)
     most = 1 if grant.transform_precoding else MOST_LAYERS
     if grant.layers > most:
         whose = "transform precoding allows" if grant.transform_precoding else "a user has at most"
@@ -97,12 +98,12 @@ def check_grant(stated: Grant, carrier: Carrier) -> Grant:
     return grant
 
 
-def _placed(stated: Grant, carrier: Carrier) -> Grant:
-    """With the keys that put its DMRS on dmrs_symbols."""
+def _placement(stated: Grant) -> dict[str, Any]:
+    """The keys that put its DMRS on dmrs_symbols."""
     symbols = tuple(sorted(stated.dmrs_symbols or ()))
     count = stated.symbol_count or SYMBOLS - stated.first_symbol
     if keys := dmrs_placements(stated.first_symbol, count).get(symbols):
-        return check_resources(changed(stated, dmrs_symbols=symbols, **keys), carrier)
+        return keys | {"dmrs_symbols": symbols}
     one_of("symbol_count", count, range(1, SYMBOLS - stated.first_symbol + 1))
     raise refuse(
         "dmrs_symbols",
@@ -147,7 +148,7 @@ def _check_scheme(grant: Grant) -> None:
         raise refuse("modulation", f"is {grant.modulation}, which needs transform_precoding")
 
 
-def check_resources(stated: Checked, carrier: Carrier) -> Checked:
+def check_resources(stated: Checked, carrier: Carrier, **settled: object) -> Checked:
     """The same, with its defaults settled: it runs to the carrier's and to the slot's end."""
     one_of("first_prb", stated.first_prb, range(carrier.carrier_prbs))
     free_prbs, free_symbols = carrier.carrier_prbs - stated.first_prb, SYMBOLS - stated.first_symbol
@@ -159,6 +160,7 @@ def check_resources(stated: Checked, carrier: Carrier) -> Checked:
             "symbol_count", stated.symbol_count or free_symbols, range(1, free_symbols + 1)
         ),
         dmrs_scrambling_id=identity,
+        **settled,
     )
     groups = range(1, dmrs.CDM_GROUPS[pusch.dmrs_type] + 1)
     one_of("cdm_groups_without_data", pusch.cdm_groups_without_data, groups)

@@ -57,8 +57,10 @@ def listed_grants(grants: object) -> list[Mapping[str, Any]]:
 def slot_of(row: int, grant: Mapping[str, Any], slots: int) -> int:
     if grant.get("slot") is None:
         return 0
-    with naming(row):
+    try:
         return one_of("slot", grant["slot"], range(slots))
+    except InvalidInputError as error:
+        raise _about(row, error) from None
 
 
 def read_schedule(grants: object, carrier: Carrier, slots: int) -> dict[int, list[ScheduledGrant]]:

@@ -1,12 +1,14 @@
 """A cheap linear receiver for users that hold still: the first attempt on a slot.
 
 It needs no plan. It despreads the DMRS, smooths each channel with the first terms of a cosine
-series, and runs one MMSE filter for all symbols (algorithms.md, "The first attempt"). Its result
-counts only where the CRC holds, and the full receiver would measure about the same SINR. This is
-the NumPy twin of kernels/still/.
+series, and runs one MMSE filter for all symbols (algorithms.md, "The first attempt"). Where most
+users decode, they are cancelled, and the others get a second try. Its result counts only where the
+CRC holds, and the full receiver would measure about the same SINR. This is the NumPy twin of
+kernels/still/.
 """
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -24,6 +26,7 @@ from fewbit_rx.ofdm.reference.noise import POOLED_WEIGHT
 from fewbit_rx.phy.arrays import TINY, Array, to_pairs
 from fewbit_rx.phy.equalize import LEAST_GAIN
 from fewbit_rx.runtime.slicing import check_wanted
+from fewbit_rx.uplink.feedback import NEARLY_ALL
 
 REPEAT = dmrs.COVER_REPEAT[1]  # subcarriers for each despread point
 UNMIXED_NOISE = 1.03125  # taking the partner's slope out adds 2/8² of a point's noise
@@ -32,6 +35,7 @@ FEWEST_TERMS = 6  # that a series may have. Half of a longer one spans ±2 µs a
 WORTH_A_TERM = 2.0  # times the noise: the term's own signal then outweighs the noise that it adds
 CODING_GAP = 1.2  # from Shannon's limit; no block decodes nearer to it
 COMPARED = 192  # of the first and the last code block's symbols: at least so many, if it has them
+STRIDE_UNIT = 6  # one more than a multiple of it meets each of up to four layers in turn
 STRETCH = 16  # points, over which an interferer's direction is taken to hold
 # Beyond chance, the full receiver gains over a decibel from nulling so much correlated noise, or
 # from following a channel whose symbols have so many times the noise of its pilots.
@@ -90,6 +94,18 @@ class Figures(NamedTuple):
 Allocation = tuple[Place, Sequence[StillGrant]]
 
 
+class Outcome(Enum):
+    FAILED = auto()
+    MISMEASURED = auto()  # the full receiver would find a better SINR
+    DECODED = auto()
+
+
+class _Decoded(NamedTuple):
+    calibration: float  # the symbols' noise, over what their weights say
+    slope: float  # of their phase, in radians an FFT length
+    sent: Array  # in the codeword's order
+
+
 class _Pilots(NamedTuple):
     means: list[Array]  # for each grant, [layers, N, points], without its offset
     offsets: list[float]
@@ -104,46 +120,78 @@ def receive(
 ) -> bool:
     """Whether all its grants decode."""
     check_wanted()
-    grid, power, is_quantized = spectrum
-    most = MOST_MISFIT_OF_CODES if is_quantized else MOST_MISFIT
-    (place, grants), steps = allocation, CodingSteps()
-    seen = grid[..., PRB * place.first_prb :][..., : PRB * place.prbs]
-    seen = seen * timing.known_phases.conj()[:, None]
-    pilots = _pilots(timing, place, grants, seen, power)
-    smoothed = [
-        _smooth(each.ports, own, pilots) for each, own in zip(grants, pilots.means, strict=True)
-    ]
-    h = np.concatenate([own for own, _ in smoothed]).transpose(2, 1, 0)
-    noise = np.outer(1 + sum(error for _, error in smoothed), pilots.noise)
-    filters = h.conj().mT / noise[:, None]
-    inverse = np.linalg.inv(filters @ h + np.eye(h.shape[2]))
-    errors = inverse.diagonal(axis1=1, axis2=2).real
-    gains = np.maximum(1 - errors, LEAST_GAIN)
-    sending = np.arange(place.first_symbol, place.first_symbol + place.symbol_count)
-    symbols = np.setdiff1d(sending, np.add.outer(place.positions, range(place.dmrs_length)))
-    values = (inverse @ filters @ seen[:, symbols].transpose(2, 0, 1) / gains[..., None]).transpose(
-        2, 0, 1
-    )
+    users = _Users(timing, allocation, spectrum, blocks, figures)
+    outcomes = users.attempt()
+    if Outcome.MISMEASURED in outcomes or len(users.sent) < NEARLY_ALL * len(outcomes):
+        return False
+    return Outcome.FAILED not in outcomes or {*users.attempt()} == {Outcome.DECODED}
 
-    first, times = 0, timing.times[symbols]
-    for grant, offset, (own, _) in zip(grants, pilots.offsets, smoothed, strict=True):
-        layers, first = slice(first, first + len(own)), first + len(own)
-        found = values[..., layers] * np.exp(-1j * offset * times)[:, None, None]
-        weights = (gains / errors)[:, layers].ravel()
-        if not pilots.is_white and _sinr(weights, 1) < AMPLE_SINR:
-            return False
-        if not (decoded := _decode(steps, grant, found.ravel(), weights, times, blocks[grant.row])):
-            return False
-        calibration, slope = decoded
-        powers, turn = (
-            np.sum(abs(own) ** 2, axis=0).mean(axis=1),
-            np.vdot(own[..., ::2], own[..., 1::2]),
+
+class _Users:
+    """Those of one allocation, with their channels."""
+
+    def __init__(
+        self,
+        timing: Timing,
+        allocation: Allocation,
+        spectrum: Spectrum,
+        blocks: Array,
+        figures: Array,
+    ) -> None:
+        (place, grants), self._spectrum = allocation, spectrum
+        self._place, self._grants, self._blocks, self._figures = place, grants, blocks, figures
+        seen = spectrum.grid[..., PRB * place.first_prb :][..., : PRB * place.prbs]
+        seen = seen * timing.known_phases.conj()[:, None]
+        pilots = self._pilots = _pilots(timing, place, grants, seen, spectrum.power)
+        self._channels, errors = zip(
+            *(_smooth(g.ports, own, pilots) for g, own in zip(grants, pilots.means, strict=True)),
+            strict=True,
         )
-        sinr, offset = _sinr(weights, calibration), offset if len(place.positions) > 1 else slope
-        figures[grant.row] = (sinr, powers.mean() / (power + TINY), offset, np.angle(turn), *powers)
-        if calibration >= most * (1 + DEVIATIONS / pilots.freedom**0.5) and sinr < AMPLE_SINR:
-            return False
-    return True
+        self._noise = np.outer(1 + sum(errors), pilots.noise)  # [F, N]
+        sending = np.arange(place.first_symbol, place.first_symbol + place.symbol_count)
+        symbols = np.setdiff1d(sending, np.add.outer(place.positions, range(place.dmrs_length)))
+        self._seen, self._times = seen[:, symbols].transpose(2, 0, 1), timing.times[symbols]
+        self.sent: dict[int, Array] = {}  # [M, F, layers], of each user that has decoded
+
+    def attempt(self) -> list[Outcome]:
+        """For each user that has not decoded, with the others cancelled."""
+        rest = self._seen  # [F, N, M]
+        for user, sent in self.sent.items():
+            rest = rest - np.einsum("lnf,mfl->fnm", self._channels[user], sent * self._turns(user))
+        left = [user for user in range(len(self._grants)) if user not in self.sent]
+        h = np.concatenate([self._channels[user] for user in left]).T
+        filters = h.conj().mT / self._noise[:, None]
+        inverse = np.linalg.inv(filters @ h + np.eye(h.shape[2]))
+        errors = inverse.diagonal(axis1=1, axis2=2).real
+        gains = np.maximum(1 - errors, LEAST_GAIN)
+        values = (inverse @ filters @ rest / gains[..., None]).transpose(2, 0, 1)
+        edges = np.cumsum([len(self._channels[user]) for user in left])[:-1]
+        parts = (np.split(each, edges, axis=-1) for each in (values, gains / errors))
+        return [self._take(*each) for each in zip(left, *parts, strict=True)]
+
+    def _turns(self, user: int) -> Array:
+        return np.asarray(np.exp(1j * self._pilots.offsets[user] * self._times)[:, None, None])
+
+    def _take(self, user: int, values: Array, weights: Array) -> Outcome:
+        """Decode one user's symbols [M, F, layers], whose SINRs are [F, layers], and measure it."""
+        grant, own, pilots = self._grants[user], self._channels[user], self._pilots
+        if not pilots.is_white and _sinr(weights, 1) < AMPLE_SINR:
+            return Outcome.MISMEASURED
+        found, block = (values / self._turns(user)).ravel(), self._blocks[grant.row]
+        if not (decoded := _decode(grant, found, weights.ravel(), self._times, block)):
+            return Outcome.FAILED
+        self.sent[user] = decoded.sent.reshape(values.shape)
+        powers = np.sum(abs(own) ** 2, axis=0).mean(axis=1)
+        measured = Figures(
+            sinr=_sinr(weights, decoded.calibration),
+            power=powers.mean() / (self._spectrum.power + TINY),
+            offset=pilots.offsets[user] if len(self._place.positions) > 1 else decoded.slope,
+            turn=float(np.angle(np.vdot(own[..., ::2], own[..., 1::2]))),
+        )
+        self._figures[grant.row] = (*measured, *powers)
+        most = MOST_MISFIT_OF_CODES if self._spectrum.is_quantized else MOST_MISFIT
+        fits = decoded.calibration < most * (1 + DEVIATIONS / pilots.freedom**0.5)
+        return Outcome.DECODED if fits or measured.sinr >= AMPLE_SINR else Outcome.MISMEASURED
 
 
 def _despread(timing: Timing, place: Place, seen: Array) -> Array:
@@ -241,10 +289,10 @@ def _sinr(weights: Array, calibration: float) -> float:
 
 
 def _decode(
-    steps: CodingSteps, grant: StillGrant, values: Array, weights: Array, times: Array, block: Array
-) -> tuple[float, float] | None:
-    """If the CRC holds: the symbols' noise over what their weights say, and their phase's slope."""
-    graph, matching, bounds = grant.code
+    grant: StillGrant, values: Array, weights: Array, times: Array, block: Array
+) -> _Decoded | None:
+    """None unless the CRC holds."""
+    (graph, matching, bounds), steps = grant.code, CodingSteps()
     order, count = matching.order, len(bounds)
     capacity = np.mean(np.minimum(np.log2(1 + weights / CODING_GAP), order))
     if capacity <= count * matching.filler_first / len(values):
@@ -269,10 +317,10 @@ def _decode(
         return None
     steps.select(matching, bounds, words, posteriors := np.zeros(len(llr), np.int16))
     spans = bounds[sorted({0, count - 1})] // order
-    # A stride with no factor in common with a PRB's symbols meets each layer.
-    at = np.concatenate([np.arange(a, b, (b - a) // COMPARED // 6 * 6 + 1) for a, b in spans])
-    sent = qam.modulate((posteriors.reshape(-1, order)[at] < 0) ^ flips[at])
+    strides = np.diff(spans) // COMPARED // STRIDE_UNIT * STRIDE_UNIT + 1
+    at = np.concatenate([np.arange(*each) for each in np.hstack([spans, strides])])
+    sent = (whole := qam.modulate((posteriors.reshape(-1, order) < 0) ^ flips))[at]
     powers, phases = weights[at] * abs(sent) ** 2, weights[at] * (values[at] * sent.conj()).imag
     lags = times[at] - powers @ times[at] / powers.sum()
     misfit = np.mean(weights[at] * abs(values[at] - sent) ** 2)
-    return float(misfit + TINY), float(phases @ lags / (powers @ lags**2 + TINY))
+    return _Decoded(float(misfit + TINY), float(phases @ lags / (powers @ lags**2 + TINY)), whole)

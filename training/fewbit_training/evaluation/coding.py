@@ -1,7 +1,5 @@
 """Coded flat blocks: each user sends one NR transport block, with the product's own LDPC code."""
 
-from fractions import Fraction
-
 import numpy as np
 
 from fewbit_rx.errors import InvalidInputError
@@ -22,7 +20,7 @@ class Ldpc:
     def __init__(self, data_symbols: int, order: int, rate: float) -> None:
         if not LEAST_RATE <= rate < 1:
             raise InvalidInputError(f"code_rate is {rate:g}; expected a share, such as 0.5")
-        size = mcs.block_size(1, data_symbols, 1, order, Fraction(rate))
+        size = mcs.block_size(1, data_symbols, 1, order, rate)
         self._steps, self._parts = coding_steps(), Segmentation(size, mcs.base_graph(size, rate))
         self._sent = Transmission(self._parts, data_symbols, 1, order)
         if self._parts.checked_bits > HIGHEST_RATE * self._sent.coded_bits:

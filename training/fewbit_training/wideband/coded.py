@@ -30,7 +30,7 @@ def draw_codewords(
     assert scene.pusch is not None
     order = scene.constellations[0].bits_per_symbol
     schemes = {row: scheme(*row, scene.pusch.transform_precoding) for row in ROWS}
-    rates = {row: float(each.rate or 0) for row, each in schemes.items() if each.order == order}
+    rates = {row: each.rate or 0 for row, each in schemes.items() if each.order == order}
     wanted = np.array(carried) * rng.uniform(*LOADS, len(carried))
     nearest = abs(wanted[:, None] - [*rates.values()]).argmin(axis=1)
     tables, mcs = zip(*([*rates][index] for index in nearest), strict=True)

@@ -46,7 +46,8 @@ class GrantDecoder {
         return as_float(width_) / sum_of(errors) - 1;
     }
 
-    bool run() {
+    // Whether the CRC holds. `with_word(i, span)` meets each code block's word once it has decoded.
+    bool run(const auto& with_word) {
         find_flips();
         const LdpcDecoder decode_word = ldpc_decoder(grant_.graph);
         const Matching& matching = grant_.matching;
@@ -66,11 +67,36 @@ class GrantDecoder {
             }
             // The transport block's CRC covers them all, so their own are left out.
             pack_signs(word_, 8 * kept, grant_.bytes + i * kept);
-            if (i == 0 || i + 1 == grant_.count) {
-                compare(span);
-            }
+            with_word(i, span);
         }
         return crc_remainder(grant_.bytes, grant_.count * kept, grant_.polynomial) == 0;
+    }
+
+    // Some of a code block's symbols, against those that its decoded word gives.
+    void compare(Span span) {
+        using twin::still::COMPARED, twin::still::STRIDE_UNIT;
+        const Index stride = span.size() / COMPARED / STRIDE_UNIT * STRIDE_UNIT + 1;
+        each_sent(span, stride, [&](Index place, Complex sent) {
+            const Complex seen{symbols_.values.real(0)[place], symbols_.values.imag(0)[place]};
+            const auto [symbol, column] =
+                std::div(static_cast<int>(place), static_cast<int>(width_));
+            const float weight = symbols_.weights[column];
+            const double time = times_[symbol];
+            const double power = weight * std::norm(sent);
+            const double phase = weight * (seen.imag() * sent.real() - seen.real() * sent.imag());
+            misfit_ += weight * std::norm(seen - sent);
+            compared_ += 1;
+            line_ = {line_[0] + power, line_[1] + power * time, line_[2] + power * time * time,
+                     line_[3] + phase, line_[4] + phase * time};
+        });
+    }
+
+    // Puts those that its decoded word gives in place of all its symbols.
+    void overwrite(Span span) const {
+        each_sent(span, 1, [&](Index place, Complex sent) {
+            symbols_.values.real(0)[place] = sent.real();
+            symbols_.values.imag(0)[place] = sent.imag();
+        });
     }
 
     // The decoded symbols' noise, over what their weights say.
@@ -130,13 +156,11 @@ class GrantDecoder {
         }
     }
 
-    // Some of a code block's symbols, against those that its decoded word gives.
-    void compare(Span span) {
+    // Calls visit(place, symbol) for each `stride`th symbol that the decoded word gives.
+    void each_sent(Span span, Index stride, const auto& visit) const {
         const Index depth = order_ / 2;
         const float half = level_spacing(depth) / 2;
         grant_.matching.select(word_, span.size() * order_, softs_.data());
-        // A stride with no factor in common with a PRB's symbols meets each layer.
-        const Index stride = span.size() / twin::still::COMPARED / 6 * 6 + 1;
         for (Index i = 0; i < span.size(); i += stride) {
             const Index place = span.first + i;
             std::array<float, 2> sent{};
@@ -150,18 +174,7 @@ class GrantDecoder {
                 }
                 sent[axis] = as_float(level) * half;
             }
-            const float real = symbols_.values.real(0)[place];
-            const float imag = symbols_.values.imag(0)[place];
-            const auto [symbol, column] =
-                std::div(static_cast<int>(place), static_cast<int>(width_));
-            const float weight = symbols_.weights[column];
-            const double time = times_[symbol];
-            const double power = weight * (sent[0] * sent[0] + sent[1] * sent[1]);
-            const double phase = weight * (imag * sent[0] - real * sent[1]);
-            misfit_ += weight * std::norm(Complex{real - sent[0], imag - sent[1]});
-            compared_ += 1;
-            line_ = {line_[0] + power, line_[1] + power * time, line_[2] + power * time * time,
-                     line_[3] + phase, line_[4] + phase * time};
+            visit(place, Complex{sent[0], sent[1]});
         }
     }
 
@@ -180,22 +193,35 @@ class GrantDecoder {
 
 } // namespace
 
-bool decode(const Slot& slot, const Allocation& allocation, const Pilots& pilots,
-            const Grant& grant, const Symbols& symbols) {
+Outcome decode(const Slot& slot, const Allocation& allocation, const Pilots& pilots, Index user,
+               const Symbols& symbols) {
     using twin::still::AMPLE_SINR;
+    const Grant& grant = allocation.grants[user];
     GrantDecoder decoder(slot, allocation, grant, symbols);
-    if (!decoder.has_a_chance() || (!pilots.is_white && decoder.sinr(1) < AMPLE_SINR) ||
-        !decoder.run()) {
-        return false;
+    if (!pilots.is_white && decoder.sinr(1) < AMPLE_SINR) {
+        return Outcome::MISMEASURED;
     }
-    if (allocation.positions.size() == 1) {
-        grant.figures->offset = decoder.offset();
+    const auto compare_ends = [&](Index block, Span span) {
+        if (block == 0 || block + 1 == grant.count) {
+            decoder.compare(span);
+        }
+    };
+    if (!decoder.has_a_chance() || !decoder.run(compare_ends)) {
+        return Outcome::FAILED;
     }
+    grant.figures->offset =
+        allocation.positions.size() > 1 ? pilots.offsets[user] : decoder.offset();
     const float sinr = grant.figures->sinr = decoder.sinr(decoder.calibration());
     const float chance = 1 + twin::still::DEVIATIONS / std::sqrt(pilots.freedom);
     const float most =
         slot.spectrum.is_quantized() ? twin::still::MOST_MISFIT_OF_CODES : twin::still::MOST_MISFIT;
-    return decoder.calibration() < most * chance || sinr >= AMPLE_SINR;
+    const bool fits = decoder.calibration() < most * chance || sinr >= AMPLE_SINR;
+    return fits ? Outcome::DECODED : Outcome::MISMEASURED;
+}
+
+void rebuild(const Slot& slot, const Allocation& allocation, Index user, Symbols& symbols) {
+    GrantDecoder decoder(slot, allocation, allocation.grants[user], symbols);
+    symbols.is_known = decoder.run([&](Index, Span span) { decoder.overwrite(span); });
 }
 
 } // namespace fewbit::still

@@ -1,5 +1,6 @@
 // Band by band: each layer's channel from the first terms of a cosine series, and the MMSE filter.
 #include <mutex>
+#include <span>
 
 #include "still/still.hpp"
 
@@ -45,7 +46,7 @@ struct Cosines {
 };
 
 struct Layer {
-    Index user, count; // and how many layers that user has
+    Index user, number, count; // this is layer `number` of the user's `count`
     Index group;
     float turn; // from point to point
 };
@@ -136,7 +137,7 @@ class Band {
 
     // `back` [data symbols, users] undoes the phases.
     void filter(const std::vector<Index>& symbols, const Table<Complex>& back,
-                const std::vector<std::unique_ptr<Symbols>>& out) const {
+                const AllSymbols& out) const {
         const Index times = std::ssize(symbols);
         const Recycled<Pair> room((times + count_) * antennas_ + (2 * times + count_) * count_);
         Pair* const seen = room.data();
@@ -150,7 +151,17 @@ class Band {
         for (Index v = 0; v < vectors_; ++v) {
             const Index first = PRB * prbs_.first + v * LANES;
             const Index lanes = std::min(PRB * prbs_.stop - first, LANES);
-            const Pair* const h = &h_[v * count_ * antennas_];
+            Pair* const h = &h_[v * count_ * antennas_];
+            for (Index m = 0; m < times; ++m) {
+                slot_.spectrum.read(symbols[m], allocation_.subcarriers.first + first, lanes,
+                                    seen + m * antennas_);
+            }
+            for (Index k = 0; k < count_; ++k) {
+                if (const Symbols& own = *out[layers_[k].user]; own.is_known) {
+                    cancel(layers_[k], own, back, {first, first + lanes}, h + k * antennas_,
+                           {seen, filters});
+                }
+            }
             for (Index k = 0; k < count_; ++k) {
                 for (Index n = 0; n < antennas_; ++n) {
                     filters[k * antennas_ + n] = h[k * antennas_ + n] * splat(weights[n]);
@@ -158,10 +169,6 @@ class Band {
             }
             inners(filters, count_, h, count_, antennas_, inverse);
             make_mmse(inverse, sinrs);
-            for (Index m = 0; m < times; ++m) {
-                slot_.spectrum.read(symbols[m], allocation_.subcarriers.first + first, lanes,
-                                    seen + m * antennas_);
-            }
             // Swapping the two conjugates the result, and lays it out symbol by symbol.
             inners(seen, times, filters, count_, antennas_, matched);
             inners(matched, times, inverse, count_, count_, found);
@@ -176,6 +183,25 @@ class Band {
     }
 
   private:
+    // Takes a known layer out of seen [times, N], and its channel h [N] out of the filter's way.
+    void cancel(const Layer& layer, const Symbols& known, const Table<Complex>& back, Span span,
+                Pair* h, std::span<Pair> seen) const {
+        const Index width = allocation_.subcarriers.size();
+        for (Index m = 0; m < std::ssize(seen) / antennas_; ++m) {
+            Pair sent{};
+            for (Index lane = 0; lane < span.size(); ++lane) {
+                const Index place = (m * width + span.first + lane) * layer.count + layer.number;
+                sent.re[lane] = known.values.real(0)[place];
+                sent.im[lane] = known.values.imag(0)[place];
+            }
+            sent = sent * Pair::of(std::conj(back[m][layer.user]));
+            for (Index n = 0; n < antennas_; ++n) {
+                seen[m * antennas_ + n] = seen[m * antennas_ + n] - h[n] * sent;
+            }
+        }
+        std::fill_n(h, antennas_, Pair{});
+    }
+
     void smooth(Index k) {
         const Index points = PRB_POINTS * prbs_.size();
         const Index width = round_up(cosines_.terms, LANES);
@@ -301,13 +327,16 @@ class Band {
     }
 
     void write(const Pair* found, const Buffer<Lanes>& sinrs, Index first, Index lanes, Index times,
-               const std::vector<std::unique_ptr<Symbols>>& out) const {
+               const AllSymbols& out) const {
         constexpr std::array BY_LAYERS{store_in_turn<1>, store_in_turn<2>, store_in_turn<3>,
                                        store_in_turn<4>};
         for (Index k = 0; k < count_; k += layers_[k].count) {
             const Index count = layers_[k].count;
             const auto store_all = BY_LAYERS[count - 1];
             Symbols& own = *out[layers_[k].user];
+            if (own.is_known) {
+                continue;
+            }
             store_all(reinterpret_cast<const float*>(&sinrs[k]), LANES, lanes,
                       &own.weights[first * count]);
             for (Index m = 0; m < times; ++m) {
@@ -343,7 +372,7 @@ std::vector<Layer> layers_of(const Allocation& allocation, const Pilots& pilots,
             }
         }
         for (Index l = 0; l < std::ssize(ports); ++l) {
-            found.push_back({u, std::ssize(ports), ports[l] / 2 % 2, std::arg(total(sum))});
+            found.push_back({u, l, std::ssize(ports), ports[l] / 2 % 2, std::arg(total(sum))});
         }
     }
     return found;
@@ -352,20 +381,16 @@ std::vector<Layer> layers_of(const Allocation& allocation, const Pilots& pilots,
 } // namespace
 
 void equalize(const Slot& slot, const Allocation& allocation, const Pilots& pilots,
-              std::vector<std::unique_ptr<Symbols>>& out) {
+              const AllSymbols& out) {
     const Index antennas = slot.spectrum.antennas();
     const Index width = allocation.subcarriers.size();
     const Index users = std::ssize(allocation.grants);
     const std::vector<Layer> layers = layers_of(allocation, pilots, antennas);
     const std::vector<Index> symbols = allocation.data_symbols();
     const Table<Complex> back(std::ssize(symbols), users, [&](Index m, Index u) {
-        const float phase = allocation.grants[u].figures->offset * slot.times[symbols[m]];
+        const float phase = pilots.offsets[u] * slot.times[symbols[m]];
         return std::conj(std::polar(1.0F, phase) * slot.known_phases[symbols[m]]);
     });
-    for (const Grant& grant : allocation.grants) {
-        out.push_back(
-            std::make_unique<Symbols>(std::ssize(symbols), width * std::ssize(grant.ports)));
-    }
     const std::vector<Span> bands = ofdm::even_spans({0, width / PRB}, BAND_PRBS);
     std::vector<Sums> sums(bands.size(), {Table<>(0, 0), Buffer<Complex>()});
     slot.team.each(std::ssize(bands), [&](Index b) {

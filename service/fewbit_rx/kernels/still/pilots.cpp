@@ -245,12 +245,13 @@ Pilots::Pilots(const Slot& slot, const Allocation& allocation)
     NoiseSurvey survey(antennas, points);
     Buffer<char> is_used(ports.count());
     Index layer = 0;
-    for (const Grant& grant : allocation.grants) {
-        const float offset = grant.figures->offset =
-            offset_of(ports, grant, times, antennas, points);
+    offsets = tabulate(std::ssize(allocation.grants), [&](Index u) {
+        return offset_of(ports, allocation.grants[u], times, antennas, points);
+    });
+    for (Index u = 0; u < offsets.size(); ++u) {
         const auto back = tabulate(
-            positions, [&](Index i) { return Pair::of(std::polar(1.0F, -offset * times[i])); });
-        for (const Index port : grant.ports) {
+            positions, [&](Index i) { return Pair::of(std::polar(1.0F, -offsets[u] * times[i])); });
+        for (const Index port : allocation.grants[u].ports) {
             const Index first = layer++ * antennas;
             is_used[port] = 1;
             for (Index n = 0; n < antennas; ++n) {

@@ -92,15 +92,42 @@ Ramp::Ramp(float turn) : turn_(turn), step_(Pair::of(std::polar(1.0F, turn * LAN
 
 bool receive(const Slot& slot, const Allocation& allocation) {
     const Pilots pilots(slot, allocation);
-    std::vector<std::unique_ptr<Symbols>> symbols;
-    equalize(slot, allocation, pilots, symbols);
-    std::atomic<bool> holds = true;
-    slot.team.each(std::ssize(symbols), [&](Index u) {
-        if (holds && !decode(slot, allocation, pilots, allocation.grants[u], *symbols[u])) {
-            holds = false;
+    const Index users = std::ssize(allocation.grants);
+    const Index times = std::ssize(allocation.data_symbols());
+    AllSymbols symbols;
+    for (const Grant& grant : allocation.grants) {
+        const Index width = allocation.subcarriers.size() * std::ssize(grant.ports);
+        symbols.push_back(std::make_unique<Symbols>(times, width));
+    }
+    std::vector<Outcome> outcomes(allocation.grants.size(), Outcome::FAILED);
+    // Whether none is mismeasured, and at most so many fail. It gives up as soon as it can.
+    const auto attempt = [&](Index most_failed) {
+        equalize(slot, allocation, pilots, symbols);
+        std::atomic<Index> failed = 0;
+        std::atomic<bool> holds = true;
+        slot.team.each(users, [&](Index u) {
+            if (holds && !symbols[u]->is_known) {
+                const Outcome own = outcomes[u] = decode(slot, allocation, pilots, u, *symbols[u]);
+                if (own == Outcome::MISMEASURED ||
+                    (own == Outcome::FAILED && ++failed > most_failed)) {
+                    holds = false;
+                }
+            }
+        });
+        return holds.load();
+    };
+    if (!attempt(static_cast<Index>(as_float(users) * (1 - twin::feedback::NEARLY_ALL)))) {
+        return false;
+    }
+    if (std::ranges::count(outcomes, Outcome::DECODED) == users) {
+        return true;
+    }
+    slot.team.each(users, [&](Index u) {
+        if (outcomes[u] == Outcome::DECODED) {
+            rebuild(slot, allocation, u, *symbols[u]);
         }
     });
-    return holds;
+    return attempt(0);
 }
 
 } // namespace fewbit::still

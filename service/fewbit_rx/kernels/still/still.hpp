@@ -139,6 +139,7 @@ struct Pilots {
 
     Index points;         // 3 in a PRB
     Planes means;         // [layers·N, points]: over the positions, without each user's turn
+    Floats offsets;       // [users]: in radians an FFT length
     Floats noise;         // [N]: on one element
     float share = 0;      // of that noise, that a point of `means` has
     float freedom = 0;    // complex values on which the noise was measured
@@ -151,15 +152,22 @@ struct Symbols {
 
     Planes values;
     Floats weights;
+    bool is_known = false; // the values are those that were sent
 };
+using AllSymbols = std::vector<std::unique_ptr<Symbols>>;
 
-// equalize.cpp. It also sets each grant's power and turn.
+// equalize.cpp. It cancels the known users, and also sets each grant's power and turn.
 void equalize(const Slot& slot, const Allocation& allocation, const Pilots& pilots,
-              std::vector<std::unique_ptr<Symbols>>& out);
+              const AllSymbols& out);
 
-// decode.cpp. Whether the block has decoded, with the SINR that a better receiver would find too.
-bool decode(const Slot& slot, const Allocation& allocation, const Pilots& pilots,
-            const Grant& grant, const Symbols& symbols);
+// As `uplink.still.Outcome`.
+enum class Outcome : std::uint8_t { FAILED, MISMEASURED, DECODED };
+
+// decode.cpp.
+Outcome decode(const Slot& slot, const Allocation& allocation, const Pilots& pilots, Index user,
+               const Symbols& symbols);
+// Makes the symbols of a user that has decoded known. Few slots need that, so it decodes again.
+void rebuild(const Slot& slot, const Allocation& allocation, Index user, Symbols& symbols);
 
 // Whether every one of its grants has.
 bool receive(const Slot& slot, const Allocation& allocation);

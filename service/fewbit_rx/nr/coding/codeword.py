@@ -8,7 +8,6 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
@@ -164,7 +163,7 @@ def _control(name: str, bits: int, places: Array, grant: Grant) -> Control:
     return Control(code, places)
 
 
-def _implied_rate(grant: Grant, elements: int, size: int) -> Fraction:
+def _implied_rate(grant: Grant, elements: int, size: int) -> float:
     """The rate of a table's row that gives this size, or else the block's share of the bits."""
     order, prbs, layers = grant.scheme.order, grant.prbs, grant.layers
     for overhead in (grant.x_overhead, *X_OVERHEADS):
@@ -172,7 +171,7 @@ def _implied_rate(grant: Grant, elements: int, size: int) -> Fraction:
         for rate in mcs.rates_of(order, grant.transform_precoding) if counted > 0 else ():
             if mcs.block_size(counted, prbs, layers, order, rate) == size:
                 return rate
-    return Fraction(size, elements * layers * order)
+    return size / (elements * layers * order)
 
 
 def _segmentation(grant: Grant, elements: int) -> Segmentation:

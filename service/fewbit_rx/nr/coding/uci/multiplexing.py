@@ -63,7 +63,7 @@ def _element_counts(
     else:
         order, rate = grant.scheme
         assert rate is not None
-        elements_a_bit = 1 / (order * rate)
+        elements_a_bit = 1 / Fraction(order * rate)
 
     def wanted(bits: int, beta: float) -> int:
         crc = polar.crc_of(bits).length if bits > small_block.MOST_BITS else 0
