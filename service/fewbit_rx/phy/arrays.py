@@ -106,10 +106,10 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> Array:
 
 def padded(rows: Sequence[Array]) -> Array:
     """Rows of any shapes as one array, filled up with zeros. No axis of it is empty."""
-    shape = (max(1, *sizes) for sizes in zip(*(row.shape for row in rows), strict=True))
+    shape = (max(1, *sizes) for sizes in zip(*{row.shape for row in rows}, strict=True))
     found = np.zeros((len(rows), *shape), rows[0].dtype)
     for number, row in enumerate(rows):
-        found[number, ...][tuple(map(slice, row.shape))] = row
+        found[number, *map(slice, row.shape)] = row
     return found
 
 

@@ -24,7 +24,7 @@ from fewbit_rx.phy.arrays import TINY, Array
 from fewbit_rx.uplink import still
 from fewbit_rx.uplink.attempt import Attempter, Slot
 from fewbit_rx.uplink.compensation import FELT_TURN
-from fewbit_rx.uplink.grant_results import EMPTY, LEAST_POWER, NO_CONTROLS, GrantResult
+from fewbit_rx.uplink.grant_results import EMPTY, LEAST_POWER, GrantResult
 from fewbit_rx.uplink.grids import apart
 from fewbit_rx.uplink.slots import schedule_plan
 from fewbit_rx.uplink.still import Allocation, Figures, Place, Spectrum, StillGrant, Timing
@@ -167,26 +167,18 @@ def _result(
     powers: Array | None,
 ) -> GrantResult:
     codeword, spacing_hz = scheduled.codeword, 1e3 * carrier.subcarrier_spacing_khz
-    parts, (messages, uci_ok) = codeword.segmentation, NO_CONTROLS
+    parts = codeword.segmentation
     assert parts is not None
     shares = None if powers is None else np.maximum(powers / (powers.mean() + TINY), LEAST_POWER)
     return GrantResult(
-        True,
-        parts.size,
-        block[: parts.size // 8],
-        True,
-        10 * math.log10(min(max(figures.sinr, SINR_RANGE[0]), SINR_RANGE[1])),
-        10 * math.log10(max(figures.power, LEAST_POWER)),
-        figures.offset / math.tau * spacing_hz + carrier.carrier_offset_hz,
-        -1e6 * figures.turn / (math.tau * spacing_hz),
-        *messages,
-        uci_ok,
-        soft_buffer.pack(codeword.grant.rnti, parts, words) if words.size else EMPTY,
-        False,
-        EMPTY,
-        EMPTY,
-        EMPTY,
-        EMPTY,
-        0.0,
-        EMPTY if shares is None else 10 * np.log10(shares),
+        crc_ok=True,
+        tb_size=parts.size,
+        transport_blocks=block[: parts.size // 8],
+        present=True,
+        sinr_db=10 * math.log10(min(max(figures.sinr, SINR_RANGE[0]), SINR_RANGE[1])),
+        power_db=10 * math.log10(max(figures.power, LEAST_POWER)),
+        cfo_hz=figures.offset / math.tau * spacing_hz + carrier.carrier_offset_hz,
+        timing_us=-1e6 * figures.turn / (math.tau * spacing_hz),
+        soft_buffers=soft_buffer.pack(codeword.grant.rnti, parts, words) if words.size else EMPTY,
+        antenna_db=EMPTY if shares is None else 10 * np.log10(shares),
     )

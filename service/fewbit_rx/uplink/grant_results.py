@@ -33,18 +33,18 @@ class GrantResult(NamedTuple):
     power_db: float
     cfo_hz: float
     timing_us: float
-    harq_ack: Array
-    csi1: Array
-    csi2: Array
-    uci_ok: Array
-    soft_buffers: Array
-    combined: bool
-    llr: Array
-    equalized: Array
-    symbols: Array
-    h: Array
-    snr_db: float
-    antenna_db: Array
+    harq_ack: Array = EMPTY
+    csi1: Array = EMPTY
+    csi2: Array = EMPTY
+    uci_ok: Array = NO_CONTROLS[1]
+    soft_buffers: Array = EMPTY
+    combined: bool = False
+    llr: Array = EMPTY
+    equalized: Array = EMPTY
+    symbols: Array = EMPTY
+    h: Array = EMPTY
+    snr_db: float = 0.0
+    antenna_db: Array = EMPTY
 
     @property
     def decoded_parts(self) -> tuple[bool, int]:

@@ -1,19 +1,23 @@
 """The engine's plan for an NR slot. Slots recur, so the small ones' plans are kept."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import lru_cache
+from operator import attrgetter
 
 import numpy as np
 
 from fewbit_rx.errors import TooLargeError
 from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.coding.codeword import Codeword
+from fewbit_rx.nr.fields import changed
 from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.numerology import PRB, SYMBOLS
 from fewbit_rx.nr.pusch import Pusch
+from fewbit_rx.nr.resources import Resources
 from fewbit_rx.ofdm.inputs import MAX_USERS
 from fewbit_rx.ofdm.plan import GridPlan, Layer, allocate_rows, plan_frame
+from fewbit_rx.phy.arrays import Array
 from fewbit_rx.phy.constellations import Constellation
 from fewbit_rx.phy.frame import Grid
 from fewbit_rx.runtime.inputs.checks import refuse
@@ -21,6 +25,7 @@ from fewbit_rx.runtime.inputs.checks import refuse
 MOST_LAYERS = 512  # in one slot
 KEPT_SLOTS = 40  # two frames at 30 kHz
 MOST_KEPT_TONES = 2400  # users times subcarriers; beside a larger slot, its plan costs nothing
+_all_but_ports = attrgetter(*(f.name for f in fields(Resources) if f.name != "dmrs_ports"))
 
 
 def slot_plan(pusch: Pusch, constellations: tuple[Constellation, ...]) -> GridPlan:
@@ -55,12 +60,30 @@ def schedule_grid(carrier: Carrier, grants: Sequence[Grant]) -> tuple[Grid, list
     return carrier.grid(slice(None), np.flatnonzero(is_used.repeat(PRB))), spans
 
 
+def _layouts(carrier: Carrier, grants: Sequence[Grant]) -> list[tuple[Array, Array]]:
+    """Each one's pilots [L, 14, F] and data mask. Those alike but for ports share the work."""
+    alike: dict[object, list[int]] = {}
+    for user, grant in enumerate(grants):
+        alike.setdefault(_all_but_ports(grant), []).append(user)
+    found = {}
+    for users in alike.values():
+        ports = [port for user in users for port in grants[user].dmrs_ports]
+        together = changed(grants[users[0]], dmrs_ports=tuple(ports))
+        pilots, mask = together.slot_pilot(carrier), np.zeros((SYMBOLS, PRB * together.prbs), bool)
+        mask[together.symbols] = together.data_mask()
+        for user in users:
+            found[user], pilots = (
+                (pilots[: grants[user].layers], mask),
+                pilots[grants[user].layers :],
+            )
+    return [found[user] for user in range(len(grants))]
+
+
 def _schedule(carrier: Carrier, codewords: tuple[Codeword, ...]) -> GridPlan:
     (grid, spans), layers = schedule_grid(carrier, [c.grant for c in codewords]), list[Layer]()
-    for user, codeword in enumerate(codewords):
+    layouts = _layouts(carrier, [each.grant for each in codewords])
+    for user, (codeword, (pilots, mask)) in enumerate(zip(codewords, layouts, strict=True)):
         grant, span = codeword.grant, spans[len(layers)]
-        pilots, mask = grant.slot_pilot(carrier), np.zeros((SYMBOLS, PRB * grant.prbs), bool)
-        mask[grant.symbols] = grant.data_mask()
         options = codeword.constellation, grant.transform_precoding, grant.dmrs_length
         corners = None
         if len(codeword.corners):

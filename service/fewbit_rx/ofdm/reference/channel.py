@@ -87,28 +87,45 @@ def take_step(plan: GridPlan, state: State, term: int, gradient: Array, energy: 
 
 def shrink_along_interference(plan: GridPlan, state: State, term: int, gradient: Array) -> None:
     """Shrink one term's gradient along each interferer, as far as that explains it (eq. 24)."""
-    h = state.h[term]
-    smooth_part, shares = np.zeros_like(gradient), np.zeros(gradient.shape[::2], np.float32)
-    for band in plan.bands:
-        coefficients = band.project(gradient[band.rows], state.advance)
-        band.expand(coefficients, state.advance, smooth_part[band.rows])
-        shares[band.rows, band.span] = coefficients.shape[2] / len(band.basis.ramp)
-    for span, covariance in state.noise.interference:
-        root, own, filters = np.sqrt(covariance.floor), h[..., span], covariance.solve(h[..., span])
+    interference = state.noise.interference
+    # Each is [M, N]: it whitens the antennas, and keeps what lies along the M directions.
+    beams = [(c.directions[0] / np.sqrt(c.floor).T).conj().T for _, c in interference]
+    smooth_parts = [
+        _smooth_part(plan, state, gradient, beam, span)
+        for beam, (span, _) in zip(beams, interference, strict=True)
+    ]
+    for (span, c), beam, (fitted, share) in zip(interference, beams, smooth_parts, strict=True):
+        own, step = state.h[term][..., span], gradient[..., span]
+        own_along, step_along, nulled = beam @ own, beam @ step, c.excess / (1 + c.excess)
         # A change in the gain of h itself is measured through the null, and passes whole.
-        gain = inner(filters, gradient[..., span], 1) / (inner(filters, own, 1).real + TINY)
-        whole, smooth = (
-            covariance.directions.conj().mT @ scaled(each, 1 / root)
-            for each in (gradient[..., span] - gain[:, None] * own, smooth_part[..., span])
+        white, lost = own * (1 / c.floor.T), own_along * nulled.T
+        gain = (np.vecdot(white, step, axis=1) - np.vecdot(lost, step_along, axis=1)) / np.maximum(
+            (np.vecdot(white, own, axis=1) - np.vecdot(lost, own_along, axis=1)).real, TINY
         )
         # An interferer spreads over all delays, and a channel does not.
-        share = np.minimum(average(shares[:, span], 1)[:, None], MOST_SMOOTH_SHARE)
-        rough = covariance.directions.conj().mT @ scaled(gradient[..., span], 1 / root) - smooth
+        rough = step_along - fitted
         expected = np.vecdot(rough, rough).real * share / (1 - share)
         # Its direction is one of N, and so is expected to hold 1/N of a real change.
-        change = np.maximum(np.vecdot(smooth, smooth).real - expected, 0) / root.size
-        dropped = np.minimum(expected / (expected + change + TINY), 1 - 1 / (1 + covariance.excess))
-        gradient[..., span] -= scaled(covariance.directions @ scaled(whole, dropped), root)
+        change = np.maximum(np.vecdot(fitted, fitted).real - expected, 0) / c.floor.size
+        dropped = np.minimum(expected / (expected + change + TINY), nulled)
+        whole = scaled(step_along - gain[:, None] * own_along, dropped)
+        # Transposed, since the kernels keep each subcarrier's antennas together.
+        step -= (whole.mT @ (c.directions[0].T * np.sqrt(c.floor))).mT
+
+
+def _smooth_part(
+    plan: GridPlan, state: State, gradient: Array, beam: Array, span: slice
+) -> tuple[Array, Array]:
+    """The channel-like part [K, M, F] of beam @ gradient on a span, and its share of dimensions."""
+    rows, _, width = gradient.shape
+    along, shares = np.zeros((rows, len(beam), width), np.complex64), np.zeros((rows, width), "f4")
+    for band in plan.bands:
+        if band.span.start < span.stop and span.start < band.span.stop:
+            own = along[band.rows]
+            own[..., band.span] = beam @ gradient[band.rows, :, band.span]
+            band.expand(coefficients := band.project(own, state.advance), state.advance, own)
+            shares[band.rows, band.span] = coefficients.shape[2] / len(band.basis.ramp)
+    return along[..., span], np.minimum(average(shares[:, span], 1)[:, None], MOST_SMOOTH_SHARE)
 
 
 def power_in_bands(
