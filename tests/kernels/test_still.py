@@ -8,7 +8,7 @@ from fewbit_rx.ofdm.native import KernelGridSteps
 from fewbit_rx.ofdm.tuning import read_tunings, tuning_file
 from fewbit_rx.runtime.slicing import Runner
 from fewbit_rx.sim.schedule import simulate_slot
-from fewbit_rx.uplink import first_attempt, slot_decoder, still
+from fewbit_rx.uplink import first_attempt, slot_decoder
 from support import distance
 
 DMRS = {"dmrs_additional_position": 1}
@@ -99,8 +99,8 @@ def test_an_allocation_that_does_not_fit_is_refused(monkeypatch, spoil_place, sp
         on_kernels(kernels.load()).uplink(**fields_of("four layers")[0])
 
 
-def test_cancelling_is_what_decodes_that_slot(monkeypatch):
-    monkeypatch.delattr(slot_decoder, "_in_full")
-    monkeypatch.setattr(still, "NEARLY_ALL", 1)
-    with pytest.raises(NameError, match="_in_full"):
-        OfdmReceiver.load(backend="onnx").uplink(**fields_of("one needs the other cancelled")[0])
+@pytest.mark.parametrize("backend", ["native", "onnx"])
+def test_without_rounds_nobody_is_cancelled(backend):
+    fields = fields_of("one needs the other cancelled")[0]
+    found = OfdmReceiver.load(backend=backend).uplink(**fields, rounds=0, explain=False)
+    assert found.crc_ok.tolist() == [False, True]

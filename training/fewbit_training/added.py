@@ -108,6 +108,7 @@ def add_detector(asked: Addition, source: Path, out: Path, progress: Progress) -
         shutil.copytree(source, staging, dirs_exist_ok=True)
         (staging / f"{graph}.onnx").write_bytes(content)
         plot_losses(folder.name, fitter.losses).savefig(staging / f"{graph}.png", dpi=60)
+        # Read again, since another detector may have been added during the training.
         _with_detector(read_folder(source)[0], asked, record, content).write(staging)
         Model(staging, backend="auto")
     shutil.rmtree(store)

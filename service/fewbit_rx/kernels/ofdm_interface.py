@@ -162,6 +162,7 @@ class OfdmKernels(Hashable, Protocol):
         grid: Array,
         blocks: Array,
         figures: Array,
+        cancels: bool,
         threads: int,
     ) -> list[bool]:
         """`uplink.still.receive`, for each allocation in grid [N, 14, F]."""
@@ -177,6 +178,7 @@ class OfdmKernels(Hashable, Protocol):
         tables: Array,
         blocks: Array,
         figures: Array,
+        cancels: bool,
         threads: int,
     ) -> list[bool]:
         """The same behind `GridState.observe`. After one failure, none holds."""

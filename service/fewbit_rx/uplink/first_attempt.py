@@ -110,18 +110,19 @@ def _receive(
 ) -> list[bool]:
     """Which of the allocations have decoded."""
     steps, received, timing = attempter.steps, slot.received, _timing(slot.carrier)
+    out = blocks, figures, attempter.rounds != 0  # without rounds, the receiver is a linear one
     if isinstance(steps, KernelGridSteps):
-        code, out = steps.kernels, (blocks, figures, attempter.runner.threads)
+        code, threads = steps.kernels, attempter.runner.threads
         if isinstance(received, ResourceGrid):
-            return code.still_grid(timing, allocations, received.values, *out)
+            return code.still_grid(timing, allocations, received.values, *out, threads)
         bits, (plan, advances) = attempter.adc_bits, _front_end(code, slot.carrier)
         samples = as_kernel_samples(received, bits), bits or 0, advances, adc_tables(bits or 1)
-        return code.still_samples(timing, allocations, plan, *samples, *out)
+        return code.still_samples(timing, allocations, plan, *samples, *out, threads)
     if isinstance(received, ResourceGrid):
         grid = received.values
         power = float(np.vdot(grid, grid).real) / (len(grid) * SYMBOLS * timing.fft_size)
         spectrum = Spectrum(grid, power)
-        return [still.receive(timing, each, spectrum, blocks, figures) for each in allocations]
+        return [still.receive(timing, each, spectrum, *out) for each in allocations]
     whole = schedule_plan(slot.carrier, slot.codewords)
     state = steps.allocate(whole, len(received), attempter.adc_bits, attempter.tuning)
     engine.observe(steps, whole, state, received, whole.usual_advance)
@@ -129,7 +130,7 @@ def _receive(
     grid = np.zeros((len(units), SYMBOLS, len(slot.carrier.whole_grid().subcarriers)), "c8")
     grid[..., whole.subcarriers - slot.carrier.first_bin] = state.grid * units[:, None, None]
     spectrum = Spectrum(grid, float(np.mean(units**2)), attempter.adc_bits is not None)
-    found = (still.receive(timing, each, spectrum, blocks, figures) for each in allocations)
+    found = (still.receive(timing, each, spectrum, *out) for each in allocations)
     return [all(found)] * len(allocations)
 
 

@@ -116,13 +116,19 @@ class _Pilots(NamedTuple):
 
 
 def receive(
-    timing: Timing, allocation: Allocation, spectrum: Spectrum, blocks: Array, figures: Array
+    timing: Timing,
+    allocation: Allocation,
+    spectrum: Spectrum,
+    blocks: Array,
+    figures: Array,
+    cancels: bool,
 ) -> bool:
-    """Whether all its grants decode."""
+    """Whether all its grants decode. It `cancels` those that do, if they are nearly all."""
     check_wanted()
     users = _Users(timing, allocation, spectrum, blocks, figures)
     outcomes = users.attempt()
-    if Outcome.MISMEASURED in outcomes or len(users.sent) < NEARLY_ALL * len(outcomes):
+    least = len(outcomes) * (NEARLY_ALL if cancels else 1)
+    if Outcome.MISMEASURED in outcomes or len(users.sent) < least:
         return False
     return Outcome.FAILED not in outcomes or {*users.attempt()} == {Outcome.DECODED}
 

@@ -23,9 +23,9 @@ using Timing = std::tuple<Index, Index, Index, Index, In<float>, In<Complex>>;
 class StillCall {
   public:
     StillCall(const Timing& timing, const std::vector<StillAllocation>& given, Index antennas,
-              Out<std::uint8_t> bytes, Out<float> figures, Index threads)
-        : antennas_(antennas), rows_(extent(bytes, 0)), row_bytes_(extent(bytes, 1)),
-          bytes_(shaped(bytes, "bytes", {rows_, row_bytes_})),
+              Out<std::uint8_t> bytes, Out<float> figures, bool cancels, Index threads)
+        : cancels_(cancels), antennas_(antennas), rows_(extent(bytes, 0)),
+          row_bytes_(extent(bytes, 1)), bytes_(shaped(bytes, "bytes", {rows_, row_bytes_})),
           figures_(shaped(figures, "figures", {rows_, FIGURES + antennas})) {
         const auto& [prbs, size, number, first_crb, times, phases] = timing;
         require(antennas >= 1 && threads >= 1 && threads <= MOST_TEAM,
@@ -47,7 +47,7 @@ class StillCall {
     // Which allocations have decoded. With `is_whole`, none has unless all have.
     [[nodiscard]] std::vector<bool> run(const still::Spectrum& spectrum, const Team& team,
                                         bool is_whole) const {
-        const still::Slot slot{spectrum, times_, phases_, number_, first_crb_, team};
+        const still::Slot slot{spectrum, times_, phases_, number_, first_crb_, cancels_, team};
         std::vector<bool> found;
         for (const still::Allocation& each : allocations) {
             found.push_back(still::receive(slot, each));
@@ -139,6 +139,7 @@ class StillCall {
                 figures + FIGURES};
     }
 
+    bool cancels_;
     Index antennas_, rows_, row_bytes_;
     std::uint8_t* bytes_;
     float* figures_;
@@ -149,9 +150,9 @@ class StillCall {
 
 std::vector<bool> still_grid(const Timing& timing, const std::vector<StillAllocation>& allocations,
                              Entries grid, Out<std::uint8_t> bytes, Out<float> figures,
-                             Index threads) {
+                             bool cancels, Index threads) {
     const Index antennas = extent(grid, 0);
-    const StillCall call(timing, allocations, antennas, bytes, figures, threads);
+    const StillCall call(timing, allocations, antennas, bytes, figures, cancels, threads);
     const Complex* const values = shaped(grid, "grid", {antennas, SYMBOLS, call.width});
     const Stepping stepping;
     return call.run(still::Spectrum(values, antennas, call.width, call.fft_size), Team(threads),
@@ -163,9 +164,10 @@ std::vector<bool> still_samples(const Timing& timing,
                                 const std::vector<StillAllocation>& allocations,
                                 const HeldPlan& carrier, AnySamples samples, int bits,
                                 const In<std::int64_t>& advances, const In<double>& tables,
-                                Out<std::uint8_t> bytes, Out<float> figures, Index threads) {
+                                Out<std::uint8_t> bytes, Out<float> figures, bool cancels,
+                                Index threads) {
     const Index antennas = extent(samples, 0);
-    const StillCall call(timing, allocations, antennas, bytes, figures, threads);
+    const StillCall call(timing, allocations, antennas, bytes, figures, cancels, threads);
     require(bits >= 0 && bits <= 8 && carrier.plan.symbols == SYMBOLS &&
                 carrier.plan.subcarriers == call.width && !allocations.empty(),
             "the plan must be that of the whole slot, and the bits from 0 to 8");
@@ -210,10 +212,10 @@ void bind_still(nb::module_& module) {
     module.def("carrier_plan", carrier_plan, arg("fft"), arg("advance"), arg("carrier_offset"),
                arg("subcarriers"), arg("starts"));
     module.def("still_grid", still_grid, arg("timing"), arg("allocations"), arg("grid"),
-               exact("bytes"), exact("figures"), arg("threads"));
+               exact("bytes"), exact("figures"), arg("cancels"), arg("threads"));
     module.def("still_samples", still_samples, arg("timing"), arg("allocations"), arg("carrier"),
                exact("samples"), arg("bits"), arg("advances"), arg("tables"), exact("bytes"),
-               exact("figures"), arg("threads"));
+               exact("figures"), arg("cancels"), arg("threads"));
 }
 
 } // namespace fewbit

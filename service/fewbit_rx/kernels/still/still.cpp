@@ -116,7 +116,8 @@ bool receive(const Slot& slot, const Allocation& allocation) {
         });
         return holds.load();
     };
-    if (!attempt(static_cast<Index>(as_float(users) * (1 - twin::feedback::NEARLY_ALL)))) {
+    const float spared = slot.cancels ? 1 - twin::feedback::NEARLY_ALL : 0;
+    if (!attempt(static_cast<Index>(spared * as_float(users)))) {
         return false;
     }
     if (std::ranges::count(outcomes, Outcome::DECODED) == users) {

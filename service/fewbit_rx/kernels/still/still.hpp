@@ -40,6 +40,7 @@ struct Slot {
     const float* times;          // [SYMBOLS], in FFT lengths
     const Complex* known_phases; // [SYMBOLS]
     Index number, first_crb;
+    bool cancels; // the users that decode, for a second try of the others
     const Team& team;
 };
 
