@@ -11,6 +11,7 @@ from fewbit_rx import kernels
 from fewbit_rx.kernels.ofdm_interface import HeldPlan
 from fewbit_rx.nr.carrier import Carrier
 from fewbit_rx.nr.coding import soft_buffer
+from fewbit_rx.nr.fields import changed
 from fewbit_rx.nr.grant import Grant
 from fewbit_rx.nr.mcs import LONG_CRC
 from fewbit_rx.nr.numerology import SYMBOLS
@@ -109,13 +110,14 @@ def _receive(
     attempter: Attempter, slot: Slot, allocations: list[Allocation], blocks: Array, figures: Array
 ) -> list[bool]:
     """Which of the allocations have decoded."""
-    steps, received, timing = attempter.steps, slot.received, _timing(slot.carrier)
+    carrier = _any_cell(slot.carrier)
+    steps, received, timing = attempter.steps, slot.received, _timing(carrier)
     out = blocks, figures, attempter.rounds != 0  # without rounds, the receiver is a linear one
     if isinstance(steps, KernelGridSteps):
         code, threads = steps.kernels, attempter.runner.threads
         if isinstance(received, ResourceGrid):
             return code.still_grid(timing, allocations, received.values, *out, threads)
-        bits, (plan, advances) = attempter.adc_bits, _front_end(code, slot.carrier)
+        bits, (plan, advances) = attempter.adc_bits, _front_end(code, carrier)
         samples = as_kernel_samples(received, bits), bits or 0, advances, adc_tables(bits or 1)
         return code.still_samples(timing, allocations, plan, *samples, *out, threads)
     if isinstance(received, ResourceGrid):
@@ -132,6 +134,11 @@ def _receive(
     spectrum = Spectrum(grid, float(np.mean(units**2)), attempter.adc_bits is not None)
     found = (still.receive(timing, each, spectrum, *out) for each in allocations)
     return [all(found)] * len(allocations)
+
+
+def _any_cell(carrier: Carrier) -> Carrier:
+    """Cells that differ only in their identity share what is kept for a carrier."""
+    return changed(carrier, cell_id=0)
 
 
 @lru_cache(KEPT_CARRIERS)
@@ -153,10 +160,8 @@ def _may_be_compensated(carrier: Carrier, figures: Array) -> bool:
     """A phase compensation that was left out may pass for an offset of all users."""
     if carrier.carrier_hz is not None:
         return False
-    times = _timing(carrier).times
-    return bool(
-        abs(figures[:, Figures._fields.index("offset")]).min() * (times[1] - times[0]) > FELT_TURN
-    )
+    times, offsets = _timing(_any_cell(carrier)).times, figures[:, Figures._fields.index("offset")]
+    return bool(abs(offsets).min() * (times[1] - times[0]) > FELT_TURN)
 
 
 def _result(
