@@ -58,6 +58,26 @@ def test_a_trouble_costs_little(path, link, troubles):
     assert found.present.all()
 
 
+@pytest.mark.parametrize("told", [{}, {"h_error_var": 0.05}], ids=str)
+@pytest.mark.parametrize("link", [("k4-b4", 10, "qpsk"), ("k8-b3", 30, "qpsk")], ids=str)
+@pytest.mark.parametrize(
+    "troubles", [{"cfo": 0.015}, {"phase_noise": 20}, {"doppler": 0.005, "symbols": 400}], ids=str
+)
+def test_qpsk_behind_a_fine_adc_does_not_pass_for_still(link, troubles, told):
+    """There P-DetNet pulls each symbol onto a point, wherever it lies."""
+    rx, sent = receiver_of(link[0]), troubled(*link, **troubles)
+    options = {"snr_db": link[1], "impairments": "none", **told}
+    for y, h in zip(sent.y_data, sent.h_after_pilot, strict=True):
+        assert rx.detect(y, h, **options).warnings
+
+
+@pytest.mark.parametrize("link", [("k4-b4", 10, "qpsk"), ("k8-b3", 30, "qpsk")], ids=str)
+def test_it_is_then_followed_at_a_stated_snr(link):
+    rx, sent = receiver_of(link[0]), troubled(*link, cfo=0.015)
+    found = rx.detect(sent.y_data, sent.h_after_pilot, snr_db=link[1], outputs="llr")
+    assert information(found.llr, sent.bits) > 0.99
+
+
 @each_path
 @pytest.mark.parametrize("link", [SIXTEEN, ("k4-b2", 10, "qpsk")], ids=str)
 @pytest.mark.parametrize("troubles", [{"doppler": 0.02}, {"phase_noise": 60}], ids=str)

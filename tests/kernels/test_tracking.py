@@ -61,13 +61,17 @@ def test_stillness(instruction_set, scene):
     rx, sent = native(model, instruction_set), troubled(*SCENES[scene][0], 3, **troubles)
     at, error_var = Conditions.read(rx.bits, rx.users, 3, snr_db, None), np.full(3, 0.01, "f4")
     detector = rx.model.backend.detector("p-detnet", modulation, sent.h, at, error_var)
-    rows = {name: np.empty((3, 2 * rx.users, times), "f4") for name in ("x", "x_var", "values")}
+    rows = {
+        name: np.empty((3, 2 * rx.users, times), "f4")
+        for name in ("x", "x_var", "values", "linear")
+    }
     noise, found = np.empty((3, rx.users, times), "f4"), np.empty((3, 1 + rx.users), "f4")
     codes = held_codes(detector.kernels, Codes.of(sent.y_data, rx.bits))
     detector.prepared.detect(codes, 0, times, **rows, value_var=noise, stillness=found)
     variance = rows["x_var"][:, ::2] + rows["x_var"][:, 1::2]
     seen = Equalized(from_rows(rows["values"]), noise, from_rows(rows["x"]), variance)
-    assert np.allclose(found, stillness(seen, CONSTELLATIONS[modulation]).figures, rtol=0.01)
+    wanted = stillness(seen, CONSTELLATIONS[modulation], from_rows(rows["linear"]))
+    assert np.allclose(found, wanted.figures, rtol=0.01)
 
 
 def test_any_troubles_give_finite_results(instruction_set):

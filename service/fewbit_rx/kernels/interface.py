@@ -34,6 +34,7 @@ class Detector(Protocol):
         llr_rows: Array | None = None,
         values: Array | None = None,
         value_var: Array | None = None,
+        linear: Array | None = None,
         stillness: Array | None = None,
         revised: Array | None = None,
     ) -> None:
@@ -42,7 +43,8 @@ class Detector(Protocol):
         The reply's outputs have the reply's shapes, and llr_scale [B] multiplies their LLRs. The
         next three are the ONNX graph's, for the codes' first S times: [B, 2K, S] twice, and
         [B, Q/2, 2K, S]. The rest are P-DetNet's: its equalised symbols [B, 2K, S] and their noise
-        [B, K, S], the figures of `Stillness`, and bool [B] for which blocks get a second opinion.
+        [B, K, S], its first layer's [B, 2K, S], the figures of `Stillness`, and bool [B] for which
+        blocks get a second opinion.
         """
 
 

@@ -135,7 +135,7 @@ void detect(const Detector& detector, const HeldCodes& held, Index first, Index 
             Values llr_scale, Out<Complex> symbols, Out<std::uint8_t> bits,
             Out<std::uint8_t> packed_bits, Out<float> llr, Out<std::int8_t> llr8, Out<float> x,
             Out<float> x_var, Out<float> llr_rows, Out<float> values, Out<float> value_var,
-            Out<float> stillness, const In<bool>& revised) {
+            Out<float> linear, Out<float> stillness, const In<bool>& revised) {
     const Codes& codes = held.codes;
     const Index blocks = detector.blocks;
     const Index users = detector.users;
@@ -162,6 +162,7 @@ void detect(const Detector& detector, const HeldCodes& held, Index first, Index 
         shaped(llr_rows, "llr_rows", {blocks, detector.depth, 2 * users, row_times}),
         shaped(values, "values", {blocks, 2 * users, row_times}),
         shaped(value_var, "value_var", {blocks, users, row_times}),
+        shaped(linear, "linear", {blocks, 2 * users, row_times}),
         shaped(stillness, "stillness", {blocks, 1 + users}),
         shaped(revised, "revised", {blocks})};
     const Computing computing;
@@ -252,8 +253,8 @@ void bind_flat(nb::module_& module) {
         .def("detect", detect, nb::arg("codes"), nb::arg("first"), nb::arg("times"),
              optional("llr_scale"), optional("symbols"), optional("bits"), optional("packed_bits"),
              optional("llr"), optional("llr8"), optional("x"), optional("x_var"),
-             optional("llr_rows"), optional("values"), optional("value_var"), optional("stillness"),
-             optional("revised"));
+             optional("llr_rows"), optional("values"), optional("value_var"), optional("linear"),
+             optional("stillness"), optional("revised"));
     nb::class_<PDetNet>(module, "PDetNet")
         .def("__init__", make_p_detnet)
         .def("prepare", prepare_p_detnet, exact("h"), nb::arg("noise_var"), nb::arg("step"),

@@ -110,6 +110,7 @@ void Outputs::write(SoftRows& rows, Index block, Index offset, Index count) cons
     copy_rows(rows.variance(0), 2 * rows.users(), variance_rows);
     copy_rows(rows.value(0), 2 * rows.users(), value_rows);
     copy_rows(rows.value_var(0), rows.users(), value_var_rows);
+    copy_rows(rows.linear(0), 2 * rows.users(), linear_rows);
     copy_rows(rows.llr(0, 0), 2 * rows.users() * rows.depth(), llr_rows);
 }
 

@@ -14,7 +14,7 @@ constexpr Index MAX_DEPTH = 3; // bits on one axis of a symbol
 class SoftRows {
   public:
     SoftRows(Index users, Index depth)
-        : users_(users), depth_(depth), values_((4 + depth) * 2 * users * STRETCH) {}
+        : users_(users), depth_(depth), values_((PLANES + depth) * 2 * users * STRETCH) {}
     [[nodiscard]] Index users() const { return users_; }
     [[nodiscard]] Index depth() const { return depth_; }
     [[nodiscard]] float* mean(Index row) { return plane(0, row); }
@@ -22,10 +22,14 @@ class SoftRows {
     // P-DetNet's symbol plus noise, with the others taken out; and by user, that noise's power.
     [[nodiscard]] float* value(Index row) { return plane(2, row); }
     [[nodiscard]] float* value_var(Index user) { return plane(3, user); }
+    // Its first layer's estimate, which no decision has touched yet. Each user's has its own scale.
+    [[nodiscard]] float* linear(Index row) { return plane(4, row); }
     // Negative for a 1. A detector without LLRs gives the distance from the bit's edge.
-    [[nodiscard]] float* llr(Index bit, Index row) { return plane(4 + bit, row); }
+    [[nodiscard]] float* llr(Index bit, Index row) { return plane(PLANES + bit, row); }
 
   private:
+    static constexpr Index PLANES = 5; // before those of the LLRs
+
     float* plane(Index index, Index row) { return &values_[(index * 2 * users_ + row) * STRETCH]; }
 
     Index users_, depth_;
@@ -49,6 +53,7 @@ struct Outputs {
     float* llr_rows = nullptr;       // [B, Q/2, 2K, S], never scaled
     float* value_rows = nullptr;     // [B, 2K, S]
     float* value_var_rows = nullptr; // [B, K, S]
+    float* linear_rows = nullptr;    // [B, 2K, S]
     float* stillness = nullptr;      // [B, 1 + K]
     const bool* revised = nullptr;   // [B]: whether unsure vectors get a second opinion
 

@@ -73,6 +73,9 @@ template <Index Depth> class Layers {
             if (clipping_ != nullptr) {
                 add_momentum<U>();
             }
+            if (layer == 0) {
+                keep_linear<U>(lane, rows);
+            }
             if (layer == last) {
                 decide<U>(steps, plan.trust.data(), lane, rows);
                 return;
@@ -95,6 +98,14 @@ template <Index Depth> class Layers {
             for (Index u = 0; u < U; ++u) {
                 pull_.set(k, u, gain * gradient_[REAL][k][u] - held_[REAL][k][u],
                           gain * gradient_[IMAG][k][u] - held_[IMAG][k][u]);
+            }
+        }
+    }
+
+    template <Index U> void keep_linear(Index lane, SoftRows& rows) const {
+        for (Index row = 0; row < 2 * users_; ++row) {
+            for (Index u = 0; u < U; ++u) {
+                store(rows.linear(row) + lane + u * LANES, move_[row % 2][row / 2][u]);
             }
         }
     }

@@ -15,6 +15,11 @@ float allowed(const std::array<float, 2>& terms, float deviation) {
     return terms[0] + terms[1] * deviation;
 }
 
+// The squared deviations of so many values from their mean.
+float spread(Lanes squares, float sum, float count) {
+    return std::max(sum_of(squares) - sum * sum / count, 0.0F);
+}
+
 } // namespace
 
 Stillness::Stillness(Index users, Index depth, Index times)
@@ -33,15 +38,20 @@ void Stillness::add(SoftRows& rows, Index first, Index count) {
                 const Pair value{read(rows.value(2 * k)), read(rows.value(2 * k + 1))};
                 const Pair mean{read(rows.mean(2 * k)), read(rows.mean(2 * k + 1))};
                 const Lanes turn = value.im * mean.re - value.re * mean.im;
-                const Lanes error = (value - mean).power() + read(rows.variance(2 * k)) +
-                                    read(rows.variance(2 * k + 1));
-                const Pair twice = value * value;
-                const Lanes harmonic = twice.im * twice.im - twice.re * twice.re;
+                const Pair linear{read(rows.linear(2 * k)), read(rows.linear(2 * k + 1))};
+                const Lanes variance = read(rows.variance(2 * k)) + read(rows.variance(2 * k + 1));
+                const Lanes error = (value - mean).power() + variance;
                 turns += turn;
                 errors += error;
-                sums = {sums.noise + read(rows.value_var(k)),      sums.turn_power + turn * turn,
-                        sums.error_power + error * error,          sums.harmonic + harmonic,
-                        sums.harmonic_power + harmonic * harmonic, sums.mean + mean};
+                sums.noise += read(rows.value_var(k));
+                sums.turn_power += turn * turn;
+                sums.error_power += error * error;
+                sums.power += mean.power() + variance;
+                sums.linear_power += linear.power();
+                sums.product += linear.re * mean.re + linear.im * mean.im;
+                sums.harmonic.add(value);
+                sums.linear_harmonic.add(linear);
+                sums.mean = sums.mean + mean;
             }
             turns_[k * runs_ + (first + start) / SEGMENT] = sum_of(turns);
             errors_[k * runs_ + (first + start) / SEGMENT] = sum_of(errors);
@@ -63,53 +73,72 @@ float Stillness::drift(const float* series, float variance) const {
     return energy * SEGMENT / (times * variance + twin::arrays::TINY);
 }
 
+float Stillness::harmonic_doubt(float noise, bool is_linear) const {
+    const auto times = static_cast<float>(times_);
+    const float expected = stillness::HARMONICS[depth_ - 1] * times;
+    const auto off_scale = [&](float sum, float variance, float due, float ratio) {
+        const float lack = due / ratio - sum;
+        return (is_linear ? lack : std::max(lack, sum - due * ratio)) / std::sqrt(variance);
+    };
+    const float ratio = stillness::HARMONIC_RATIO * (1 + stillness::SOFT_EXCESS * noise * noise);
+    const float own_ratio = is_linear ? ratio : stillness::OWN_RATIOS[depth_ - 1];
+    float doubt = 0;
+    float total = 0;
+    float total_variance = 0;
+    for (Index k = 0; k < users_; ++k) {
+        const Sums& sums = sums_[k];
+        const Harmonic& own = is_linear ? sums.linear_harmonic : sums.harmonic;
+        const double gain = is_linear ? sums.linear_gain() : 1;
+        const double scale = 1 / std::max<double>(gain * gain * gain * gain, twin::arrays::TINY);
+        const bool is_steady = std::norm(Complex(sum_of(sums.mean.re), sum_of(sums.mean.im)) /
+                                         times) > stillness::STEADY_POWER;
+        const double scatter = scale * scale * spread(own.squares, sum_of(own.sum), times);
+        const float sum = is_steady ? expected : static_cast<float>(scale * sum_of(own.sum));
+        const float variance =
+            std::max(is_steady ? 0 : static_cast<float>(scatter), stillness::LEAST_SCATTER * times);
+        total += sum;
+        total_variance += variance;
+        doubt = std::max(doubt,
+                         off_scale(sum, variance, expected, own_ratio) / stillness::OWN_DEVIATIONS);
+    }
+    const float due = expected * static_cast<float>(users_);
+    return std::max(doubt,
+                    off_scale(total, total_variance, due, ratio) / stillness::COMMON_DEVIATIONS);
+}
+
 void Stillness::conclude(float* figures) const {
-    constexpr float TINY = twin::arrays::TINY;
     const auto times = static_cast<float>(times_);
     const auto users = static_cast<float>(users_);
-    const float expected = stillness::HARMONICS[depth_ - 1];
-    const auto spread = [&](Lanes squares, float sum) {
-        return std::max(sum_of(squares) - sum * sum / times, 0.0F);
-    };
-    const auto off_scale = [&](float sum, float variance, float count, float ratio) {
-        const float miss = std::max(expected / ratio * count - sum, sum - expected * ratio * count);
-        return miss / (std::sqrt(variance) + TINY);
-    };
     Floats common(2 * runs_);         // the turns, and then the errors
-    std::array<float, 3> variances{}; // of the turns, the errors and the harmonics
+    std::array<float, 2> variances{}; // likewise
     float doubt = 0;
     float own_drift = 0;
-    float harmonics = 0;
     float mean_noise = 0;
+    float linear_misfit = 0;
     for (Index k = 0; k < users_; ++k) {
         const Sums& sums = sums_[k];
         const float* turns = &turns_[k * runs_];
         const float* errors = &errors_[k * runs_];
-        const float noise = sum_of(sums.noise) / times + TINY;
+        const float noise = sum_of(sums.noise) / times + twin::arrays::TINY;
         const float usual = noise * (1 + stillness::SOFT_EXCESS * noise);
         const float turn = std::accumulate(turns, turns + runs_, 0.0F);
         const float error = std::accumulate(errors, errors + runs_, 0.0F);
-        const bool is_steady = std::norm(Complex(sum_of(sums.mean.re), sum_of(sums.mean.im)) /
-                                         times) > stillness::STEADY_POWER;
-        const float harmonic = is_steady ? expected * times : sum_of(sums.harmonic);
-        const float turn_var = spread(sums.turn_power, turn);
-        const float harmonic_var = std::max(is_steady ? 0 : spread(sums.harmonic_power, harmonic),
-                                            stillness::LEAST_SCATTER * times);
+        const float turn_var = spread(sums.turn_power, turn, times);
         for (Index run = 0; run < runs_; ++run) {
             common[run] += turns[run] / noise;
             common[runs_ + run] += errors[run] / usual;
         }
         variances[0] += turn_var / (noise * noise);
-        variances[1] += spread(sums.error_power, error) / (usual * usual);
-        variances[2] += harmonic_var;
-        harmonics += harmonic;
+        variances[1] += spread(sums.error_power, error, times) / (usual * usual);
         mean_noise += noise / users;
+        const float gain = sums.linear_gain();
+        const float linear_error =
+            sum_of(sums.linear_power) / (gain * gain + twin::arrays::TINY) - sum_of(sums.power);
+        linear_misfit += linear_error / (usual + stillness::LINEAR_FLOOR);
         own_drift += drift(turns, turn_var);
         doubt = std::max(
             {doubt, error / usual / times / allowed(stillness::USER_LIMIT, 1 / std::sqrt(times)),
-             std::abs(turn) / times / allowed(stillness::TURN_LIMIT, std::sqrt(noise / times)),
-             off_scale(harmonic, harmonic_var, times, stillness::OWN_RATIOS[depth_ - 1]) /
-                 stillness::OWN_DEVIATIONS});
+             std::abs(turn) / times / allowed(stillness::TURN_LIMIT, std::sqrt(noise / times))});
         figures[1 + k] = 1 / std::max(error / times, noise);
     }
     const float felt = stillness::FELT_DRIFT * times * users;
@@ -127,10 +156,9 @@ void Stillness::conclude(float* figures) const {
          own_drift / (stillness::DRIFT_LIMIT + (users - 1) * stillness::DRIFT_A_USER + felt),
          all_errors / (times * users) /
              allowed(stillness::NOISE_LIMIT, 1 / std::sqrt(times * users)),
-         off_scale(harmonics, variances[2], times * users,
-                   stillness::HARMONIC_RATIO *
-                       (1 + stillness::SOFT_EXCESS * mean_noise * mean_noise)) /
-             stillness::COMMON_DEVIATIONS});
+         linear_misfit / (times * users) /
+             allowed(stillness::LINEAR_LIMIT, 1 / std::sqrt(times * users)),
+         harmonic_doubt(mean_noise, false), harmonic_doubt(mean_noise, true)});
 }
 
 } // namespace fewbit

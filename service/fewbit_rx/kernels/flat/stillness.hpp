@@ -17,12 +17,31 @@ class Stillness {
 
   private:
     // Over the times, still in lanes.
+    struct Harmonic {
+        Lanes sum, squares;
+
+        void add(const Pair& value) {
+            const Pair twice = value * value;
+            const Lanes harmonic = twice.im * twice.im - twice.re * twice.re;
+            sum += harmonic;
+            squares += harmonic * harmonic;
+        }
+    };
     struct Sums {
-        Lanes noise, turn_power, error_power, harmonic, harmonic_power;
+        Lanes noise, turn_power, error_power;
+        Lanes power, linear_power; // of the posteriors, and of the linear estimates
+        Lanes product;             // of the two
+        Harmonic harmonic, linear_harmonic;
         Pair mean;
+
+        [[nodiscard]] float linear_gain() const {
+            return sum_of(product) / (sum_of(power) + twin::arrays::TINY);
+        }
     };
 
     [[nodiscard]] float drift(const float* series, float variance) const;
+    // The largest of the harmonics' statistics, at this mean noise.
+    [[nodiscard]] float harmonic_doubt(float noise, bool is_linear) const;
 
     Index users_, depth_, times_, runs_;
     Buffer<Sums> sums_;

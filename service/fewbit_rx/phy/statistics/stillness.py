@@ -1,9 +1,13 @@
-"""Whether a block holds still, from its detected symbols alone. It costs 4% of detecting them.
+"""Whether a block holds still, from its detected symbols alone. It costs 6% of detecting them.
 
 On a still block the symbols' errors are what the detector expects, and neither they nor their
 phase errors drift. A drift is measured by Cramér and von Mises's statistic, which is the best test
 for a random walk (Nyblom, JASA 84, 1989). Decisions hide a fast rotation, but the fourth harmonic
 of square QAM does not: it averages out. It also shows a wrong gain, and a silent user.
+
+P-DetNet's own estimates lean towards its decisions, at a high SNR so far that QPSK which spins
+looks still. So the errors and the harmonic are also measured on linear estimates, which know of no
+decision.
 """
 
 from typing import NamedTuple
@@ -18,6 +22,8 @@ SEGMENT = 16  # symbol times that are summed
 # Each limit is the level from which a fault costs errors, plus a multiple of chance's deviation.
 # The first three are on the errors' power over the expected: of all, of a user, and of a segment.
 NOISE_LIMIT, USER_LIMIT, BURST_LIMIT = (1.3, 3), (1.45, 4), (1.5, 6)
+# The first again, for linear estimates. They keep more of the other users and of the distortion.
+LINEAR_LIMIT, LINEAR_FLOOR = (1.6, 3), 0.1
 TURN_LIMIT = (0.1, 4)  # on a user's mean phase error, in radians
 DRIFT_LIMIT = 1.17  # which chance passes once in 1,000 tests
 DRIFT_A_USER = 0.24  # each further user's drift adds 1/6 on average, and scatters
@@ -45,8 +51,8 @@ class Stillness(NamedTuple):
         return self.figures[:, 1:]
 
 
-def statistics(found: Equalized, constellation: Constellation) -> list[Array]:
-    """Each over its limit, [B], for symbols [B, K, T]."""
+def statistics(found: Equalized, constellation: Constellation, linear: Array) -> list[Array]:
+    """Each over its limit, [B], for symbols [B, K, T]. Each user's `linear` has any real gain."""
     (_, users, times), noise = found.values.shape, found.noise_var.mean(axis=2) + TINY
     turns, errors = _turns_and_errors(found)
     starts = np.arange(0, times, SEGMENT)
@@ -61,19 +67,11 @@ def statistics(found: Equalized, constellation: Constellation) -> list[Array]:
     def common_drift(weighted: Array) -> Array:
         return drift(weighted.sum(axis=1), weighted.var(axis=2).sum(axis=1))
 
-    def off_scale(mean: Array, variance: Array, ratio: Array | float) -> Array:
-        expected = HARMONICS[constellation.bits_per_axis - 1]
-        miss = np.maximum(expected / ratio - mean, mean - expected * ratio)
-        return np.asarray(miss / np.sqrt(variance))
-
-    harmonics = -(found.values.astype(complex) ** 4).real
-    is_steady = abs(found.mean.mean(axis=2)) ** 2 > STEADY_POWER
-    harmonics[is_steady] = HARMONICS[constellation.bits_per_axis - 1]
-    scatter = np.maximum(harmonics.var(axis=2), LEAST_SCATTER) / times
-    misfits = errors / (noise * (1 + SOFT_EXCESS * noise))[..., None]
-    felt, own_ratio = FELT_DRIFT * times * users, OWN_RATIOS[constellation.bits_per_axis - 1]
-    # Far under the noise, the gain of a channel from the pilot is off by itself.
-    common_ratio = HARMONIC_RATIO * (1 + SOFT_EXCESS * noise.mean(axis=1) ** 2)
+    usual, felt = noise * (1 + SOFT_EXCESS * noise), FELT_DRIFT * times * users
+    misfits, powers = errors / usual[..., None], np.mean(abs(found.mean) ** 2 + found.variance, 2)
+    gains = np.vecdot(found.mean, linear).real / (times * powers + TINY)
+    linear = linear / np.sqrt(gains**2 + TINY, dtype=float)[..., None]
+    linear_misfits = (np.mean(abs(linear) ** 2, axis=2) - powers) / (usual + LINEAR_FLOOR)
     bursts = np.add.reduceat(misfits.mean(axis=1), starts, axis=1) / counts
     return [
         misfits.mean(axis=(1, 2)) / _allowed(NOISE_LIMIT, (users * times) ** -0.5),
@@ -84,17 +82,43 @@ def statistics(found: Equalized, constellation: Constellation) -> list[Array]:
         common_drift(misfits) / (DRIFT_LIMIT + felt / 2),
         drift(turns, turns.var(axis=2)).sum(axis=1)
         / (DRIFT_LIMIT + (users - 1) * DRIFT_A_USER + felt),
-        off_scale(harmonics.mean(axis=2), scatter, own_ratio).max(axis=1) / OWN_DEVIATIONS,
-        off_scale(harmonics.mean(axis=(1, 2)), scatter.mean(axis=1) / users, common_ratio)
-        / COMMON_DEVIATIONS,
+        linear_misfits.mean(axis=1) / _allowed(LINEAR_LIMIT, (users * times) ** -0.5),
+        _harmonic_doubt(found, constellation, None),
+        _harmonic_doubt(found, constellation, linear),
     ]
 
 
-def stillness(found: Equalized, constellation: Constellation) -> Stillness:
-    """The SINR is the lower of the expected and the measured."""
+def _harmonic_doubt(found: Equalized, constellation: Constellation, linear: Array | None) -> Array:
+    """Of the detector's own estimates, or else of linear ones, which show no gain."""
+    (_, users, times), depth = found.values.shape, constellation.bits_per_axis
+    # Far under the noise, the gain of a channel from the pilot is off by itself.
+    ratio = HARMONIC_RATIO * (1 + SOFT_EXCESS * found.noise_var.mean(axis=(1, 2)) ** 2)
+    expected = HARMONICS[depth - 1]
+    own_ratio = np.array(OWN_RATIOS[depth - 1]) if linear is None else ratio[:, None]
+    harmonics = -((found.values if linear is None else linear).astype(complex) ** 4).real
+    harmonics[abs(found.mean.mean(axis=2)) ** 2 > STEADY_POWER] = expected
+    scatter = np.maximum(harmonics.var(axis=2), LEAST_SCATTER) / times
+
+    def off_scale(mean: Array, variance: Array, ratio: Array) -> Array:
+        miss = expected / ratio - mean
+        if linear is None:
+            miss = np.maximum(miss, mean - expected * ratio)
+        return np.asarray(miss / np.sqrt(variance))
+
+    own = off_scale(harmonics.mean(axis=2), scatter, own_ratio).max(axis=1)
+    common = off_scale(harmonics.mean(axis=(1, 2)), scatter.mean(axis=1) / users, ratio)
+    return np.asarray(np.maximum(own / OWN_DEVIATIONS, common / COMMON_DEVIATIONS))
+
+
+def stillness(
+    found: Equalized, constellation: Constellation, linear: Array | None = None
+) -> Stillness:
+    """The SINR is the lower of the expected and the measured. By default `found` is linear."""
     errors = _turns_and_errors(found)[1]
     sinr = 1 / np.maximum(errors.mean(axis=2), found.noise_var.mean(axis=2) + TINY)
-    doubt = np.max(statistics(found, constellation), axis=0)
+    doubt = np.max(
+        statistics(found, constellation, found.values if linear is None else linear), axis=0
+    )
     return Stillness(np.column_stack([doubt, sinr]).astype(np.float32))
 
 
