@@ -78,6 +78,24 @@ def test_it_is_then_followed_at_a_stated_snr(link):
     assert information(found.llr, sent.bits) > 0.99
 
 
+@pytest.mark.parametrize(
+    ("link", "troubles", "least"),
+    [
+        (("k8-b2", 0, "16qam"), {"interferers_db": (8,)}, 0.65),
+        (("k4-b3", 12, "qpsk"), {"interferers_db": (8,)}, 0.6),
+        (("k8-b3", 12, "64qam"), {"dc_dbc": -6}, 0.85),
+    ],
+    ids=str,
+)
+def test_a_stated_snr_and_error_hide_no_other_signal(link, troubles, least):
+    rx, sent = receiver_of(link[0]), troubled(*link, **troubles)
+    found = rx.estimate(sent.y_pilot, snr_db=link[1])
+    told = {"snr_db": link[1], "h_error_var": found.h_error_var, "modulation": link[2]}
+    assert (
+        information(rx.detect(sent.y_data, found.h, outputs="llr", **told).llr, sent.bits) > least
+    )
+
+
 @each_path
 @pytest.mark.parametrize("link", [SIXTEEN, ("k4-b2", 10, "qpsk")], ids=str)
 @pytest.mark.parametrize("troubles", [{"doppler": 0.02}, {"phase_noise": 60}], ids=str)

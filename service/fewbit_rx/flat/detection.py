@@ -8,7 +8,7 @@ import numpy as np
 from fewbit_rx.flat.detectors import named_detector
 from fewbit_rx.flat.diagnoses import examine
 from fewbit_rx.flat.doubts import Doubts, describe_unknown, is_unknown, untracked_detection
-from fewbit_rx.flat.gain import Stated, input_power, is_off
+from fewbit_rx.flat.gain import Stated, channel_power, input_power, is_off
 from fewbit_rx.flat.gaps import describe_gaps, find_gaps
 from fewbit_rx.flat.tracking.following import Following
 from fewbit_rx.flat.tracking.piece import RUN
@@ -25,6 +25,7 @@ from fewbit_rx.runtime.model import Model
 from fewbit_rx.runtime.outputs import SOFT_METHOD, Outputs
 
 NOISE_TIMES, GAIN_TIMES = 2 * RUN, GAIN_RUNS * RUN  # that are gauged, for a tenth of either
+SURVEYED_TIMES = slicing.SLICE_TIMES  # the survey looks at the first slice alone
 GAIN_SLACK = 1.15  # of the codes' power over the channel's; few users' are so far from Gaussian
 LEAST_NOISE = 0.1  # of the measured noise, when the channel's stated error is taken from it
 # The slices of blocks that share a detector, for these conditions; and their spans of times.
@@ -47,6 +48,7 @@ class Detecting:
     out: Outputs
     _error_var: Array = field(init=False)
     _doubts: Doubts = field(init=False)
+    _is_loud: Array = field(init=False)  # [B]: see `Doubts.of_antennas`
 
     def run(self, runner: slicing.Runner, slicer: Slicer, h_power: Array) -> list[str]:
         """Fill `out`, and return the warnings. h_power [B] is that of one entry."""
@@ -54,6 +56,9 @@ class Detecting:
         given = self.at
         self._settle(runner, h_power)
         doubts = self._doubts = Doubts(self.model.backend, blocks, self.at.users)
+        self._is_loud = np.zeros(blocks, bool)
+        if out.method == SOFT_METHOD and self.stated.snr:
+            self._is_loud = self._power_ratio(slice(None), SURVEYED_TIMES) > GAIN_SLACK
         forced = np.full(blocks, self.carrier_offset is not None)
         if self.carrier_offset is None:
             runner.run_blocks(self._begin, *slicer(self.at))
@@ -169,16 +174,20 @@ class Detecting:
         )
         return found
 
+    def _power_ratio(self, blocks: slice | Array, times: int) -> Array:
+        """The power of the first times' codes, over what h and the noise explain; 1 at one bit."""
+        at, h = self.at[blocks], self.h[blocks]
+        power = input_power(
+            self.model.backend, Observed(self.codes.during(slice(times))[blocks], at)
+        )
+        if power is None:
+            return np.ones(len(h))
+        return np.asarray(power / (at.users * channel_power(h) + at.noise_var))
+
     def _try_measured_gain(self, runner: slicing.Runner, slicer: Slicer) -> None:
         """Detect again those doubted blocks whose codes show another gain than h implies."""
         blocks = np.flatnonzero(self._doubts.raised)
-        at, h = self.at[blocks], self.h[blocks]
-        power = input_power(
-            self.model.backend, Observed(self.codes.during(slice(GAIN_TIMES))[blocks], at)
-        )
-        if power is None:
-            return
-        ratio = power / (np.sum(h.real**2 + h.imag**2, axis=(1, 2)) / h.shape[1] + at.noise_var)
+        ratio = self._power_ratio(blocks, GAIN_TIMES)
         blocks = blocks[np.maximum(ratio, 1 / ratio) > GAIN_SLACK]
         if not len(blocks):
             return
@@ -204,11 +213,14 @@ class Detecting:
             seen = Observed(data.during(span), at)
             if out.method == SOFT_METHOD:
                 # A measured noise takes interference up, and then only the antennas show it.
-                is_surveyed = not span.start and (out.figures or not self.stated.snr)
-                keep = span.stop if is_surveyed else 0
+                is_loud = self._is_loud[blocks]
+                is_surveyed = is_loud | bool(out.figures or not self.stated.snr)
+                keep = span.stop if not span.start and is_surveyed.any() else 0
                 soft, found = detector.write(seen, out, blocks, span, None, keep)
                 if soft is not None:
-                    survey = self._doubts.of_antennas(blocks, seen, channel[0], soft, channel[1])
+                    survey = self._doubts.of_antennas(
+                        blocks, seen, channel[0], soft, channel[1], is_surveyed, is_loud
+                    )
                     out.store_figures(blocks, survey, True)
             else:
                 found = untracked_detection(backend, detector, seen, channel, out, blocks, span)

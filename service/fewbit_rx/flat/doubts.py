@@ -67,10 +67,19 @@ class Doubts:
         self._note(blocks, level)
 
     def of_antennas(
-        self, blocks: slice, seen: Observed, h: Array, soft: Soft, h_error_var: Array
+        self,
+        blocks: slice,
+        seen: Observed,
+        h: Array,
+        soft: Soft,
+        h_error_var: Array,
+        is_heeded: Array | bool = True,
+        is_loud: Array | bool = False,
     ) -> Survey:
+        """A block that `is_loud` has more power than its users and its stated noise explain."""
         found = self._backend.survey(seen, h, soft, h_error_var)
-        level = found.alarms[:, OF_ANTENNAS].max(axis=1)
+        level = found.alarms[:, OF_ANTENNAS].max(axis=1) * is_heeded
+        level = np.maximum(level, found.alarms[:, Alarm.NOISE] * is_loud)
         if level.max() > 1:
             # Under constant symbols, the channel's own error passes for an offset.
             steady = np.sum(soft.x.mean(axis=2).reshape(len(h), -1, 2) ** 2, axis=2)

@@ -80,7 +80,9 @@ float Stillness::harmonic_doubt(float noise, bool is_linear) const {
         const float lack = due / ratio - sum;
         return (is_linear ? lack : std::max(lack, sum - due * ratio)) / std::sqrt(variance);
     };
-    const float ratio = stillness::HARMONIC_RATIO * (1 + stillness::SOFT_EXCESS * noise * noise);
+    const float ratio =
+        (1 + stillness::SOFT_EXCESS * noise * noise) *
+        (is_linear ? stillness::LINEAR_RATIOS[depth_ - 1] : stillness::HARMONIC_RATIO);
     const float own_ratio = is_linear ? ratio : stillness::OWN_RATIOS[depth_ - 1];
     float doubt = 0;
     float total = 0;
@@ -114,7 +116,7 @@ void Stillness::conclude(float* figures) const {
     float doubt = 0;
     float own_drift = 0;
     float mean_noise = 0;
-    float linear_misfit = 0;
+    float linear_share = 0; // the users' mean of 1 / (1 + error)
     for (Index k = 0; k < users_; ++k) {
         const Sums& sums = sums_[k];
         const float* turns = &turns_[k * runs_];
@@ -134,7 +136,7 @@ void Stillness::conclude(float* figures) const {
         const float gain = sums.linear_gain();
         const float linear_error =
             sum_of(sums.linear_power) / (gain * gain + twin::arrays::TINY) - sum_of(sums.power);
-        linear_misfit += linear_error / (usual + stillness::LINEAR_FLOOR);
+        linear_share += 1 / (1 + std::max(linear_error / times, 0.0F)) / users;
         own_drift += drift(turns, turn_var);
         doubt = std::max(
             {doubt, error / usual / times / allowed(stillness::USER_LIMIT, 1 / std::sqrt(times)),
@@ -150,14 +152,16 @@ void Stillness::conclude(float* figures) const {
                                     allowed(stillness::BURST_LIMIT, 1 / std::sqrt(count)));
     }
     const float all_errors = std::accumulate(errors, errors + runs_, 0.0F);
+    const float linear_noise =
+        mean_noise * (1 + stillness::SOFT_EXCESS * mean_noise) + stillness::LINEAR_FLOOR;
+    const float linear_misfit = depth_ == 1 ? (1 / linear_share - 1) / linear_noise : 0;
     figures[0] = std::max(
         {doubt, drift(common.data(), variances[0]) / (stillness::DRIFT_LIMIT + felt),
          drift(errors, variances[1]) / (stillness::DRIFT_LIMIT + felt / 2),
          own_drift / (stillness::DRIFT_LIMIT + (users - 1) * stillness::DRIFT_A_USER + felt),
          all_errors / (times * users) /
              allowed(stillness::NOISE_LIMIT, 1 / std::sqrt(times * users)),
-         linear_misfit / (times * users) /
-             allowed(stillness::LINEAR_LIMIT, 1 / std::sqrt(times * users)),
+         linear_misfit / allowed(stillness::LINEAR_LIMIT, 1 / std::sqrt(times * users)),
          harmonic_doubt(mean_noise, false), harmonic_doubt(mean_noise, true)});
 }
 

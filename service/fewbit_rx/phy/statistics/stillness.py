@@ -22,8 +22,8 @@ SEGMENT = 16  # symbol times that are summed
 # Each limit is the level from which a fault costs errors, plus a multiple of chance's deviation.
 # The first three are on the errors' power over the expected: of all, of a user, and of a segment.
 NOISE_LIMIT, USER_LIMIT, BURST_LIMIT = (1.3, 3), (1.45, 4), (1.5, 6)
-# The first again, for linear estimates. They keep more of the other users and of the distortion.
-LINEAR_LIMIT, LINEAR_FLOOR = (1.6, 3), 0.1
+# The first again, for QPSK's linear estimates, which keep more of the others and of the distortion.
+LINEAR_LIMIT, LINEAR_FLOOR = (1.5, 3), 0.1
 TURN_LIMIT = (0.1, 4)  # on a user's mean phase error, in radians
 DRIFT_LIMIT = 1.17  # which chance passes once in 1,000 tests
 DRIFT_A_USER = 0.24  # each further user's drift adds 1/6 on average, and scatters
@@ -31,6 +31,7 @@ FELT_DRIFT = 0.001  # more for each symbol: a phase error of 1% of the noise's p
 HARMONICS = (1.0, 0.68, 0.62)  # the mean of -x⁴, for QPSK, 16-QAM and 64-QAM
 HARMONIC_RATIO = 1.5  # either way: a gain that is 0.9 dB off, or a phase error of 13° rms
 OWN_RATIOS = (3.0, 1.5, 1.5)  # the same for one user; a weak one's gain is off, and QPSK bears it
+LINEAR_RATIOS = (1.5, 2.5, 2.5)  # on linear estimates, whose gain QAM's posteriors show poorly
 SOFT_EXCESS = 2.0  # in a noise σ², P-DetNet's errors read too high by the share 2σ²
 OWN_DEVIATIONS, COMMON_DEVIATIONS = 3.0, 2.0  # beyond that ratio
 STEADY_POWER = 0.1  # of the mean of a user's symbols: with more, its data are not random
@@ -71,7 +72,11 @@ def statistics(found: Equalized, constellation: Constellation, linear: Array) ->
     misfits, powers = errors / usual[..., None], np.mean(abs(found.mean) ** 2 + found.variance, 2)
     gains = np.vecdot(found.mean, linear).real / (times * powers + TINY)
     linear = linear / np.sqrt(gains**2 + TINY, dtype=float)[..., None]
-    linear_misfits = (np.mean(abs(linear) ** 2, axis=2) - powers) / (usual + LINEAR_FLOOR)
+    linear_errors = np.maximum(np.mean(abs(linear) ** 2, axis=2) - powers, 0)
+    # Pooled so that one weak user, whom only the later layers find, does not decide.
+    linear_error = 1 / np.mean(1 / (1 + linear_errors), axis=1) - 1
+    mean_noise, is_qpsk = noise.mean(axis=1), constellation.bits_per_axis == 1
+    linear_misfit = linear_error / (mean_noise * (1 + SOFT_EXCESS * mean_noise) + LINEAR_FLOOR)
     bursts = np.add.reduceat(misfits.mean(axis=1), starts, axis=1) / counts
     return [
         misfits.mean(axis=(1, 2)) / _allowed(NOISE_LIMIT, (users * times) ** -0.5),
@@ -82,7 +87,7 @@ def statistics(found: Equalized, constellation: Constellation, linear: Array) ->
         common_drift(misfits) / (DRIFT_LIMIT + felt / 2),
         drift(turns, turns.var(axis=2)).sum(axis=1)
         / (DRIFT_LIMIT + (users - 1) * DRIFT_A_USER + felt),
-        linear_misfits.mean(axis=1) / _allowed(LINEAR_LIMIT, (users * times) ** -0.5),
+        is_qpsk * linear_misfit / _allowed(LINEAR_LIMIT, (users * times) ** -0.5),
         _harmonic_doubt(found, constellation, None),
         _harmonic_doubt(found, constellation, linear),
     ]
@@ -92,7 +97,8 @@ def _harmonic_doubt(found: Equalized, constellation: Constellation, linear: Arra
     """Of the detector's own estimates, or else of linear ones, which show no gain."""
     (_, users, times), depth = found.values.shape, constellation.bits_per_axis
     # Far under the noise, the gain of a channel from the pilot is off by itself.
-    ratio = HARMONIC_RATIO * (1 + SOFT_EXCESS * found.noise_var.mean(axis=(1, 2)) ** 2)
+    ratio = 1 + SOFT_EXCESS * found.noise_var.mean(axis=(1, 2)) ** 2
+    ratio *= HARMONIC_RATIO if linear is None else LINEAR_RATIOS[depth - 1]
     expected = HARMONICS[depth - 1]
     own_ratio = np.array(OWN_RATIOS[depth - 1]) if linear is None else ratio[:, None]
     harmonics = -((found.values if linear is None else linear).astype(complex) ** 4).real
