@@ -56,12 +56,12 @@ class Detecting:
         given = self.at
         self._settle(runner, h_power)
         doubts = self._doubts = Doubts(self.model.backend, blocks, self.at.users)
-        self._is_loud = np.zeros(blocks, bool)
-        if out.method == SOFT_METHOD and self.stated.snr:
-            self._is_loud = self._power_ratio(slice(None), SURVEYED_TIMES) > GAIN_SLACK
+        self._is_loud, (parts, spans) = np.zeros(blocks, bool), slicer(self.at)
+        if out.method == SOFT_METHOD and self.stated.snr and self.at.bits > 1:
+            runner.run(self._listen, parts)
         forced = np.full(blocks, self.carrier_offset is not None)
         if self.carrier_offset is None:
-            runner.run_blocks(self._begin, *slicer(self.at))
+            runner.run_blocks(self._begin, parts, spans)
         gaps = find_gaps(self.model.backend, [self.codes], None, self.at)
         for block, lost in gaps.items():
             out.erase(block, lost)
@@ -173,6 +173,9 @@ class Detecting:
             gauge, slicing.block_slices(len(blocks), antennas, users, times, threads=runner.threads)
         )
         return found
+
+    def _listen(self, blocks: slice) -> None:
+        self._is_loud[blocks] = self._power_ratio(blocks, SURVEYED_TIMES) > GAIN_SLACK
 
     def _power_ratio(self, blocks: slice | Array, times: int) -> Array:
         """The power of the first times' codes, over what h and the noise explain; 1 at one bit."""

@@ -109,7 +109,7 @@ def padded(rows: Sequence[Array]) -> Array:
     shape = (max(1, *sizes) for sizes in zip(*{row.shape for row in rows}, strict=True))
     found = np.zeros((len(rows), *shape), rows[0].dtype)
     for number, row in enumerate(rows):
-        found[number, *map(slice, row.shape)] = row
+        found[number, ...][tuple(map(slice, row.shape))] = row
     return found
 
 

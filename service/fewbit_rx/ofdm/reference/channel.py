@@ -99,9 +99,8 @@ def shrink_along_interference(plan: GridPlan, state: State, term: int, gradient:
         own_along, step_along, nulled = beam @ own, beam @ step, c.excess / (1 + c.excess)
         # A change in the gain of h itself is measured through the null, and passes whole.
         white, lost = own * (1 / c.floor.T), own_along * nulled.T
-        gain = (np.vecdot(white, step, axis=1) - np.vecdot(lost, step_along, axis=1)) / np.maximum(
-            (np.vecdot(white, own, axis=1) - np.vecdot(lost, own_along, axis=1)).real, TINY
-        )
+        energy = inner(white, own, 1) - inner(lost, own_along, 1)
+        gain = (inner(white, step, 1) - inner(lost, step_along, 1)) / np.maximum(energy.real, TINY)
         # An interferer spreads over all delays, and a channel does not.
         rough = step_along - fitted
         expected = np.vecdot(rough, rough).real * share / (1 - share)
