@@ -134,8 +134,6 @@ def _examples(scene: Scene) -> Iterator[Examples]:
     estimate = partial(receiver.estimate, sent.y_pilot, pilot=scene.pilot, **told)
     found, examples = _example(scene, estimate, sent.h_after_pilot)
     yield from examples
-    if scene.passes_error_on:
-        data["h_error_var"] = found.h_error_var
     with suppress(InvalidInputError):  # a pilot that cannot be followed may leave next to no h
         yield from _example(scene, partial(receiver.detect, sent.y_data, found.h, **data), None)[1]
 

@@ -28,7 +28,6 @@ class Scene:
     sent: TroubledUplink
     is_still: bool
     silent_users: int
-    passes_error_on: bool  # whether `detect` gets the estimate's h_error_var
 
 
 def _log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
@@ -47,9 +46,8 @@ def _troubles(rng: np.random.Generator, users: int) -> Troubles:
     return Troubles(
         cfo=sometimes(3e-5, 0.06),
         own_cfo=sometimes(5e-5, 0.003) + sometimes(0.002, 0.03, rare / 3),
-        # The second terms dwell where a lock slips now and then, which no residual shows.
-        phase_noise=sometimes(0.1, 100) + sometimes(4, 16, rare),
-        own_phase_noise=sometimes(0.05, 20) + sometimes(2, 14, rare),
+        phase_noise=sometimes(0.1, 100),
+        own_phase_noise=sometimes(0.05, 20),
         doppler=sometimes(3e-5, 0.03),
         gain_db=rng.uniform(-12, 12) * (rng.random() < rare),
         dc_dbc=rng.uniform(-25, 3) if rng.random() < rare else None,
@@ -88,6 +86,4 @@ def draw_scene(rng: np.random.Generator, receiver_of: Callable[[str], Receiver])
         rng, h, sequence, troubles, data_symbols=min(symbols, MOST_SAMPLES // antennas), **link
     )
     is_still = troubles == Troubles(interfering=troubles.interfering)
-    return Scene(
-        model, modulation, pilot, told, sent, is_still, troubles.silent_users, rng.random() < 0.5
-    )
+    return Scene(model, modulation, pilot, told, sent, is_still, troubles.silent_users)
