@@ -58,7 +58,7 @@ class Detecting:
         doubts = self._doubts = Doubts(self.model.backend, blocks, self.at.users)
         self._is_loud, (parts, spans) = np.zeros(blocks, bool), slicer(self.at)
         if out.method == SOFT_METHOD and self.stated.snr and self.at.bits > 1:
-            runner.run(self._listen, parts)
+            runner.run(self._find_excess_power, parts)
         forced = np.full(blocks, self.carrier_offset is not None)
         if self.carrier_offset is None:
             runner.run_blocks(self._begin, parts, spans)
@@ -174,11 +174,11 @@ class Detecting:
         )
         return found
 
-    def _listen(self, blocks: slice) -> None:
+    def _find_excess_power(self, blocks: slice) -> None:
         self._is_loud[blocks] = self._power_ratio(blocks, SURVEYED_TIMES) > GAIN_SLACK
 
     def _power_ratio(self, blocks: slice | Array, times: int) -> Array:
-        """The power of the first times' codes, over what h and the noise explain; 1 at one bit."""
+        """The received power over what h and the noise explain; 1 where the codes show none."""
         at, h = self.at[blocks], self.h[blocks]
         power = input_power(
             self.model.backend, Observed(self.codes.during(slice(times))[blocks], at)

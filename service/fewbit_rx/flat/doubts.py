@@ -76,7 +76,10 @@ class Doubts:
         is_heeded: Array | bool = True,
         is_loud: Array | bool = False,
     ) -> Survey:
-        """A block that `is_loud` has more power than its users and its stated noise explain."""
+        """Only a block that `is_heeded` can be doubted. Too much noise counts where it `is_loud`.
+
+        A loud block has more power than its users and its stated noise explain.
+        """
         found = self._backend.survey(seen, h, soft, h_error_var)
         level = found.alarms[:, OF_ANTENNAS].max(axis=1) * is_heeded
         level = np.maximum(level, found.alarms[:, Alarm.NOISE] * is_loud)

@@ -57,7 +57,7 @@ def listed_grants(grants: object) -> list[Mapping[str, Any]]:
 def slot_of(row: int, grant: Mapping[str, Any], slots: int) -> int:
     if grant.get("slot") is None:
         return 0
-    try:
+    try:  # and not `naming`, which would add a tenth to the time of reading a grant
         return one_of("slot", grant["slot"], range(slots))
     except InvalidInputError as error:
         raise _about(row, error) from None

@@ -12,7 +12,8 @@ Headers = list[tuple[bytes, bytes]]
 # A POST's target and headers, and whether the connection stays, to a whole reply or None.
 Refuser = Callable[[bytes, Headers, bool], bytes | None]
 
-# Of up to 256 kB, for all connections together. The application takes them in the loop's next turn.
+# Socket reads of up to 256 kB that may await the application, on all connections together. That
+# holds a large batch's body, and bounds the memory that admission has not yet counted to 4 MB.
 READ_AHEAD_PIECES = 16
 
 

@@ -61,7 +61,7 @@ def schedule_grid(carrier: Carrier, grants: Sequence[Grant]) -> tuple[Grid, list
 
 
 def _layouts(carrier: Carrier, grants: Sequence[Grant]) -> list[tuple[Array, Array]]:
-    """Each one's pilots [L, 14, F] and data mask. Those alike but for ports share the work."""
+    """Each grant's pilots [L, 14, F] and mask. Grants that differ only in ports share a DMRS."""
     alike: dict[object, list[int]] = {}
     for user, grant in enumerate(grants):
         alike.setdefault(_all_but_ports(grant), []).append(user)
@@ -72,10 +72,9 @@ def _layouts(carrier: Carrier, grants: Sequence[Grant]) -> list[tuple[Array, Arr
         pilots, mask = together.slot_pilot(carrier), np.zeros((SYMBOLS, PRB * together.prbs), bool)
         mask[together.symbols] = together.data_mask()
         for user in users:
-            found[user], pilots = (
-                (pilots[: grants[user].layers], mask),
-                pilots[grants[user].layers :],
-            )
+            layers = grants[user].layers
+            found[user] = pilots[:layers], mask
+            pilots = pilots[layers:]
     return [found[user] for user in range(len(grants))]
 
 

@@ -35,7 +35,7 @@ FEWEST_TERMS = 6  # that a series may have. Half of a longer one spans ±2 µs a
 WORTH_A_TERM = 2.0  # times the noise: the term's own signal then outweighs the noise that it adds
 CODING_GAP = 1.2  # from Shannon's limit; no block decodes nearer to it
 COMPARED = 192  # of the first and the last code block's symbols: at least so many, if it has them
-STRIDE_UNIT = 6  # one more than a multiple of it meets each of up to four layers in turn
+STRIDE_UNIT = 6  # a stride of 6n + 1 has no factor in common with 2, 3 or 4 layers
 STRETCH = 16  # points, over which an interferer's direction is taken to hold
 # Beyond chance, the full receiver gains over a decibel from nulling so much correlated noise, or
 # from following a channel whose symbols have so many times the noise of its pilots.
@@ -123,7 +123,7 @@ def receive(
     figures: Array,
     cancels: bool,
 ) -> bool:
-    """Whether all its grants decode. It `cancels` those that do, if they are nearly all."""
+    """Whether all its grants decode. With `cancels`, failed ones get a second try."""
     check_wanted()
     users = _Users(timing, allocation, spectrum, blocks, figures)
     outcomes = users.attempt()
